@@ -1,0 +1,1 @@
+"""The pure DR-G-HMC step: state and random numbers in, state out."""

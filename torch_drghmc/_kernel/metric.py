@@ -1,0 +1,58 @@
+"""The metric, as a change of coordinates in which momentum is unit normal."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Metric(NamedTuple):
+    """A factor L of the inverse mass matrix L Lᵀ.
+
+    L is ``diag(scale)``, times ``dense`` or times
+    ``I + directionsᵀ diag(stretch - 1) directions`` where those are given.
+    """
+
+    scale: Tensor  # (dim,)
+    dense: Tensor | None = None  # (dim, dim)
+    directions: Tensor | None = None  # (rank, dim), orthonormal rows
+    stretch: Tensor | None = None  # (rank,)
+
+    @property
+    def kind(self) -> str:
+        if self.dense is not None:
+            return "dense"
+        return "diagonal" if self.directions is None else "low_rank"
+
+    def velocity(self, momentum: Tensor) -> Tensor:
+        """L p for each row of ``momentum`` (chains, dim)."""
+        if self.dense is not None:
+            momentum = momentum @ self.dense.T
+        return self._stretched(momentum, 1) * self.scale
+
+    def force(self, gradient: Tensor) -> Tensor:
+        """Lᵀ g for each row of ``gradient`` (chains, dim)."""
+        force = self._stretched(gradient * self.scale, 1)
+        return force if self.dense is None else force @ self.dense
+
+    def whiten(self, offset: Tensor) -> Tensor:
+        """The inverse of ``velocity``."""
+        white = self._stretched(offset / self.scale, -1)
+        return white if self.dense is None else torch.linalg.solve_ex(self.dense, white.T)[0].T
+
+    def gradient(self, force: Tensor) -> Tensor:
+        """The inverse of ``force``."""
+        if self.dense is not None:
+            force = torch.linalg.solve_ex(self.dense.T, force.T)[0].T
+        return self._stretched(force, -1) / self.scale
+
+    def to(self, like: Tensor) -> Metric:
+        parts = (None if part is None else part.to(like).contiguous() for part in self[1:])
+        return Metric(self.scale.to(like).contiguous(), *parts)
+
+    def _stretched(self, rows: Tensor, power: int) -> Tensor:
+        if self.directions is None or self.stretch is None:
+            return rows
+        return rows + ((rows @ self.directions.T) * (self.stretch**power - 1)) @ self.directions
