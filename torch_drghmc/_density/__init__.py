@@ -1,0 +1,1 @@
+"""Batched values and gradients. All use of experimental torch interfaces is here."""

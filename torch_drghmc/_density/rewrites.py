@@ -1,0 +1,74 @@
+"""Equivalent forms of operations that batch badly or repeat a transcendental function.
+
+The logistic family is written through one exp(-|x|), which value and gradient then share.
+A rewrite returns NotImplemented to keep the original.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+aten = torch.ops.aten
+
+
+def _decay(x: Tensor) -> Tensor:
+    return (-x.abs()).exp()
+
+
+def _sigmoid(x: Tensor) -> Tensor:
+    decay = _decay(x)
+    return torch.where(x >= 0, 1.0, decay) / (1 + decay)
+
+
+def _cross_entropy(
+    logits: Tensor, target: Tensor, weight: Any = None, pos_weight: Any = None, reduction: int = 1
+) -> Any:
+    if weight is not None or pos_weight is not None or reduction != 0:
+        return NotImplemented
+    # The log's absolute error is that of the sum it joins, and log1p is much slower.
+    return logits.clamp(min=0) - logits * target + (1 + _decay(logits)).log()
+
+
+def _copy(destination: Tensor, source: Tensor, non_blocking: bool = False) -> Tensor:
+    return source.to(destination.dtype).expand(destination.shape)
+
+
+def _slice_gradient(
+    gradient: Tensor, sizes: list[int], dim: int, start: int, end: int, step: int
+) -> Tensor:
+    if step != 1:
+        return gradient.new_zeros(sizes).slice_scatter(gradient, dim, start, end, step)
+    dim %= len(sizes)
+    before = slice(start, end).indices(sizes[dim])[0]
+    after = sizes[dim] - before - gradient.shape[dim]
+    return aten.constant_pad_nd(gradient, [0, 0] * (len(sizes) - 1 - dim) + [before, after])
+
+
+def _select_gradient(gradient: Tensor, sizes: list[int], dim: int, index: int) -> Tensor:
+    index %= sizes[dim]
+    return _slice_gradient(gradient.unsqueeze(dim), sizes, dim, index, index + 1, 1)
+
+
+def _diagonal_gradient(gradient: Tensor, sizes: list[int], offset: int, one: int, two: int) -> Any:
+    if sizes[one] != sizes[two]:
+        return NotImplemented
+    return gradient.diag_embed(offset, one, two)
+
+
+def _power(x: Tensor, exponent: float) -> Any:
+    return x * x if exponent == 2 else NotImplemented
+
+
+REWRITES: dict[Any, Callable[..., Any]] = {
+    aten.sigmoid.default: _sigmoid,
+    aten.binary_cross_entropy_with_logits.default: _cross_entropy,
+    aten.copy.default: _copy,
+    aten.slice_backward.default: _slice_gradient,
+    aten.select_backward.default: _select_gradient,
+    aten.diagonal_backward.default: _diagonal_gradient,
+    aten.pow.Tensor_Scalar: _power,
+}

@@ -1,0 +1,21 @@
+"""The package's warnings."""
+
+from __future__ import annotations
+
+import inspect
+import os
+import warnings
+
+_INTERNAL = (os.path.dirname(__file__) + os.sep, os.sep + "pyro" + os.sep, "contextlib.py")
+
+
+class ConvergenceWarning(UserWarning):
+    """The draws should not be trusted. The message says why, and what to do."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the user's line, however deep the call."""
+    frame, level = inspect.currentframe(), 1
+    while frame and any(part in frame.f_code.co_filename for part in _INTERNAL):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
