@@ -1,0 +1,44 @@
+"""What the benchmark commands share: options, resumable records and tables."""
+
+import argparse
+import json
+from pathlib import Path
+
+import numpy as np
+
+
+def parser(description, targets=None):
+    result = argparse.ArgumentParser(description=description)
+    result.add_argument("--posteriordb", metavar="PATH", help="a clone of stan-dev/posteriordb")
+    result.add_argument("--out", default="benchmark-results", help="finished runs here are reused")
+    result.add_argument("--device", default="cpu")
+    if targets:
+        result.add_argument("--targets", nargs="+", default=list(targets), metavar="NAME")
+    return result
+
+
+def out(options):
+    folder = Path(options.out)
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+def recorded(options, name, compute):
+    """The record of this name, computed unless an earlier run of the command left it."""
+    path = out(options) / f"{name}.json"
+    if not path.exists():
+        partial = path.with_suffix(".partial")
+        partial.write_text(json.dumps(compute(), default=lambda value: value.tolist()))
+        partial.replace(path)
+    return json.loads(path.read_text())
+
+
+def geometric_mean(values):
+    return float(np.exp(np.mean(np.log(values)))) if len(values) else float("nan")
+
+
+def print_row(*cells, header=False):
+    """One row of a Markdown table."""
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+    if header:
+        print("|" + "---|" * len(cells), flush=True)

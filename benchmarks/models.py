@@ -1,0 +1,153 @@
+"""The targets as ordinary Pyro models, written centered and unscaled."""
+
+import functools
+
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro.distributions import constraints
+
+from . import data
+
+
+def flat(size):
+    """A flat prior in the form that Pyro's NUTS also accepts."""
+    return dist.Normal(0.0, 1.0).expand([size]).to_event(1).mask(False)
+
+
+def funnel(dim=10):
+    x = pyro.sample("x", dist.Normal(0.0, 3.0))
+    pyro.sample("y", dist.Normal(0.0, (x / 2).exp()).expand([dim - 1]).to_event(1))
+
+
+def moved_funnel():
+    """The funnel with x = (u - 50) / 0.01, and each y shifted and rescaled."""
+    x = (pyro.sample("u", dist.Normal(50.0, 0.03)) - 50) / 0.01
+    shift, scale = torch.linspace(-20, 20, 9), torch.logspace(-1, 3, 9)
+    pyro.sample("y", dist.Normal(shift, scale * (x / 2).exp()).to_event(1))
+
+
+def banana():
+    x = pyro.sample("x", dist.Normal(1.0, 1.0))
+    pyro.sample("y", dist.Normal(x**2, 0.1))
+
+
+def normal100(dim=100, rho=0.9):
+    """Covariance rho^|i - j|, written as the autoregression that it is."""
+    y = pyro.sample("y", flat(dim))
+    first = dist.Normal(0.0, 1.0).log_prob(y[0])
+    pyro.factor(
+        "chain", first + dist.Normal(rho * y[:-1], (1 - rho**2) ** 0.5).log_prob(y[1:]).sum()
+    )
+
+
+def eight_schools(y, sigma):
+    mu = pyro.sample("mu", dist.Normal(0.0, 5.0))
+    tau = pyro.sample("tau", dist.HalfCauchy(5.0))
+    with pyro.plate("schools", len(y)):
+        theta = pyro.sample("theta", dist.Normal(mu, tau))
+        pyro.sample("obs", dist.Normal(theta, sigma), obs=y)
+
+
+def kidiq(x, y):
+    beta = pyro.sample("beta", flat(4))
+    sigma = pyro.sample("sigma", dist.HalfCauchy(2.5))
+    with pyro.plate("children", len(y)):
+        pyro.sample("obs", dist.Normal(x @ beta, sigma), obs=y)
+
+
+def diamonds(x, y):
+    b = pyro.sample("b", dist.Normal(0.0, 1.0).expand([x.shape[1]]).to_event(1))
+    intercept = pyro.sample("Intercept", dist.StudentT(3.0, 8.0, 10.0))
+    sigma = pyro.sample("sigma", dist.FoldedDistribution(dist.StudentT(3.0, 0.0, 10.0)))
+    with pyro.plate("diamonds", len(y)):
+        pyro.sample("obs", dist.Normal(intercept + x @ b, sigma), obs=y)
+
+
+def ark(x, y):
+    alpha = pyro.sample("alpha", dist.Normal(0.0, 10.0))
+    beta = pyro.sample("beta", dist.Normal(0.0, 10.0).expand([x.shape[1]]).to_event(1))
+    sigma = pyro.sample("sigma", dist.HalfCauchy(2.5))
+    with pyro.plate("time", len(y)):
+        pyro.sample("obs", dist.Normal(alpha + x @ beta, sigma), obs=y)
+
+
+def gp_regr(x, y):
+    rho = pyro.sample("rho", dist.Gamma(25.0, 4.0))
+    alpha = pyro.sample("alpha", dist.HalfNormal(2.0))
+    sigma = pyro.sample("sigma", dist.HalfNormal(1.0))
+    kernel = alpha**2 * torch.exp(-((x[:, None] - x) ** 2) / (2 * rho**2))
+    covariance = kernel + sigma * torch.eye(len(x))
+    pyro.sample("obs", dist.MultivariateNormal(torch.zeros_like(y), covariance), obs=y)
+
+
+def gauss_mix(y):
+    mu = pyro.sample("mu", dist.ImproperUniform(constraints.ordered_vector, (), (2,)))
+    pyro.factor("mu_prior", dist.Normal(0.0, 2.0).log_prob(mu).sum())
+    sigma = pyro.sample("sigma", dist.HalfNormal(2.0).expand([2]).to_event(1))
+    theta = pyro.sample("theta", dist.Beta(5.0, 5.0))
+    weights = dist.Categorical(torch.stack([theta, 1 - theta]))
+    with pyro.plate("data", len(y)):
+        pyro.sample("obs", dist.MixtureSameFamily(weights, dist.Normal(mu, sigma)), obs=y)
+
+
+def logistic(x, y):
+    beta = pyro.sample("beta", dist.Normal(0.0, 1.0).expand([x.shape[1]]).to_event(1))
+    with pyro.plate("data", len(y)):
+        pyro.sample("obs", dist.Bernoulli(logits=x @ beta), obs=y)
+
+
+def item_response(y):
+    items, students = (
+        pyro.plate("items", len(y), dim=-2),
+        pyro.plate("students", y.shape[1], dim=-1),
+    )
+    sigma_theta = pyro.sample("sigma_theta", dist.HalfCauchy(2.0))
+    sigma_a = pyro.sample("sigma_a", dist.HalfCauchy(2.0))
+    sigma_b = pyro.sample("sigma_b", dist.HalfCauchy(2.0))
+    mu_b = pyro.sample("mu_b", dist.Normal(0.0, 5.0))
+    with students:
+        theta = pyro.sample("theta", dist.Normal(0.0, sigma_theta))
+    with items:
+        a = pyro.sample("a", dist.LogNormal(0.0, sigma_a))
+        b = pyro.sample("b", dist.Normal(mu_b, sigma_b))
+    with items, students:
+        pyro.sample("obs", dist.Bernoulli(logits=a * (theta - b)), obs=y)
+
+
+def stochastic_volatility(y):
+    phi = pyro.sample("phi", dist.Uniform(-1.0, 1.0))
+    sigma = pyro.sample("sigma", dist.HalfCauchy(5.0))
+    mu = pyro.sample("mu", dist.Cauchy(0.0, 10.0))
+    h = pyro.sample("h", flat(len(y)))
+    first = dist.Normal(mu, sigma / (1 - phi**2).sqrt()).log_prob(h[0])
+    pyro.factor(
+        "h_prior", first + dist.Normal(mu + phi * (h[:-1] - mu), sigma).log_prob(h[1:]).sum()
+    )
+    with pyro.plate("time", len(y)):
+        pyro.sample("obs", dist.Normal(0.0, (h / 2).exp()), obs=y)
+
+
+MODELS = {
+    "eight_schools": eight_schools,
+    "kidiq": kidiq,
+    "diamonds": diamonds,
+    "arK": ark,
+    "gp_regr": gp_regr,
+    "gauss_mix": gauss_mix,
+    "normal100": normal100,
+    "banana": banana,
+    "item_response": item_response,
+    "stochastic_volatility": stochastic_volatility,
+    "logistic": logistic,
+    "funnel": funnel,
+    "moved_funnel": moved_funnel,
+    **{f"funnel{dim}": functools.partial(funnel, dim) for dim in (50, 100, 250)},
+}
+
+
+def bound(target, posteriordb=None):
+    """The target's model with its data, in torch's default dtype and on its default device."""
+    arrays = data.load(target, posteriordb)
+    tensors = {name: torch.tensor(a, dtype=torch.get_default_dtype()) for name, a in arrays.items()}
+    return functools.partial(MODELS[target], **tensors)

@@ -1,0 +1,82 @@
+"""Reference moments of each target: exact, posteriordb's, or from make_references."""
+
+import json
+import math
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from .data import read_posteriordb
+
+FOLDER = Path(__file__).parent / "references"
+FROM_NUTS = ("logistic", "item_response", "stochastic_volatility")
+FROM_POSTERIORDB = {
+    "eight_schools": "eight_schools-eight_schools_noncentered",
+    "kidiq": "kidiq-kidscore_interaction",
+    "diamonds": "diamonds-diamonds",
+    "arK": "arK-arK",
+    "gp_regr": "gp_pois_regr-gp_regr",
+    "gauss_mix": "low_dim_gauss_mix-low_dim_gauss_mix",
+}
+
+
+class Reference(NamedTuple):
+    """Of every coordinate and then of every square, with sites in order of name."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+    ess: np.ndarray
+
+    def errors(self, moments):
+        """Standardized by the reference's sd."""
+        return np.abs(moments - self.mean) / self.sd
+
+
+def flatten(samples):
+    """{site: (chains, draws, ...)} to (chains, draws, dim) in float64."""
+    parts = [np.asarray(samples[name], dtype=float) for name in sorted(samples)]
+    return np.concatenate([part.reshape(*part.shape[:2], -1) for part in parts], -1)
+
+
+def moments_of(draws):
+    return np.concatenate([draws.mean((0, 1)), np.square(draws).mean((0, 1))])
+
+
+def stored_name(target, posteriordb):
+    return target + "_simulated" * (target == "item_response" and posteriordb is None)
+
+
+def funnel_dim(target):
+    return int(target.removeprefix("funnel") or 10)
+
+
+def _exact(first, second, fourth):
+    first, second, fourth = (np.asarray(m, dtype=float) for m in (first, second, fourth))
+    sd = np.sqrt(np.concatenate([second - first**2, fourth - second**2]))
+    return Reference(np.concatenate([first, second]), sd, np.full(len(sd), np.inf))
+
+
+def posteriordb_draws(target, posteriordb):
+    chains = read_posteriordb(
+        posteriordb, "reference_posteriors/draws/draws", FROM_POSTERIORDB[target]
+    )
+    names = sorted(chains[0], key=lambda name: name.partition("[")[0])
+    return np.array([[chain[name] for name in names] for chain in chains]).transpose(0, 2, 1)
+
+
+def reference(target, posteriordb=None):
+    if target.startswith("funnel"):
+        ones = np.ones(funnel_dim(target) - 1)
+        return _exact([0, *0 * ones], [9, *math.exp(4.5) * ones], [243, *3 * math.exp(18) * ones])
+    if target == "normal100":
+        return _exact(np.zeros(100), np.ones(100), np.full(100, 3))
+    if target == "banana":
+        # Normal(1, 1) has second, fourth and eighth moments of 2, 10 and 764.
+        return _exact([1, 2], [2, 10.01], [10, 764 + 6 * 10 * 0.01 + 3e-4])
+    if target in FROM_POSTERIORDB:
+        draws = posteriordb_draws(target, posteriordb)
+        moments = np.concatenate([draws, draws**2], -1)
+        return Reference(moments.mean((0, 1)), moments.std((0, 1)), np.full(moments.shape[-1], 1e4))
+    content = json.loads((FOLDER / f"{stored_name(target, posteriordb)}.json").read_text())
+    return Reference(*(np.array(content[name]) for name in Reference._fields))

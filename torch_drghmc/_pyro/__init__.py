@@ -1,0 +1,1 @@
+"""Sites to flat vectors and back. Nothing outside this folder imports Pyro."""

@@ -1,0 +1,118 @@
+"""``DRGHMC``: the description of a run for our driver, and a full kernel for Pyro's."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from pyro.infer.autoguide.initialization import init_to_uniform
+from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
+from torch import Tensor
+from torch.distributions import Transform
+
+from .._settings import Settings, choose_seed, whole_number
+from .._warnings import warn
+from .posterior import Posterior, isolated
+from .single_chain import SingleChain, fork_safe
+
+_NUTS_KEYWORDS = (
+    "adapt_step_size", "adapt_mass_matrix", "full_mass", "use_multinomial_sampling", "jit_compile",
+    "jit_options", "ignore_jit_warnings", "target_accept_prob", "max_tree_depth",
+)  # fmt: skip
+
+
+class DRGHMC(MCMCKernel):
+    """Delayed rejection generalized HMC, for ``torch_drghmc.MCMC`` or Pyro's own drivers.
+
+    Args:
+        model: A Pyro model.
+        potential_fn: Instead, the negative log density of a dict of unconstrained tensors.
+        init_strategy: Gives each site's start in constrained space, as for ``NUTS``.
+        transforms: Maps from a site's support to unconstrained space, where the usual one
+            does not serve.
+        max_plate_nesting: Found from the model if not given.
+        **settings: ``step_size``, ``damping``, ``max_proposals``, ``reduction_factor``,
+            ``num_steps``, ``acceptance``, ``metric``, ``steps_per_sample`` and ``compile``.
+            None means tuned; a value means fixed.
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any] | None = None,
+        potential_fn: Callable[[dict[str, Tensor]], Tensor] | None = None,
+        *,
+        init_strategy: Callable[..., Any] = init_to_uniform,
+        transforms: dict[str, Transform] | None = None,
+        max_plate_nesting: int | None = None,
+        **settings: Any,
+    ) -> None:
+        if (model is None) == (potential_fn is None):
+            raise ValueError("Give exactly one of model and potential_fn.")
+        for name, value in (
+            ("model", potential_fn if model is None else model),
+            ("init_strategy", init_strategy),
+        ):
+            if not callable(value):
+                raise TypeError(f"{name} must be callable, got {value!r}.")
+        if ignored := [name for name in _NUTS_KEYWORDS if name in settings]:
+            warn(f"DRGHMC tunes itself, and ignores these options of NUTS: {', '.join(ignored)}.")
+        settings = {name: value for name, value in settings.items() if name not in ignored}
+        own = ("model", "potential_fn", "init_strategy", "transforms", "max_plate_nesting")
+        self._settings = Settings.from_keywords(settings, own)
+        if max_plate_nesting is not None:
+            max_plate_nesting = whole_number("max_plate_nesting", max_plate_nesting, 0)
+        self.model, self.potential_fn = model, potential_fn
+        self.init_strategy, self.max_plate_nesting = init_strategy, max_plate_nesting
+        self._given_transforms = dict(transforms or {})
+        self.transforms = dict(transforms) if transforms and model is None else None
+        self._given_params: dict[str, Tensor] | None = None
+        self._saved: list[str] | None = None
+        self._chain: SingleChain | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_chain": None}  # Worker processes set themselves up.
+
+    @property
+    def save_params(self) -> list[str]:
+        """Sorted, because Pyro's drivers pack sites in this order and unpack them sorted."""
+        if self._saved is None:
+            raise AttributeError("save_params")
+        return self._saved
+
+    @save_params.setter
+    def save_params(self, names: Iterable[str]) -> None:
+        self._saved = sorted({names} if isinstance(names, str) else set(names))
+
+    @property
+    def initial_params(self) -> dict[str, Tensor] | None:
+        return self._chain.initial_params if self._chain else self._given_params
+
+    @initial_params.setter
+    def initial_params(self, params: dict[str, Tensor] | None) -> None:
+        self._given_params, self._chain = params, None
+
+    def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
+        seed = choose_seed(None)
+        given = {name: value[None] for name, value in (self._given_params or {}).items()}
+        with isolated(seed), fork_safe():
+            posterior = Posterior(self, args, kwargs, given, self._given_transforms, seed)
+            self._chain = SingleChain(posterior, self._settings, seed, warmup_steps, self._saved)
+        # A driver holds on to this dict from its first run, so it is updated in place.
+        self.transforms = {} if self.transforms is None else self.transforms
+        self.transforms.clear()
+        self.transforms.update({name: t.inv for name, t in posterior.transforms.items()})
+
+    def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
+        if self._chain is None:
+            raise RuntimeError("Call setup() before sample().")
+        return self._chain.sample(params)
+
+    def logging(self) -> dict[str, str]:
+        return self._chain.logging() if self._chain else {}
+
+    def diagnostics(self) -> dict[str, Any]:
+        """Of the draws so far. Warns if they should not be trusted."""
+        return self._chain.diagnostics() if self._chain else {}
+
+    def cleanup(self) -> None:
+        self._chain, self._given_params = None, None

@@ -1,0 +1,208 @@
+"""``MCMC``: Pyro's driver interface, with all chains in one batch."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import pyro.infer
+import torch
+from pyro.infer.mcmc.api import AbstractMCMC
+from pyro.infer.mcmc.util import select_samples
+from torch import Tensor
+from torch.distributions import Transform
+
+from .._result.export import to_arviz
+from .._result.result import Result
+from .._run.driver import Run, announce
+from .._settings import RunOptions, choose_seed, whole_number
+from . import derived
+from .kernel import DRGHMC
+from .model import BoundModel
+from .observations import observed_sites
+from .posterior import Posterior, isolated
+
+
+class _ChainKey(str):
+    """Pyro's ``"chain 2"``, but before ``"chain 10"``, since ``arviz.from_pyro`` sorts the keys."""
+
+    def __lt__(self, other: str) -> bool:
+        return (len(self), str(self)) < (len(other), str(other))
+
+
+class MCMC(pyro.infer.MCMC):
+    """Run ``num_chains`` chains of a ``DRGHMC`` kernel as one batch, in this process.
+
+    The arguments up to ``save_params`` are Pyro's, except that ``warmup_steps=None`` warms up for
+    as long as the posterior needs. ``mp_context`` and ``disable_validation`` have no effect: no
+    process starts, and the model is checked once beforehand. ``hook_fn`` gets the unconstrained
+    parameters of all chains at once. The other arguments are as for ``sample``.
+    """
+
+    def __init__(
+        self,
+        kernel: DRGHMC,
+        num_samples: int,
+        warmup_steps: int | None = None,
+        initial_params: dict[str, Tensor] | None = None,
+        num_chains: int = 1,
+        hook_fn: Callable[[DRGHMC, dict[str, Tensor], str, int], Any] | None = None,
+        mp_context: str | None = None,
+        disable_progbar: bool = False,
+        disable_validation: bool = True,
+        transforms: dict[str, Transform] | None = None,
+        save_params: Sequence[str] | None = None,
+        *,
+        seed: int | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        process_group: Any = None,
+        keep: str = "draws",
+        draws_device: torch.device | str | None = None,
+    ) -> None:
+        if not isinstance(kernel, DRGHMC):
+            raise TypeError(
+                f"kernel must be a DRGHMC, got {type(kernel).__name__}. Other kernels run in "
+                "pyro.infer.MCMC."
+            )
+        # Pyro's own __init__ would prepare worker processes.
+        AbstractMCMC.__init__(self, kernel, whole_number("num_chains", num_chains, 1), transforms)
+        self._options = RunOptions(
+            num_samples,
+            warmup_steps,
+            seed,
+            disable_progbar,
+            checkpoint,
+            process_group,
+            keep,
+            draws_device,
+        )
+        self.num_samples, self.warmup_steps = num_samples, warmup_steps
+        self.disable_validation = disable_validation
+        self._initial_params = self._by_chain(initial_params)
+        self._hook_fn, self._given_transforms = hook_fn, dict(transforms or {})
+        self._saved = [save_params] if isinstance(save_params, str) else save_params
+        self._args: Any = None
+        self._kwargs: Any = None
+        self._result: Result | None = None
+
+    def _by_chain(self, params: dict[str, Tensor] | None) -> dict[str, Tensor]:
+        """As in Pyro, the starts lead with the chains only if there are several."""
+        values = {name: torch.as_tensor(value) for name, value in (params or {}).items()}
+        if self.num_chains == 1:
+            return {name: value[None] for name, value in values.items()}
+        for name, value in values.items():
+            if value.shape[:1] != (self.num_chains,):
+                raise ValueError(
+                    f"The leading dimension of initial_params[{name!r}] must be num_chains = "
+                    f"{self.num_chains}, got shape {tuple(value.shape)}."
+                )
+        return values
+
+    def run(self, *args: Any, **kwargs: Any) -> None:
+        """Sample the model, called with these arguments."""
+        kernel, options = self.kernel, self._options
+        options = replace(options, num_samples=self.num_samples, warmup_steps=self.warmup_steps)
+        args = tuple(arg.detach() if isinstance(arg, Tensor) else arg for arg in args)
+        seed = choose_seed(options.seed)
+        with isolated(seed):
+            transforms = kernel._given_transforms | self._given_transforms
+            posterior = Posterior(kernel, args, kwargs, self._initial_params, transforms, seed)
+            target = posterior.target(self._saved)
+
+            def hook(position: Tensor, stage: str, index: int) -> None:
+                assert self._hook_fn is not None
+                self._hook_fn(kernel, target.coordinates.split(position), stage, index)
+
+            run = Run(
+                target, kernel._settings, options, self.num_chains, seed, self._hook_fn and hook
+            )
+            result = run.execute()
+        self._result, self._model, self._args, self._kwargs = result, posterior.model, args, kwargs
+        # Discrete draws are made when asked for, from a stream that is this rank's own.
+        self._discrete_seed = run.sampler.seed + 0x9E3779B9 * (1 + run.ranks.rank)
+        self._discrete: dict[str, Tensor] | None = None
+        self.transforms = {name: t.inv for name, t in posterior.transforms.items()}
+        announce(result.warnings)
+
+    @property
+    def result(self) -> Result:
+        """The last run's ``Result``."""
+        if self._result is None:
+            raise RuntimeError("There are no draws yet: call run() first.")
+        return self._result
+
+    @property
+    def _samples(self) -> dict[str, Tensor]:
+        return self.result.samples
+
+    def get_samples(
+        self,
+        num_samples: int | None = None,
+        group_by_chain: bool = False,
+        *,
+        include_deterministic: bool = False,
+        include_discrete: bool = False,
+    ) -> dict[str, Tensor]:
+        """Constrained draws by site, as in Pyro. Deterministic sites, and an exact draw of the
+        summed-out discrete latents for each kept draw, come on request."""
+        samples = self._samples
+        if self._model is not None and (include_deterministic or include_discrete):
+            complete = self._with_discrete(self._model)
+            if include_discrete:
+                samples = complete
+            if include_deterministic:
+                with isolated():
+                    samples = samples | derived.deterministic_sites(self._model, complete)
+        return select_samples(samples, num_samples, group_by_chain)
+
+    def _with_discrete(self, model: BoundModel) -> dict[str, Tensor]:
+        if self._discrete is None:
+            with isolated(self._discrete_seed):
+                self._discrete = derived.draw_discrete(model, self._samples)
+        return self._samples | self._discrete
+
+    def diagnostics(self) -> dict[str, Any]:
+        """``Result.diagnostics`` for each site and, as in Pyro, ``"divergences"`` (the indices of
+        the draws) and ``"acceptance rate"`` for each chain."""
+        result = self.result
+        rates = (result.num_accepted.sum(-1) / result.num_iterations).tolist()
+        keys = [_ChainKey(f"chain {chain}") for chain in range(len(rates))]
+        found: dict[str, Any] = {"acceptance rate": dict(zip(keys, rates, strict=True))}
+        if result.diverging is not None:
+            found["divergences"] = {key: [] for key in keys}
+            for chain, draw in result.diverging.nonzero().tolist():
+                found["divergences"][keys[chain]].append(draw)
+        return result.diagnostics() | found
+
+    def summary(self, prob: float = 0.9) -> None:
+        """Print a table of the posterior, with intervals of mass ``prob``, and the run's health."""
+        self.result.summary(prob)
+
+    def to_arviz(
+        self,
+        *,
+        log_likelihood: bool = False,
+        include_deterministic: bool = False,
+        include_discrete: bool = False,
+        coords: dict[str, Any] | None = None,
+        dims: dict[str, list[str]] | None = None,
+    ) -> Any:
+        """The posterior, sample statistics, observed data and, on request, pointwise log
+        likelihood: an ``InferenceData`` under ArviZ 0.x, and a ``DataTree`` under 1.x."""
+        extras = {
+            "include_deterministic": include_deterministic,
+            "include_discrete": include_discrete,
+        }
+        groups = {"posterior": self.get_samples(group_by_chain=True, **extras)}
+        if (model := self._model) is not None:
+            sites = observed_sites(model.prototype)
+            groups["observed_data"] = {n: torch.as_tensor(s["value"]) for n, s in sites.items()}
+            if log_likelihood:
+                complete = self._with_discrete(model)
+                with isolated():
+                    groups["log_likelihood"] = derived.log_likelihood(model, complete)
+        elif log_likelihood:
+            raise ValueError("A potential_fn has no observed sites, and so no log likelihood.")
+        return to_arviz(self.result, groups, coords=coords, dims=dims)

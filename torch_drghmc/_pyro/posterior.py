@@ -1,0 +1,233 @@
+"""A model or a potential function as the run's ``Target``."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import pyro
+import torch
+from pyro import poutine
+from torch import Tensor
+from torch.distributions import Transform
+from torch.utils._pytree import tree_leaves
+
+from .._density.batching import NUMERICAL_ERRORS, map_rows
+from .._density.density import Density, from_one_chain
+from .._density.recording import random_line
+from .._layout import Layout
+from .._run.chains import probe_points
+from .._run.checkpoint import digest
+from .._run.starts import ATTEMPTS, borrow, search
+from .._run.state import Target
+from .._settings import check_names
+from .._warnings import warn
+from .model import BoundModel
+from .starts import Starts, flatten_params
+
+
+@contextmanager
+def isolated(seed: int | None = None) -> Iterator[None]:
+    """Hide the model from outer handlers, and restore validation and the global random streams.
+
+    Validation is off because it reads latent values in Python, which stops batching.
+    """
+    torch_validation = torch.distributions.Distribution._validate_args
+    devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
+    try:
+        with (
+            poutine.block(),
+            pyro.validation_enabled(False),
+            torch.random.fork_rng(devices=devices),
+            torch.inference_mode(False),
+            torch.no_grad(),
+        ):
+            if seed is not None:
+                torch.default_generator.manual_seed(seed % 2**63)
+                for device in devices:
+                    torch.cuda.default_generators[device].manual_seed(seed % 2**63)
+            yield
+    finally:
+        torch.distributions.Distribution.set_default_validate_args(torch_validation)
+
+
+class Posterior:
+    """What a kernel samples, given the arguments of one run."""
+
+    def __init__(
+        self,
+        kernel: Any,
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+        initial_params: Mapping[str, Tensor] | None,
+        transforms: Mapping[str, Transform],
+        seed: int,
+    ) -> None:
+        """``initial_params`` are unconstrained, and lead with the chains."""
+        self.model: BoundModel | None = None
+        self._data = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
+        given = dict(initial_params or {})
+        _check_devices(given, self._data)
+        if kernel.model is not None:
+            self.model = BoundModel(
+                kernel.model, args, kwargs, transforms, kernel.max_plate_nesting
+            )
+            self.coordinates, self.like = self.model.coordinates, self.model.like
+            self.transforms = self.model.fixed_transforms
+            log_prob = self.model.log_prob
+        else:
+            if not given:
+                raise ValueError("A potential_fn needs initial_params, which name its sites.")
+            check_names(transforms, given, "site in transforms:", ValueError)
+            self.coordinates = Layout({name: given[name].shape[1:] for name in sorted(given)})
+            dtype = functools.reduce(torch.promote_types, [v.dtype for v in given.values()])
+            dtype = dtype if dtype.is_floating_point else torch.get_default_dtype()
+            self.like = next(iter(given.values())).new_empty(0, dtype=dtype)
+            self.transforms = {name: transform.inv for name, transform in transforms.items()}
+            log_prob = functools.partial(_negated, kernel.potential_fn, self.coordinates)
+
+        self._starts = Starts(self.model, self.coordinates, self.like, kernel.init_strategy, seed)
+        self._starts.give(*flatten_params(given, self.coordinates, self.like))
+        self._points = _usable_points(log_prob, self._starts, self.like)
+        _check_deterministic(log_prob, self._points[0])
+        self.density: Density = from_one_chain(log_prob, self._points)
+        if self.density.rowwise:
+            warn(
+                f"The model cannot be batched, so chains run one at a time, which is much slower: "
+                f"{self.density.obstacle}. Keep latent values in tensors: write "
+                "torch.where(x > 0, a, b) for a branch, and torch functions for .item(), float(), "
+                "math and NumPy."
+            )
+
+    def target(self, sites: Sequence[str] | None) -> Target:
+        """With draws of ``sites``, by default the continuous latents."""
+        names = sorted(self.coordinates.shapes if sites is None else set(sites))
+        self.check_saved(names)
+
+        def constrained(flat: Tensor) -> dict[str, Tensor]:
+            if self.model is None or all(name in self.transforms for name in names):
+                free = self.coordinates.split(flat)
+                return {
+                    n: self.transforms[n](free[n]) if n in self.transforms else free[n]
+                    for n in names
+                }
+            nodes = self.model.trace_at(flat)[0].nodes
+            return {name: nodes[name]["value"] for name in names}
+
+        outputs = Layout(
+            {name: value.shape for name, value in constrained(self._points[0]).items()}
+        )
+        mapped = map_rows(
+            lambda flat: [outputs.join(constrained(flat)).to(flat.dtype)], self._points
+        )
+        return Target(
+            self.density,
+            self.coordinates,
+            outputs,
+            lambda rows: mapped(rows)[0],
+            self.starts,
+            self.like,
+            lambda: digest(self._data),
+        )
+
+    def check_saved(self, names: Sequence[str]) -> None:
+        if not names:
+            raise ValueError("save_params must name at least one site.")
+        deterministic = self.model.deterministic if self.model else []
+        discrete = self.model.discrete if self.model else []
+        for name in names:
+            if name in discrete or (discrete and name in deterministic):
+                raise ValueError(
+                    f"save_params cannot hold site {name!r}, since discrete latents are summed "
+                    "out. Use torch_drghmc.MCMC and get_samples(include_discrete=True, "
+                    "include_deterministic=True)."
+                )
+        known = [*self.coordinates.shapes, *deterministic]
+        check_names(names, known, "site in save_params:", ValueError)
+
+    def start_from(self, position: Tensor) -> None:
+        """Make ``position`` (dim,) the start of the first chain."""
+        self._starts.first = position
+
+    def starts(self, ids: Tensor) -> Tensor:
+        def again(attempt: int, rows: Tensor) -> Tensor:
+            return self._starts.propose(ids[rows], attempt)
+
+        attempts = ATTEMPTS if self._starts.can_vary else 0
+        position, failed = search(self.density, self._starts.propose(ids, 0), again, attempts)
+        if len(failed) and (len(failed) == len(ids) or not attempts):
+            point = position[failed[0]]
+            cause = self.model.blame(point) if self.model else "the potential_fn is not finite"
+            if not attempts:
+                raise ValueError(f"initial_params is not a valid start: {cause} there.")
+            raise ValueError(
+                f"Found no finite start in {attempts} attempts: {cause}. Check the model and its "
+                "data, or give a start with init_strategy=pyro.infer.init_to_value(values=...)."
+            )
+        return borrow(position, failed) if len(failed) else position
+
+
+def _negated(potential_fn: Callable[..., Tensor], layout: Layout, flat: Tensor) -> Tensor:
+    potential = potential_fn(layout.split(flat))
+    if not isinstance(potential, Tensor) or potential.numel() != 1:
+        got = tuple(potential.shape) if isinstance(potential, Tensor) else type(potential).__name__
+        raise TypeError(f"potential_fn must return a scalar tensor for one chain, got {got}.")
+    return -potential.reshape(())
+
+
+def _check_devices(params: Mapping[str, Tensor], data: list[Tensor]) -> None:
+    devices = {tensor.device for tensor in data if tensor.dim()}
+    for name, value in params.items():
+        if devices and value.device not in devices:
+            raise ValueError(
+                f"initial_params[{name!r}] is on {value.device}, but the data is on "
+                f"{devices.pop()}. Move them to one device."
+            )
+
+
+def _usable_points(log_prob: Callable[[Tensor], Tensor], starts: Starts, like: Tensor) -> Tensor:
+    """Points at which to trace and check the density, with a finite one first if there is any."""
+    ids, failure = torch.arange(3, device=like.device), None
+    points = fallback = None
+    for attempt in range(30 if starts.can_vary else 1):
+        points = probe_points(starts.propose(ids, attempt))
+        for index, point in enumerate(points):
+            try:
+                finite = log_prob(point).isfinite()
+            except NUMERICAL_ERRORS as error:
+                if not _is_numerical(error):
+                    raise
+                failure = error
+                continue
+            fallback = points.roll(-index, 0)
+            if finite:
+                return fallback
+    if fallback is None:
+        raise ValueError(f"Found no finite start: {failure}") from failure
+    return fallback
+
+
+def _is_numerical(error: BaseException | None) -> bool:
+    """Pyro rewraps errors from a site as ValueError, so the causes count too."""
+    while error is not None:
+        if isinstance(error, (torch.linalg.LinAlgError, ArithmeticError)):
+            return True
+        if any(text in str(error) for text in ("math domain", "to satisfy the constraint")):
+            return True
+        error = error.__cause__
+    return False
+
+
+def _check_deterministic(log_prob: Callable[[Tensor], Tensor], point: Tensor) -> None:
+    first, *others = (log_prob(point) for _ in range(4))
+    noise = 16 * torch.finfo(first.dtype).eps  # Sums on a GPU may differ in their order.
+    if not all(torch.isclose(first, other, rtol=noise, atol=0, equal_nan=True) for other in others):
+        line = random_line(lambda: log_prob(point))
+        raise ValueError(
+            "The log density is random: two runs at the same latent values differ"
+            + (f", and {line} draws random numbers" if line else "")
+            + ". This sampler needs it exact. Turn dropout off with .eval(), and make any other "
+            "noise a pyro.sample site."
+        )

@@ -1,0 +1,130 @@
+"""Starting points from ``initial_params`` and ``init_strategy``."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from pyro.infer.autoguide.initialization import init_to_uniform, init_to_value
+from torch import Tensor
+
+from .._layout import Layout
+from .._run import noise
+from .._run.chains import scatter
+from .._settings import check_names
+from .model import BoundModel
+from .sites import to_support
+
+_RADIUS = 2.0
+# A strategy takes a run of the model for each start, so further chains share these.
+_MOST_STRATEGY_RUNS = 256
+
+
+def flatten_params(
+    params: Mapping[str, Tensor], layout: Layout, like: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The given starts (chains, dim), and which coordinates (dim,) they cover."""
+    check_names(params, layout.shapes, "site in initial_params:", ValueError)
+    count = len(next(iter(params.values()))) if params else 1
+    values, covered = {}, {}
+    for name, shape in layout.shapes.items():
+        value = params[name] if name in params else like.new_zeros(count, *shape)
+        if value.shape != (count, *shape):
+            raise ValueError(
+                f"initial_params[{name!r}] must have the unconstrained shape {shape} for each "
+                f"chain, got {tuple(value.shape[1:])}."
+            )
+        values[name] = value.detach().to(like)
+        covered[name] = torch.full(shape, name in params, device=like.device)
+    return layout.join(values, (count,)), layout.join(covered)
+
+
+class Starts:
+    def __init__(
+        self,
+        model: BoundModel | None,
+        layout: Layout,
+        like: Tensor,
+        strategy: Callable[..., Any],
+        seed: int,
+    ) -> None:
+        self._model, self._layout, self._like = model, layout, like
+        self._strategy, self._seed = strategy, seed
+        self._given, self._covered = flatten_params({}, layout, like)
+        self.first: Tensor | None = None
+        if model and isinstance(strategy, functools.partial) and strategy.func is init_to_value:
+            known = [*model.prototype.nodes]
+            check_names(strategy.keywords["values"], known, "site in init_to_value:", ValueError)
+
+    def give(self, given: Tensor, covered: Tensor) -> None:
+        self._given, self._covered = given, covered
+
+    @property
+    def can_vary(self) -> bool:
+        return not self._covered.all()
+
+    def propose(self, ids: Tensor, attempt: int) -> Tensor:
+        """(len(ids), dim). Helper chains have ids beyond the given starts, and reuse them."""
+        counters = noise.streams(self._seed, noise.Purpose.START, ids, attempt)
+        position = _RADIUS * scatter(counters, self._like.new_empty(1, self._layout.size))
+        if self._model and self._strategy is not init_to_uniform and self.can_vary:
+            count = min(len(ids), _MOST_STRATEGY_RUNS if attempt < 3 else 8)
+            seeds = counters[:count].tolist()
+            made = [self._from_strategy(position[row], seed) for row, seed in enumerate(seeds)]
+            position = torch.stack(made)[torch.arange(len(ids), device=ids.device) % count]
+        position = torch.where(self._covered, self._given[ids % len(self._given)], position)
+        if self.first is not None and not attempt:
+            position = torch.where(ids[:, None] == 0, self.first, position)
+        return position
+
+    def _from_strategy(self, uniform: Tensor, seed: int) -> Tensor:
+        model, free = self._model, self._layout.split(uniform)
+        assert model is not None
+
+        def choose(site: Any) -> Tensor:
+            name, transform = site["name"], to_support(site, model.given_transforms)
+            default = transform(free[name].to(model.latents[name].dtype))
+            try:
+                value = self._strategy(site)
+            except NotImplementedError:
+                return default  # Pyro's strategies sample the prior, which may be improper.
+            if value is None:
+                return default
+            value = _as_site_value(name, value, default)
+            if (
+                getattr(value, "_pyro_custom_init", True)
+                and not site["fn"].support.check(value).all()
+            ):
+                if name in model.fixed_transforms:
+                    raise ValueError(
+                        f"The start for site {name!r} is outside its support, {site['fn'].support}."
+                    )
+            free[name] = transform.inv(value).to(uniform)
+            return value
+
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed % 2**63)
+            try:
+                model.run(choose)
+            except torch.linalg.LinAlgError:
+                pass  # The search will find that this start is not finite.
+        return self._layout.join(free)
+
+
+def _as_site_value(name: str, value: Any, like: Tensor) -> Tensor:
+    if isinstance(value, Tensor) and value.dim() and value.device != like.device:
+        if getattr(value, "_pyro_custom_init", True):
+            raise ValueError(
+                f"The start for site {name!r} is on {value.device}, but the model is on {like.device}."
+            )
+    if isinstance(value, Tensor) and (value.shape, value.dtype) == (like.shape, like.dtype):
+        return value.to(like.device)
+    try:
+        return torch.as_tensor(value).to(like).expand(like.shape)
+    except RuntimeError as error:
+        raise ValueError(
+            f"The start for site {name!r} must have shape {tuple(like.shape)}, got "
+            f"{tuple(torch.as_tensor(value).shape)}."
+        ) from error

@@ -1,0 +1,1 @@
+"""Draws, their checks and their export."""

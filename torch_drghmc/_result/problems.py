@@ -1,0 +1,114 @@
+"""Reasons not to trust a run. Thresholds allow for the number of coordinates that are tested."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._kernel.state import Counts
+from .._run.ranks import Ranks
+from .._statistics import critical_z, separated, significant_means
+from .monitor import Monitor
+
+_FALSE_ALARMS = 1e-4  # for each kind of test, over all coordinates
+_DIVERGENT_SHARE = 2e-4
+_SLOWEST_HEALTHY = 10  # draws for each effective draw; tuning aims at about 2.5
+_LEAST_ESS = 50
+_STUCK_ITERATIONS = 100
+
+_LONGER = "Raise warmup_steps and steps_per_sample, or leave both unset"
+
+
+def separate_modes(name: str) -> str:
+    return (
+        f"The chains form separate groups in {name} and do not move between them, so the "
+        "posterior has several modes and their weights in the draws are arbitrary. If the modes "
+        "are relabellings, order the components; otherwise sample each mode from its own start."
+    )
+
+
+def runaway(name: str) -> str:
+    return (
+        f"{name} runs off to infinity, so the posterior is probably improper. Give it a proper "
+        "prior."
+    )
+
+
+def find_problems(
+    monitor: Monitor, counts: Counts, ranks: Ranks, name: Callable[[int], str]
+) -> list[str]:
+    """Over the chains of all ranks."""
+    sums = ranks.rows(monitor.sums.transpose(0, 1)).transpose(0, 1)
+    low, high = (ranks.rows(part[: -(-8192 // ranks.size)]) for part in (monitor.low, monitor.high))
+    stuck = (counts.accepted.sum(-1) == 0) & (counts.iterations >= _STUCK_ITERATIONS)
+    tallies = [torch.ones_like(stuck), stuck, counts.iterations, counts.divergences]
+    chains, stuck_chains, iterations, divergences = ranks.sum(
+        torch.stack([tally.sum() for tally in tallies])
+    ).tolist()
+
+    problems = []
+    if divergences > max(2, _DIVERGENT_SHARE * iterations):
+        problems.append(
+            f"{divergences} of {iterations} iterations diverged: even the smallest step failed, so "
+            "a region of high curvature may be missing. Raise max_proposals or leave it and "
+            "step_size unset, reparameterize, or use float64."
+        )
+    if stuck_chains:
+        problems.append(
+            f"{stuck_chains} of {chains} chains are stuck: they accepted no proposal. Lower "
+            "step_size, raise max_proposals, or start them elsewhere."
+        )
+    split = separated(low, high)
+    if split and not stuck_chains and monitor.count >= 20 and monitor.count * (len(low) - 1) >= 200:
+        problems.append(separate_modes(name(split[0])))
+    elif monitor.count >= 4:
+        problems += _mixing_problems(sums, monitor.count, chains, name)
+    return problems
+
+
+def _mixing_problems(
+    sums: Tensor, count: int, chains: int, name: Callable[[int], str]
+) -> list[str]:
+    watched, width = sums.shape[1:]
+    mean = sums[0] / count
+    within = ((sums[1] - count * mean**2) / (count - 1)).mean(0).clamp(min=0)
+    between = mean.var(0) if watched > 1 else torch.zeros_like(within)
+    total = within + between
+    varies = total > 1e-10
+
+    def worst(scores: Tensor) -> tuple[float, str]:
+        score, index = torch.where(varies, scores, 0.0).max(0)
+        return float(score), name(int(index) % (width // 2))
+
+    problems = []
+    if watched >= 8:
+        time_variance = (count**2 - 1) / 12
+        slope = (sums[2] / count - mean * (count - 1) / 2) / time_variance
+        drift, where = worst(significant_means(slope * count, _FALSE_ALARMS).abs() / total.sqrt())
+        if drift > 0.15:
+            problems.append(
+                f"The chains were still drifting while draws were kept: {where} moved by "
+                f"{drift:.2g} sd. {_LONGER}, and check that the posterior is proper."
+            )
+    if watched > 1:
+        # How far chance can inflate a variance of chain means (Wilson and Hilferty).
+        spread = 2 / (9 * (watched - 1))
+        chance = (1 - spread + critical_z(width, _FALSE_ALARMS) * math.sqrt(spread)) ** 3
+        ratio, where = worst(between / within.clamp(min=1e-12))
+        if ratio > max(0.1, chance * _SLOWEST_HEALTHY / count):
+            problems.append(
+                f"The chains disagree about {where} (R-hat {math.sqrt(1 + ratio):.3g}): they mix "
+                f"too slowly, or sit in different modes. {_LONGER}, or reparameterize."
+            )
+    # Draws for each effective draw, were each series autoregressive.
+    decay = (sums[3].mean(0) / (2 * (count - 1) * total)).clamp(1e-9, 1)
+    slowness, where = worst((2 - decay) / decay)
+    if not problems and chains * count < _LEAST_ESS * slowness:
+        problems.append(
+            f"There are only about {chains * count / slowness:.0f} effective draws of {where}. "
+            "Raise num_samples or the number of chains."
+        )
+    return problems

@@ -1,0 +1,1 @@
+"""The loop around the kernel: random stream, storage, checkpoints and ranks."""

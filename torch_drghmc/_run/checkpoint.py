@@ -1,0 +1,247 @@
+"""A folder from which the same call resumes a run. docs/long-runs.md describes the format."""
+
+from __future__ import annotations
+
+import hashlib
+import time
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _archive
+from .._kernel.metric import Metric
+from .._kernel.state import Counts
+from .._result.monitor import Moments, Monitor
+from .._settings import RunOptions, Settings
+from .._warmup.schedule import WarmupState, Window
+from .chains import Chains, Tuning
+from .engine import Plan
+from .ranks import Ranks
+from .state import RunState, Sampling, Target
+from .storage import DrawStore
+
+# Seconds between saves, or this many times the last save's duration if that is longer.
+INTERVAL = 2.0
+_WORK_PER_SAVE = 20
+_PROBES = 8
+
+
+def digest(tensors: list[Tensor]) -> str:
+    hashed = hashlib.sha256()
+    for tensor in tensors:
+        tensor = (tensor.to_dense() if tensor.layout != torch.strided else tensor).detach().cpu()
+        hashed.update(repr((tuple(tensor.shape), str(tensor.dtype))).encode())
+        hashed.update(tensor.reshape(-1).contiguous().view(torch.uint8).numpy().data)
+    return hashed.hexdigest()
+
+
+class Checkpoint:
+    def __init__(
+        self,
+        target: Target,
+        settings: Settings,
+        options: RunOptions,
+        num_chains: int,
+        ranks: Ranks,
+        seed: int,
+    ) -> None:
+        assert options.checkpoint is not None
+        self.folder = Path(options.checkpoint)
+        self.target, self.options, self.ranks, self.seed = target, options, ranks, seed
+        keywords = {f.name: getattr(settings, f.name) for f in fields(settings)}
+        del keywords["compile"]  # It changes only the rounding.
+        if isinstance(settings.metric, Metric):
+            keywords["metric"] = digest([part for part in settings.metric if part is not None])
+        self._identity = keywords | {
+            "number of ranks": ranks.size,
+            "num_chains": num_chains,
+            "warmup_steps": options.warmup_steps,
+            "keep": options.keep,
+            "dtype": str(target.like.dtype),
+            "latent shapes": [[name, list(s)] for name, s in target.coordinates.shapes.items()],
+            "saved sites": list(target.outputs.shapes),
+            "data": target.data_digest(),
+        }
+        self._generation = 0
+        self._saved_draws = 0
+        self._chain_of_digests = ""  # ties each file of draws to this run and to those before it
+        self._probe: list[Tensor] | None = None
+        self._due = 0.0
+
+    def resume(self, store: DrawStore | None) -> RunState | None:
+        """The saved state, with its draws put in ``store``; None for a new run."""
+        try:
+            candidates, refusal = self._candidates(), None
+        except (OSError, ValueError) as error:
+            candidates, refusal = [], error
+        # A rank that is one save ahead in warm-up steps back. Sampling needs no agreement.
+        reports = self.ranks.each((refusal, _stage(candidates[-1]) if candidates else -1))
+        for failure, _ in reports:
+            if failure is not None:
+                raise failure
+        common = min(stage for _, stage in reports)
+        matching = [content for content in candidates if _stage(content) == common]
+        if not matching:
+            if candidates and _stage(candidates[-1]) > 0:
+                raise ValueError(self._refused("it is damaged: some rank's state is missing"))
+            self._generation = candidates[-1]["generation"] if candidates else 0
+            return None
+
+        content = matching[-1]
+        self.seed, self._generation = content["seed"], candidates[-1]["generation"]
+        self._probe = content["probe"]
+        state = _decode(content["state"], self.target.like.device)
+        if state.sampling is not None and store is not None:
+            self._read_draws(store, state.sampling.drawn, content["draws_digest"])
+        self._due = time.monotonic() + INTERVAL
+        return state
+
+    def save(self, state: RunState, store: DrawStore | None, together: bool, force: bool) -> None:
+        """Save if it is time. In warm-up the ranks save ``together``, at the same round."""
+
+        def is_due() -> bool:
+            return force or time.monotonic() >= self._due
+
+        if not (self.ranks.first(is_due) if together else is_due()):
+            return
+        started = time.monotonic()
+        saved, chained = self._saved_draws, self._chain_of_digests
+        if store is not None and state.sampling is not None and state.sampling.drawn > saved:
+            parts = [
+                part[:, saved : state.sampling.drawn] for part in (store.values, store.statistics)
+            ]
+            _archive.write(self._draws_path(saved), "checkpoint", parts)
+            saved, chained = state.sampling.drawn, _chained(chained, parts)
+        if self._probe is None or state.sampling is None or not state.sampling.drawn:
+            points = state.warmup.chains.position[:_PROBES]
+            self._probe = [points, *self.target.density(points)]
+        self._generation += 1
+        content = {
+            "identity": self._identity,
+            "seed": self.seed,
+            "generation": self._generation,
+            "probe": self._probe,
+            "draws_digest": chained,
+            "state": state,
+        }
+        path = self.folder / f"state-{self.ranks.rank}-{self._generation:09d}.npz"
+        _archive.write(path, "checkpoint", content)
+        self._saved_draws, self._chain_of_digests = saved, chained
+        if together:
+            self.ranks.each(None)  # Older states go only once every rank has the new one.
+        for older in self._state_paths():
+            if older != path:
+                older.unlink()
+        self._due = time.monotonic() + max(INTERVAL, _WORK_PER_SAVE * (time.monotonic() - started))
+
+    def _candidates(self) -> list[dict[str, Any]]:
+        if self.folder.exists() and not self.folder.is_dir():
+            raise ValueError(self._refused("it is a file, and a checkpoint is a folder"))
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            message = f"Could not write the checkpoint {self.folder} ({error.strerror})"
+            raise OSError(error.errno, message) from error
+        contents = [_archive.read(path, "checkpoint") for path in self._state_paths()]
+        if not contents and any(self.folder.glob(f"draws-{self.ranks.rank}-*.npz")):
+            raise ValueError(self._refused("it is damaged: it has draws but no state"))
+        for content in contents:
+            self._verify(content)
+        return contents
+
+    def _verify(self, content: dict[str, Any]) -> None:
+        for name, saved in content["identity"].items():
+            if saved != self._identity[name]:
+                values = "" if name == "data" else f" ({saved!r}, now {self._identity[name]!r})"
+                raise ValueError(self._refused(f"it was made with other {name}{values}"))
+        if self.options.seed not in (None, content["seed"]):
+            raise ValueError(self._refused(f"it was made with another seed ({content['seed']})"))
+        # The model is known by what it computes, which outlasts edits that change nothing.
+        points, *expected = (part.to(self.target.like.device) for part in content["probe"])
+        for got, saved in zip(self.target.density(points), expected, strict=True):
+            tolerance = 30 * torch.finfo(got.dtype).eps * (1 + saved.abs().max())
+            if not ((got - saved).abs() <= tolerance).all():
+                raise ValueError(self._refused("it was made with another model or other data"))
+        sampling = content["state"]["sampling"]
+        if sampling and (drawn := sampling["monitor"]["count"]) > self.options.num_samples:
+            raise ValueError(self._refused(f"it has {drawn} draws, more than num_samples"))
+
+    def _read_draws(self, store: DrawStore, count: int, expected_digest: str) -> None:
+        while self._saved_draws < count:
+            path = self._draws_path(self._saved_draws)
+            if not path.exists():
+                raise ValueError(self._refused(f"it is damaged: {path.name} is missing"))
+            parts = _archive.read(path, "checkpoint")
+            rows, draws, width = parts[0].shape
+            if (rows, width) != store.values.shape[::2] or self._saved_draws + draws > count:
+                break
+            store.write(self._saved_draws, *parts)
+            self._saved_draws += draws
+            self._chain_of_digests = _chained(self._chain_of_digests, parts)
+        if self._chain_of_digests != expected_digest:
+            raise ValueError(self._refused("it is damaged: its draws are not those it saved"))
+
+    def _state_paths(self) -> list[Path]:
+        return sorted(self.folder.glob(f"state-{self.ranks.rank}-*.npz"))
+
+    def _draws_path(self, start: int) -> Path:
+        return self.folder / f"draws-{self.ranks.rank}-{start:09d}.npz"
+
+    def _refused(self, reason: str) -> str:
+        return (
+            f"Cannot resume from the checkpoint {self.folder}: {reason}. It was left untouched; "
+            "give another path to start anew."
+        )
+
+
+def _chained(previous: str, parts: list[Tensor]) -> str:
+    return hashlib.sha256((previous + digest(parts)).encode()).hexdigest()
+
+
+def _stage(content: dict[str, Any]) -> float:
+    """The round of warm-up, or infinity once sampling has begun."""
+    state = content["state"]
+    return float("inf") if state["sampling"] else state["warmup"]["rounds"]
+
+
+def _decode(state: dict[str, Any], device: torch.device) -> RunState:
+    def build(
+        kind: Any, values: dict[str, Any], on_host: tuple[str, ...] = (), **parts: Any
+    ) -> Any:
+        moved = {
+            name: value.to(device) if isinstance(value, Tensor) and name not in on_host else value
+            for name, value in values.items()
+        }
+        return kind(**(moved | parts))
+
+    def plan(values: dict[str, Any]) -> Plan:
+        return Plan(tuple(values["compiled"]), values["forgone"])
+
+    saved, window, sampling = state["warmup"], state["warmup"]["window"], state["sampling"]
+    if window is not None:
+        window = build(
+            Window, window, ("totals",), snapshots=tuple(map(tuple, window["snapshots"]))
+        )
+    warmup = build(
+        WarmupState,
+        saved,
+        chains=build(Chains, saved["chains"]),
+        tuning=build(Tuning, saved["tuning"], metric=build(Metric, saved["tuning"]["metric"])),
+        plan=plan(saved["plan"]),
+        window=window,
+        problems=tuple(saved["problems"]),
+    )
+    if sampling is not None:
+        sampling = build(
+            Sampling,
+            sampling,
+            chains=build(Chains, sampling["chains"]),
+            plan=plan(sampling["plan"]),
+            counts=build(Counts, sampling["counts"]),
+            monitor=build(Monitor, sampling["monitor"], ("sums",)),
+            moments=Moments(**sampling["moments"]) if sampling["moments"] else None,
+        )
+    return RunState(warmup, sampling)

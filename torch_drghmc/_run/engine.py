@@ -1,0 +1,289 @@
+"""Advance a batch of chains by a stretch: the same number of iterations for each."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._density.compilation import FlatFunction
+from .._density.cuda_graph import Replayer, repeat
+from .._density.density import Density
+from .._kernel.state import Counts, Parameters, Point, begin
+from .._settings import Settings
+from .._warnings import warn
+from . import cost, noise, stepper
+from .chains import Chains, Tuning
+from .stepper import Carry, Context, flatten
+
+# Under the slice rule K is a number in the tick, up to this; a larger K compiles anew.
+SLICE_STAGES = 8
+# The fewest ticks between looks at the chains' progress. On a device a look is a host sync.
+_BURST_CPU, _BURST_DEVICE = 2, 32
+_LONGEST_BURST = 256
+# A device is not faster with fewer chains than this.
+_SMALLEST_DEVICE_BATCH = 1024
+
+
+class Stretch(NamedTuple):
+    chains: Chains
+    counts: Counts
+    draws: Tensor  # (chains, draws, dim); valid until the next stretch
+    statistics: Tensor  # (chains, draws, 3): log density, divergences, gradients
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C in a stretch, with the draws that every chain had finished."""
+
+    def __init__(self, partial: Stretch) -> None:
+        self.partial = partial
+
+
+class Plan(NamedTuple):
+    """What has been decided about compilation. Rounding depends on it, so it is checkpointed."""
+
+    compiled: tuple[str, ...] = ()  # the variants of the tick that run compiled
+    forgone: float = 0.0  # modelled seconds that compiling at the outset would have saved
+
+
+class Engine:
+    def __init__(self, density: Density, settings: Settings) -> None:
+        self.density = density
+        self.settings = settings
+        self.compile_seconds = 0.0
+        self.ran_compiled = False
+        self._can_compile = settings.compile is not False
+        self._functions: dict[tuple[str, bool], FlatFunction] = {}
+        self._context: Context | None = None
+        self._replayer = Replayer()
+
+    def plan(self, plan: Plan, chains: Chains, tuning: Tuning, now: int, later: int | None) -> Plan:
+        """Decide on compilation for ``now`` iterations, with about ``later`` to follow.
+
+        ``later`` is None while the kind of metric, and so the tick, is likely to change.
+        Compiling once the time forgone or foreseen equals its cost at worst doubles that cost.
+        """
+        variant = self._variant(tuning)
+        if self.settings.compile is False or variant in plan.compiled:
+            return plan
+        slow, fast = (self.iteration_seconds(chains, tuning, mode) for mode in (False, True))
+        saving = plan.forgone + (slow - fast) * (now + (later or 0))
+        if self.settings.compile is True and later is not None:
+            return Plan((*plan.compiled, variant))
+        if self.density.traced and saving > cost.compile_seconds(self.density):
+            return Plan((*plan.compiled, variant))
+        return plan._replace(forgone=plan.forgone + (slow - fast) * now)
+
+    def iteration_seconds(self, chains: Chains, tuning: Tuning, compiled: bool) -> float:
+        size, device = len(chains.ids), chains.ids.device
+        tick = cost.tick_seconds(self.density, tuning.metric, size, device, compiled)
+        return 1.5 * self.settings.num_steps * tick
+
+    def is_compiled(self, plan: Plan, tuning: Tuning) -> bool:
+        return self._variant(tuning) in plan.compiled
+
+    def advance(
+        self,
+        plan: Plan,
+        chains: Chains,
+        tuning: Tuning,
+        counters: Tensor,
+        draws: int,
+        report: Callable[[float], None] | None = None,
+    ) -> Stretch:
+        """Take ``draws`` draws. ``report`` hears what fraction of the work is done."""
+        carry, context = self.prepare(chains, tuning, counters, draws)
+        function = self._function(plan, tuning, carry, context)
+        batch = _Batch(carry, self.density.block_size(counters.device))
+        fixed, goal = flatten(context), draws * tuning.steps_per_sample
+        on_cpu = counters.device.type == "cpu"
+        run = self._replayer if counters.is_cuda and self.density.traced else repeat
+        fewest = 1 if self.density.rowwise else _BURST_CPU if on_cpu else _BURST_DEVICE
+        seconds = self.iteration_seconds(chains, tuning, self.is_compiled(plan, tuning))
+        longest = max(fewest, min(_LONGEST_BURST, int(0.5 / seconds)))
+
+        left, size, finished = goal, len(counters), 0
+        try:
+            while True:
+                ticks = min(max(left * self.settings.num_steps, fewest if finished else 1), longest)
+                ticks = ticks if on_cpu else max(ticks, fewest)
+                batch.blocks = [run(function, block, fixed, ticks) for block in batch.blocks]
+                remaining = goal - batch.iterations()
+                waiting = remaining[remaining > 0].sort().values
+                if not len(waiting):
+                    break
+                finished = size - len(waiting)
+                # No more than a tenth of the chains can finish, and then idle, in the next burst.
+                left = int(waiting[len(waiting) // 10])
+                if report:
+                    report(1 - float(waiting.sum()) / (goal * size))
+                batch.shrink(remaining, self._smaller(len(remaining), len(waiting), chains, tuning))
+        except KeyboardInterrupt:
+            raise Interrupted(self._collect(batch.whole(), chains, tuning, draws)) from None
+        return self._collect(batch.whole(), chains, tuning, draws)
+
+    def prepare(
+        self, chains: Chains, tuning: Tuning, counters: Tensor, draws: int
+    ) -> tuple[Carry, Context]:
+        position, settings = chains.position, self.settings
+        (size, dim), device = position.shape, position.device
+        stages = self._stages(tuning)
+        parts = [part.contiguous() for part in chains[:4]]
+        point = Point(*parts, kinetic=torch.zeros_like(chains.log_prob))
+        state = begin(
+            point,
+            chains.slice_level.contiguous(),
+            settings.acceptance,
+            stages,
+            settings.num_steps > 1,
+        )
+        # Each chain has a spare row, which it writes while it rests.
+        carry = Carry(state, counters, torch.arange(size, device=device) * (draws + 1))
+
+        def whole(value: object) -> Tensor:
+            return torch.tensor(value, dtype=torch.int32, device=device)
+
+        reductions = [settings.reduction_factor**stage for stage in range(stages)]
+        parameters = Parameters(
+            step_sizes=position.new_tensor([tuning.step_size / r for r in reductions]),
+            num_steps=whole([min(round(settings.num_steps * r), 2**30) for r in reductions]),
+            damping=position.new_tensor(tuning.damping),
+            max_proposals=whole(tuning.max_proposals),
+            iterations=whole(draws * tuning.steps_per_sample),
+            metric=tuning.metric,
+        )
+        thinning, rows, old = whole(tuning.steps_per_sample), size * (draws + 1), self._context
+        if (
+            old is not None
+            and old.parameters.metric is tuning.metric
+            and len(old.parameters.step_sizes) == stages
+            and len(old.positions) >= rows
+        ):
+            # A captured CUDA graph holds the addresses of these tensors.
+            for target, value in zip(
+                (*old.parameters[:-1], old.steps_per_sample),
+                (*parameters[:-1], thinning),
+                strict=True,
+            ):
+                target.copy_(value)
+            return carry, old
+        self._context = Context(
+            parameters,
+            noise.offsets(noise.words_per_tick(dim), device),
+            thinning,
+            position.new_empty(rows, dim),
+            position.new_empty(rows, 3),
+            tuple(self.density.traced.constants) if self.density.traced else (),
+        )
+        return carry, self._context
+
+    def _stages(self, tuning: Tuning) -> int:
+        if self.settings.acceptance == "paper":
+            return tuning.max_proposals
+        return max(SLICE_STAGES, tuning.max_proposals)
+
+    def _variant(self, tuning: Tuning) -> str:
+        return f"{tuning.metric.kind}/{self._stages(tuning)}"
+
+    def _function(self, plan: Plan, tuning: Tuning, carry: Carry, context: Context) -> FlatFunction:
+        compile = self._can_compile and self.is_compiled(plan, tuning)
+        key = (self._variant(tuning), compile)
+        if key not in self._functions:
+            started = time.perf_counter()
+            try:
+                if compile and self.density.traced is None:
+                    raise RuntimeError(self.density.obstacle)
+                rule = self.settings.acceptance
+                self._functions[key] = stepper.build(self.density, rule, carry, context, compile)
+            except Exception as error:
+                if not compile:
+                    raise
+                self._can_compile = False
+                reason = str(error).strip().partition("\n")[0]
+                warn(
+                    f"The sampler could not be compiled and goes on uncompiled, which is slower: "
+                    f"{reason}. Pass compile=False to skip the attempt."
+                )
+                return self._function(plan, tuning, carry, context)
+            self.compile_seconds += time.perf_counter() - started
+        self.ran_compiled = compile
+        return self._functions[key]
+
+    def _smaller(self, size: int, waiting: int, chains: Chains, tuning: Tuning) -> int:
+        """The batch size to go on with, once only ``waiting`` of ``size`` chains have work."""
+        if self.density.rowwise:
+            return waiting
+        if chains.ids.device.type != "cpu":
+            # Each size costs a capture, so there are few.
+            while size // 4 >= max(waiting, _SMALLEST_DEVICE_BATCH):
+                size //= 4
+            return size
+        saved = (size - waiting) * cost.chain_seconds(
+            self.density, tuning.metric, self.ran_compiled
+        )
+        return waiting if waiting <= 0.85 * size and saved > 3e-5 else size
+
+    def _collect(self, carry: Carry, chains: Chains, tuning: Tuning, draws: int) -> Stretch:
+        assert self._context is not None
+        state, size = carry.state, len(chains.ids)
+        done = int(state.counts.iterations.min()) // tuning.steps_per_sample
+        positions, statistics = (
+            buffer[: size * (draws + 1)].view(size, draws + 1, -1)[:, :done]
+            for buffer in (self._context.positions, self._context.statistics)
+        )
+        so_far = statistics[..., 1:]
+        each = so_far.diff(dim=1, prepend=so_far.new_zeros(size, 1, 2))
+        return Stretch(
+            Chains(*state.frames[0][:4], state.slice_level, chains.ids),
+            state.counts._replace(accepted=state.counts.accepted[:, : tuning.max_proposals]),
+            positions,
+            torch.cat([statistics[..., :1], each], -1),
+        )
+
+
+class _Batch:
+    """The chains that still tick, in blocks, and those that have been set aside."""
+
+    def __init__(self, carry: Carry, block_size: int) -> None:
+        self._unflatten = stepper.unflattener(carry)
+        self._block_size = block_size
+        parts = flatten(carry)
+        self._iterations = self._unflatten(range(len(parts))).state.counts.iterations
+        self._resting: list[Sequence[Tensor]] = []
+        self.blocks = self._split(parts)
+
+    def iterations(self) -> Tensor:
+        """Of each ticking chain, on the host."""
+        return torch.cat([block[self._iterations] for block in self.blocks]).cpu()
+
+    def shrink(self, remaining: Tensor, size: int) -> None:
+        if size < len(remaining):
+            parts = _joined(self.blocks)
+            order = (remaining == 0).argsort(stable=True).to(parts[0].device)
+            parts = [part.index_select(0, order) for part in parts]
+            blocks = self._split([part[:size] for part in parts])
+            resting = [*self._resting, [part[size:].clone() for part in parts]]
+            self.blocks, self._resting = blocks, resting
+
+    def whole(self) -> Carry:
+        """All the chains, in their first order, which is that of their rows of draws."""
+        parts = _joined([*self.blocks, *self._resting])
+        if self._resting:
+            order = self._unflatten(parts).row.argsort()
+            parts = [part.index_select(0, order) for part in parts]
+        return self._unflatten(parts)
+
+    def _split(self, parts: Sequence[Tensor]) -> list[Sequence[Tensor]]:
+        count = -(-len(parts[0]) // self._block_size)
+        if count == 1:
+            return [parts]
+        return list(zip(*(part.tensor_split(count) for part in parts), strict=True))
+
+
+def _joined(blocks: Sequence[Sequence[Tensor]]) -> Sequence[Tensor]:
+    if len(blocks) == 1:
+        return blocks[0]
+    return [torch.cat(parts) for parts in zip(*blocks, strict=True)]

@@ -1,0 +1,78 @@
+"""Random numbers as a pure function of a counter that each chain carries.
+
+A torch generator deals from one stream, so a chain's numbers would depend on which other chains
+are still in the batch, and it cannot be fused into the tick. This is SplitMix64 (Steele, Lea and
+Flood 2014), whose n-th output is a hash of n.
+"""
+
+from __future__ import annotations
+
+import math
+from enum import IntEnum
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_GOLDEN = 0x9E3779B97F4A7C15
+
+
+class Purpose(IntEnum):
+    """Each use of random numbers has streams of its own."""
+
+    START = 0
+    JITTER = 1
+    MOMENTUM = 2
+    WARMUP = 3
+    SAMPLING = 4
+    PROBE = 5
+
+
+def _signed(value: int) -> int:
+    return (value + 2**63) % 2**64 - 2**63
+
+
+def _shift(bits: Tensor, by: int) -> Tensor:
+    """An unsigned right shift, which int64 lacks."""
+    return (bits >> by) & ((1 << (64 - by)) - 1)
+
+
+def mix(counter: Tensor) -> Tensor:
+    bits = (counter ^ _shift(counter, 30)) * _signed(0xBF58476D1CE4E5B9)
+    bits = (bits ^ _shift(bits, 27)) * _signed(0x94D049BB133111EB)
+    return bits ^ _shift(bits, 31)
+
+
+def offsets(count: int, device: torch.device) -> Tensor:
+    """What to add to a counter to reach each of its next ``count`` outputs."""
+    return torch.arange(1, count + 1, device=device) * _signed(_GOLDEN)
+
+
+def words_per_tick(dim: int) -> int:
+    """One word gives two normals, and the last gives the paper rule's uniform."""
+    return (dim + 1) // 2 + 1
+
+
+def streams(seed: int, purpose: Purpose, chain_ids: Tensor, index: int = 0) -> Tensor:
+    """A counter for each chain, at a random place on the generator's cycle of 2⁶⁴."""
+    sequence = np.random.SeedSequence(seed, spawn_key=(int(purpose), index))
+    key = int(sequence.generate_state(1, np.uint64)[0])
+    return mix(chain_ids * _signed(_GOLDEN) + _signed(key))
+
+
+def _unit(bits: Tensor) -> Tensor:
+    """The low 23 bits as a float32 strictly between 0 and 1."""
+    return ((bits & (2**23 - 1)).to(torch.int32).float() + 0.5) * 2.0**-23
+
+
+def uniforms(counter: Tensor, steps: Tensor) -> Tensor:
+    """(..., len(steps)) uniforms from counters of shape (...)."""
+    return _unit(mix(counter[..., None] + steps))
+
+
+def normals(counter: Tensor, steps: Tensor, dim: int) -> Tensor:
+    """(..., dim) float32 normals by Box and Muller's method; the tails reach 6.6 sd."""
+    bits = mix(counter[..., None] + steps[: (dim + 1) // 2])
+    radius = (-2 * ((_shift(bits, 33).to(torch.int32).float() + 0.5) * 2.0**-31).log()).sqrt()
+    angle = (_unit(bits) - 0.5) * (2 * math.pi)
+    return torch.cat([radius * angle.cos(), radius * angle.sin()], -1)[..., :dim]

@@ -1,0 +1,71 @@
+"""Starting points: helper chains, scatter for equal starts, and the search for finite ones."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._density.density import Density
+from . import noise
+from .chains import is_finite, scatter
+from .ranks import Ranks
+
+# Tuning pools the chains, so a run with fewer than this borrows helpers for its warm-up.
+_ENSEMBLE, _ENSEMBLE_ROWWISE = 64, 16
+_LEAST_ON_A_RANK = 16
+_FIRST_HELPER = 2**40
+_JITTER = 0.1
+ATTEMPTS = 100
+
+
+def with_helpers(ids: Tensor, density: Density, ranks: Ranks) -> Tensor:
+    ensemble = _ENSEMBLE_ROWWISE if density.rowwise else _ENSEMBLE
+    missing = max(-(-ensemble // ranks.size), _LEAST_ON_A_RANK) - len(ids)
+    helpers = torch.arange(max(missing, 0), device=ids.device)
+    return torch.cat([ids, _FIRST_HELPER + ranks.rank * _ENSEMBLE + helpers])
+
+
+def search(
+    density: Density, position: Tensor, propose: Callable[[int, Tensor], Tensor], attempts: int
+) -> tuple[Tensor, Tensor]:
+    """Replace starts that are not finite by ``propose(attempt, rows)``. Also returns the rows
+    that are still not finite."""
+    position = position.clone()
+    rows = (~is_finite(*density(position))).nonzero()[:, 0]
+    for attempt in range(1, attempts + 1):
+        if not len(rows):
+            break
+        # While there is no finite start at all, a few chains can look for the first.
+        tried = rows if len(rows) < len(position) else rows[: 4 if density.rowwise else 256]
+        position[tried] = propose(attempt, tried)
+        rows = torch.cat([tried[~is_finite(*density(position[tried]))], rows[len(tried) :]])
+    return position, rows
+
+
+def borrow(position: Tensor, rows: Tensor) -> Tensor:
+    """Give ``rows`` the starts of other chains."""
+    others = torch.ones(len(position), dtype=torch.bool, device=rows.device).index_fill(
+        0, rows, False
+    )
+    donors = position[others]
+    return position.index_copy(
+        0, rows, donors[torch.arange(len(rows), device=rows.device) % len(donors)]
+    )
+
+
+def scattered(density: Density, position: Tensor, ids: Tensor, seed: int) -> Tensor:
+    """Jitter the coordinates in which most chains start alike: tuning needs their spread."""
+    ordered = position[:1024].sort(0).values
+    alike = (ordered.diff(dim=0) == 0).float().mean(0) >= 0.5
+    if not alike.any():
+        return position
+    shift = scatter(noise.streams(seed, noise.Purpose.JITTER, ids), position) * alike
+    shift = shift * (_JITTER + 1e-3 * position.abs())
+
+    def nearer(attempt: int, rows: Tensor) -> Tensor:
+        return position[rows] + shift[rows] * 0.25**attempt
+
+    moved, failed = search(density, position + shift, nearer, 12)
+    return moved.index_copy(0, failed, position[failed])

@@ -1,0 +1,56 @@
+"""Room for the kept draws, refused beforehand if there is none."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+_STATISTICS = 3  # log density, divergences and gradients of each draw
+
+
+class DrawStore:
+    def __init__(
+        self, chains: int, draws: int, width: int, dtype: torch.dtype, device: torch.device
+    ) -> None:
+        self.values = torch.empty(chains, draws, width, dtype=dtype, device=device)
+        self.statistics = self.values.new_empty(chains, draws, _STATISTICS)
+
+    def write(self, start: int, values: Tensor, statistics: Tensor) -> None:
+        stop = start + values.shape[1]
+        self.values[:, start:stop].copy_(values)
+        self.statistics[:, start:stop].copy_(statistics)
+
+
+def check_room(
+    chains: int, draws: int, width: int, dtype: torch.dtype, device: torch.device
+) -> None:
+    # The result converts two of the statistics, to a boolean and an int32.
+    needed = chains * draws * ((width + _STATISTICS) * dtype.itemsize + 5)
+    free = available_bytes(device)
+    if free is not None and needed > 0.9 * free:
+        host = ", keep the draws on the host with draws_device='cpu'" * (device.type != "cpu")
+        raise MemoryError(
+            f"{chains} chains × {draws} draws × {width} values need {needed / 1e9:,.1f} GB, and "
+            f"{free / 1e9:,.1f} GB of memory is free on {device}. Lower num_samples or num_chains "
+            f"(steps_per_sample thins for free), name fewer sites in save_params{host}, or keep "
+            "only running moments with keep='moments'."
+        )
+
+
+def available_bytes(device: torch.device) -> int | None:
+    """None where the platform does not say."""
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    limits = []
+    try:
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+        text = Path("/proc/meminfo").read_text()
+        limits.append(int(text.split("MemAvailable:")[1].split()[0]) * 1024)
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (AttributeError, IndexError, OSError, ValueError):
+        pass
+    return min(limits, default=None)

@@ -1,0 +1,115 @@
+"""The entry point for a plain torch density."""
+
+from __future__ import annotations
+
+import inspect
+import os
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._density.density import Density, from_batched
+from ._layout import Layout
+from ._result.result import Result
+from ._run import noise
+from ._run.chains import probe_points, scatter
+from ._run.driver import Run, announce
+from ._run.starts import ATTEMPTS, borrow, search
+from ._run.state import Target
+from ._settings import RunOptions, Settings, choose_seed
+from ._warnings import warn
+
+
+def sample(
+    log_prob: Callable[[Tensor], Tensor],
+    init: Any,
+    num_samples: int = 100,
+    *,
+    warmup_steps: int | None = None,
+    seed: int | None = None,
+    disable_progbar: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    process_group: Any = None,
+    keep: str = "draws",
+    draws_device: torch.device | str | None = None,
+    **settings: Any,
+) -> Result:
+    """Sample a density with one DR-G-HMC chain for each row of ``init``.
+
+    Args:
+        log_prob: Maps (n, dim) to (n,), for any n, each row on its own.
+        init: The starts, (chains, dim). They set the device and dtype.
+        num_samples: Kept draws for each chain.
+        warmup_steps: None warms up for as long as the posterior needs; 0 tunes and moves nothing.
+        seed: Fixes the run. None takes one from torch's global stream.
+        disable_progbar: Hides the progress bar.
+        checkpoint: A folder in which the run saves itself, and from which this call resumes.
+        process_group: Splits the chains over the ranks of a ``torch.distributed`` group.
+        keep: ``"draws"``, or ``"moments"`` for each chain's running mean and variance only.
+        draws_device: Where draws are stored, if not with the chains.
+        **settings: The kernel's keywords, as for ``DRGHMC``.
+    """
+    own = [name for name in inspect.signature(sample).parameters if name != "settings"]
+    kernel = Settings.from_keywords(settings, own)
+    options = RunOptions(
+        num_samples,
+        warmup_steps,
+        seed,
+        disable_progbar,
+        checkpoint,
+        process_group,
+        keep,
+        draws_device,
+    )
+    seed = choose_seed(options.seed)
+    with torch.inference_mode(False), torch.no_grad():
+        starts = _as_starts(init)
+        with torch.random.fork_rng(devices=[]):
+            density = from_batched(log_prob, probe_points(starts))
+        layout = Layout({"x": starts.shape[1:]})
+
+        def finite_starts(ids: Tensor) -> Tensor:
+            return _finite(density, starts[ids % len(starts)], ids, seed, warmup_steps != 0)
+
+        target = Target(density, layout, layout, lambda rows: rows, finite_starts, starts, str)
+        result = Run(target, kernel, options, len(starts), seed).execute()
+    announce(result.warnings)
+    return result
+
+
+def _as_starts(init: Any) -> Tensor:
+    try:
+        starts = torch.as_tensor(init).detach().clone()
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(
+            f"init must be a tensor, array or nested list of numbers ({error})."
+        ) from error
+    if not (starts.is_floating_point() or starts.is_complex()):
+        starts = starts.to(torch.get_default_dtype())
+    if starts.dtype not in (torch.float32, torch.float64):
+        raise TypeError(f"init must be float32 or float64, got {starts.dtype}.")
+    if starts.dim() != 2 or not starts.numel():
+        raise ValueError(f"init must have shape (chains, dim), got {tuple(starts.shape)}.")
+    if not starts.is_meta and not starts.isfinite().all():
+        row = int((~starts.isfinite()).any(-1).nonzero()[0])
+        raise ValueError(f"init must be finite, but row {row} is not.")
+    return starts.contiguous()
+
+
+def _finite(density: Density, given: Tensor, ids: Tensor, seed: int, may_move: bool) -> Tensor:
+    def nearby(attempt: int, rows: Tensor) -> Tensor:
+        counters = noise.streams(seed, noise.Purpose.START, ids[rows], attempt)
+        return given[rows] + scatter(counters, given[rows]) * (2 * attempt / ATTEMPTS)
+
+    position, failed = search(density, given, nearby, 0)
+    if not len(failed):
+        return position
+    message = f"log_prob or its gradient is not finite at row {int(ids[failed[0]])} of init"
+    if may_move and len(failed) == len(given):
+        position, failed = search(density, given, nearby, ATTEMPTS)
+    if not may_move or len(failed) == len(given):
+        raise ValueError(message + (", nor anywhere tried near init." if may_move else "."))
+    warn(message + ". Such chains start from a finite point instead.")
+    return borrow(position, failed)

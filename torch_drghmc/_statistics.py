@@ -1,0 +1,51 @@
+"""Small statistical tools that the warm-up and the checks on a run share."""
+
+from __future__ import annotations
+
+import math
+from statistics import NormalDist
+
+import torch
+from torch import Tensor
+
+
+def center_and_spread(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Each column's median, and its sd as estimated by the median absolute deviation."""
+    center = rows.median(0).values
+    deviation = (rows - center).abs()
+    spread = 1.4826 * deviation.median(0).values
+    return center, torch.where(spread > 0, spread, deviation.mean(0))
+
+
+def features(values: Tensor, center: Tensor, spread: Tensor) -> Tensor:
+    """Location and scale features, (..., 2 × columns), with tails tamed to a square root."""
+    z = (values - center) / torch.where(spread > 0, spread, 1.0)
+    z = z * (1 + z.abs() / 2).rsqrt()
+    return torch.cat([z, z.abs()], -1)
+
+
+def critical_z(tests: int, error_rate: float) -> float:
+    """The |z| that any of ``tests`` tests exceeds with at most this chance (Bonferroni)."""
+    return NormalDist().inv_cdf(1 - error_rate / (2 * tests))
+
+
+def significant_means(rows: Tensor, error_rate: float) -> Tensor:
+    """Each column's mean where a t-test tells it from zero, and zero elsewhere."""
+    count, mean = len(rows), rows.mean(0)
+    z = critical_z(rows.shape[1], error_rate)
+    t = math.sqrt((count - 1) * math.expm1(z * z / (count - 1.5)))
+    return torch.where(mean.abs() > t * rows.std(0) / math.sqrt(count), mean, 0.0)
+
+
+def separated(low: Tensor, high: Tensor, fewest: int = 1) -> tuple[int, int] | None:
+    """A coordinate in which the chains' ranges (chains, dim) fall into two groups with a gap.
+
+    Also returns the size of the smaller group, which is at least ``fewest``.
+    """
+    low, order = low.sort(0)
+    gap = high.gather(0, order).cummax(0).values[:-1] < low[1:]
+    below = torch.arange(1, len(low), device=low.device)[:, None]
+    smaller = torch.minimum(below, len(low) - below) * gap
+    if not smaller.numel() or smaller.max() < fewest:
+        return None
+    return int(smaller.amax(0).argmax()), int(smaller.max())

@@ -1,0 +1,163 @@
+"""Estimate the metric from positions and gradients together.
+
+The inverse mass Σ solves Σ Cov(g) Σ = Cov(θ) (Seyboldt, Carlson and Carpenter, arXiv:2603.18845).
+For a Gaussian that is exact however the positions are spread, so it works before equilibrium.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._kernel.metric import Metric
+from .._statistics import center_and_spread
+
+MAX_DENSE_DIM = 256  # for "auto"
+_MIN_LOW_RANK_DIM = 33  # below this, dense is as cheap
+_MAX_RANK = 32
+_STRONG = 2.0  # a low-rank metric keeps the variances beyond this factor from 1
+_CHANGE_OF_KIND = 1.25  # the gain that repays a new compilation
+
+
+class Sample(NamedTuple):
+    """Rows (n, dim), ordered by chain, so that the two halves are independent."""
+
+    position: Tensor
+    gradient: Tensor
+
+    def halves(self) -> tuple[Sample, Sample]:
+        middle = len(self.position) // 2
+        return Sample(*(p[:middle] for p in self)), Sample(*(p[middle:] for p in self))
+
+    def whitened(self, metric: Metric) -> Sample:
+        return Sample(metric.whiten(self.position), metric.force(self.gradient))
+
+
+def diagonal_scale(position: Tensor, gradient: Tensor, fallback: Tensor) -> Tensor:
+    """(Var θ / Var g)^¼ of each coordinate, with outliers clipped."""
+    wide, steep = _clipped_sd(position), _clipped_sd(gradient)
+    scale = torch.where(steep > 0, wide.sqrt() / steep.sqrt(), wide)
+    return torch.where((scale > 0) & scale.isfinite(), scale, fallback)
+
+
+def _clipped_sd(rows: Tensor) -> Tensor:
+    center, spread = center_and_spread(rows)
+    z = ((rows - center) / spread).clamp(-5, 5)
+    return torch.where(spread > 0, z.std(0) * spread, 0.0)
+
+
+def choose_metric(
+    sample: Sample, current: Metric, kind: str, cost: Callable[[Metric], float]
+) -> tuple[Metric, float]:
+    """The next metric, and by what factor it should beat ``current`` in time per draw.
+
+    Under "auto" each kind is fitted to half the chains and scored on the other half.
+    """
+    scale = diagonal_scale(*sample, current.scale)
+    sample = _tamed(sample, Metric(scale))
+    rows, dim = sample.position.shape
+    kinds = [kind]
+    if kind == "auto":
+        kinds = ["diagonal"]
+        if dim >= _MIN_LOW_RANK_DIM:
+            kinds.append("low_rank")
+        if 1 < dim <= min(MAX_DENSE_DIM, rows // 4) or current.kind == "dense":
+            kinds.append("dense")
+
+    train, test = sample.halves()
+
+    def score(metric: Metric) -> float:
+        return _iterations_per_draw(test.whitened(metric)) * cost(metric)
+
+    scores = {name: score(_fit(name, train, scale)) for name in kinds}
+    best = min(kinds, key=lambda k: scores[k] * (1 if k == current.kind else _CHANGE_OF_KIND))
+    metric = _fit(best, sample, scale)
+    if not all(part.isfinite().all() for part in metric if part is not None):
+        return current, 1.0
+    return metric, score(current) / scores[best]
+
+
+def widest_scale(position: Tensor, metric: Metric) -> float:
+    """The sd of the widest direction, in the metric's coordinates."""
+    return _widest_sd(metric.whiten(position - position.mean(0)))
+
+
+def _tamed(sample: Sample, metric: Metric) -> Sample:
+    """Centered, with outlying rows shrunk. A row's position and gradient shrink alike, which
+    keeps the estimate exact for a Gaussian."""
+    centered = Sample(*(part - part.median(0).values for part in sample))
+    weight = torch.ones_like(sample.position[:, 0])
+    for part in centered.whitened(metric):
+        norm = part.norm(dim=-1)
+        weight = torch.minimum(weight, (3 * norm.median() / norm).nan_to_num(1.0))
+    weight = weight[:, None]
+    means = [(part * weight**2).sum(0) / (weight**2).sum() for part in centered]
+    return Sample(*((part - mean) * weight for part, mean in zip(centered, means, strict=True)))
+
+
+def _fit(kind: str, sample: Sample, scale: Tensor) -> Metric:
+    if kind == "diagonal" or (kind == "low_rank" and len(scale) == 1):
+        return Metric(scale)
+    if kind == "dense":
+        variances, axes = _solve(sample.whitened(Metric(scale)))
+        # The symmetric root changes little between windows, so momenta keep their meaning.
+        return Metric(scale, dense=(axes * variances.sqrt()) @ axes.T)
+    metric = _fit_low_rank(sample, scale)
+    # Strong directions distort the diagonal estimate, so it is taken again without them.
+    rest = sample.whitened(metric)
+    return _fit_low_rank(sample, scale * diagonal_scale(*rest, torch.ones_like(scale)))
+
+
+def _fit_low_rank(sample: Sample, scale: Tensor) -> Metric:
+    """Wide directions show in the positions and narrow ones in the gradients. They are found in
+    one half of the sample and measured in the other, where noise does not look strong."""
+    search, measure = sample.whitened(Metric(scale)).halves()
+    basis = torch.linalg.qr(torch.cat([_leading_axes(part, _MAX_RANK) for part in search], 1)).Q
+    variances, axes = _solve(Sample(*(part @ basis for part in measure)))
+    strength = variances.log().abs()
+    rank = min(max(int((strength > math.log(_STRONG)).sum()), 2), _MAX_RANK)
+    kept = strength.topk(rank).indices
+    return Metric(scale, directions=(basis @ axes[:, kept]).T, stretch=variances[kept].sqrt())
+
+
+def _solve(sample: Sample) -> tuple[Tensor, Tensor]:
+    """The eigenvalues and eigenvectors of Σ. Directions without evidence get a variance of 1."""
+    wide, steep = (part.T @ part / len(part) for part in sample)
+    identity = torch.eye(len(wide), dtype=wide.dtype, device=wide.device)
+    ridge = 1e-9 * (wide.trace() * steep.trace()).sqrt() / len(wide) + 1e-100
+    values, axes = torch.linalg.eigh(steep + ridge * identity)
+    values = values.clamp(min=ridge)
+    root, inverse_root = ((axes * values**power) @ axes.T for power in (0.5, -0.5))
+    values, axes = torch.linalg.eigh(root @ (wide + ridge * identity) @ root)
+    middle = (axes * values.clamp(min=ridge**2).sqrt()) @ axes.T
+    variances, axes = torch.linalg.eigh(inverse_root @ middle @ inverse_root)
+    return variances.clamp(1e-8, 1e8), axes
+
+
+def _leading_axes(rows: Tensor, count: int) -> Tensor:
+    """(dim, count) by subspace iteration from some of the rows, which needs no random numbers."""
+    axes = rows[:: max(1, len(rows) // count)][: min(count, rows.shape[1])].T
+    for _ in range(4):
+        axes = torch.linalg.qr(rows.T @ (rows @ axes)).Q
+    return axes
+
+
+def _widest_sd(rows: Tensor) -> float:
+    search, measure = rows[: len(rows) // 2], rows[len(rows) // 2 :]
+    along = (measure @ _leading_axes(search, 4)).square().mean(0)
+    return math.sqrt(max(float(along.max()), float(rows.square().mean(0).max())))
+
+
+def _iterations_per_draw(white: Sample) -> float:
+    """The widest scale over the step size, which leapfrog needs to go as tr(Cov(g)²)^-¼."""
+    one, other = (half.gradient for half in white.halves())
+    if one.shape[1] < len(one):
+        stiffness = ((one.T @ one) * (other.T @ other)).sum()
+    else:
+        stiffness = (one @ other.T).square().sum()
+    result = _widest_sd(white.position) * float(stiffness / (len(one) * len(other))) ** 0.25
+    return result if 0 < result < math.inf else 1e100

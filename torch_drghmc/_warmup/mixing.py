@@ -1,0 +1,48 @@
+"""How fast the chains forget where they were in a window, and whether the ensemble drifts."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._statistics import center_and_spread, critical_z, features, significant_means
+
+# Kept draws are this correlated, at most. Closer ones add little; farther ones waste gradients.
+KEPT_CORRELATION = 0.42
+
+
+class Mixing(NamedTuple):
+    lag: float  # snapshots until every correlation is down to KEPT_CORRELATION; may be inf
+    slowest: int  # the column that takes longest
+    drift: float  # the largest significant change across the window, in sd
+
+
+def measure_mixing(values: Tensor) -> Mixing:
+    """From snapshots (chains, time, columns)."""
+    chains, length, columns = values.shape
+    series = features(values, *center_and_spread(values[:, :: max(1, length // 4)].flatten(0, 1)))
+    series = series.float()
+    series = series - series.mean((0, 1))
+    sd = series.square().mean((0, 1)).sqrt()
+    # A constant log density, as of a uniform distribution, says nothing about mixing.
+    series = torch.where(sd > 0, series / sd, 0.0)
+
+    third = max(1, length // 3)
+    change = series[:, -third:].mean(1) - series[:, :third].mean(1)
+    drift = float(significant_means(change, 0.02).abs().max())
+
+    # The largest of many estimates is too large by about this.
+    excess = 0.5 * critical_z(2 * columns, 1.0) / math.sqrt(chains * length / 2)
+    previous, slowest = 1.0, 0
+    for lag in range(1, length // 2 + 1):
+        correlations = (series[:, lag:] * series[:, :-lag]).mean((0, 1))
+        worst = min(max(float(correlations.max()) - excess, 0.02), 0.999)
+        slowest = int(correlations.argmax()) % columns
+        if worst <= KEPT_CORRELATION:
+            part = math.log(previous / KEPT_CORRELATION) / math.log(previous / worst)
+            return Mixing(lag - 1 + part, slowest, drift)
+        previous = worst
+    return Mixing(math.inf, slowest, drift)
