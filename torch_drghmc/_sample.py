@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._density.batching import NUMERICAL_ERRORS
 from ._density.density import Density, from_batched
 from ._layout import Layout
 from ._result.result import Result
@@ -67,7 +68,7 @@ def sample(
     with torch.inference_mode(False), torch.no_grad():
         starts = _as_starts(init)
         with torch.random.fork_rng(devices=[]):
-            density = from_batched(log_prob, probe_points(starts))
+            density = from_batched(log_prob, _usable_points(log_prob, starts))
         layout = Layout({"x": starts.shape[1:]})
 
         def finite_starts(ids: Tensor) -> Tensor:
@@ -96,6 +97,26 @@ def _as_starts(init: Any) -> Tensor:
         row = int((~starts.isfinite()).any(-1).nonzero()[0])
         raise ValueError(f"init must be finite, but row {row} is not.")
     return starts.contiguous()
+
+
+def _usable_points(log_prob: Callable[[Tensor], Tensor], starts: Tensor) -> Tensor:
+    """Points at which to trace and check the density, where it does not raise."""
+    points = probe_points(starts)
+
+    def works(rows: Tensor) -> bool:
+        try:
+            log_prob(rows.clone())
+        except NUMERICAL_ERRORS:
+            return False
+        except RuntimeError:
+            pass  # No fault of the point; the checks will name it.
+        return True
+
+    if works(points):
+        return points
+    candidates = torch.cat([points, starts[:: 1 + len(starts) // ATTEMPTS]])
+    usable = [row for row in candidates if works(row[None])]
+    return torch.stack((usable * len(points))[: len(points)]) if usable else points
 
 
 def _finite(density: Density, given: Tensor, ids: Tensor, seed: int, may_move: bool) -> Tensor:

@@ -135,10 +135,7 @@ def _check_batched(log_prob: LogProb, points: Tensor) -> None:
             raise ValueError(f"init is on {rows.device}, but log_prob returned {value.device}.")
         return value.detach()
 
-    try:
-        whole = evaluate(points)
-    except torch.linalg.LinAlgError:
-        return
+    whole = evaluate(points)
     if not torch.allclose(whole, evaluate(points), rtol=1e-5, atol=1e-5, equal_nan=True):
         raise ValueError(
             "log_prob gave two values at the same point. It must be deterministic: no dropout, "

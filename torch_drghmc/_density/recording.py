@@ -54,6 +54,7 @@ def user_line(frames: Sequence[traceback.FrameSummary] | None = None) -> str:
         frame
         for frame in inside
         if not any(library in frame.filename for library in _LIBRARIES)
+        and not frame.filename.startswith("<eval_with_key>")
         and not (frame.filename.startswith(standard) and "-packages" not in frame.filename)
     ]
     frame = (own or inside or frames)[-1]

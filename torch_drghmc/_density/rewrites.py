@@ -41,7 +41,7 @@ def _slice_gradient(
     gradient: Tensor, sizes: list[int], dim: int, start: int, end: int, step: int
 ) -> Tensor:
     if step != 1:
-        return gradient.new_zeros(sizes).slice_scatter(gradient, dim, start, end, step)
+        return _scatter(aten.slice)(gradient.new_zeros(sizes), gradient, dim, start, end, step)
     dim %= len(sizes)
     before = slice(start, end).indices(sizes[dim])[0]
     after = sizes[dim] - before - gradient.shape[dim]
@@ -59,14 +59,43 @@ def _diagonal_gradient(gradient: Tensor, sizes: list[int], offset: int, one: int
     return gradient.diag_embed(offset, one, two)
 
 
+def _places(view: Any, x: Tensor, *args: Any) -> Tensor:
+    """Where the elements of a view lie in ``x``, taken as contiguous."""
+    return view(torch.arange(x.numel(), device=x.device).view(x.shape), *args)
+
+
+def _scatter(view: Any) -> Callable[..., Tensor]:
+    """What an assignment to a view becomes. vmap can batch it only as an indexed write."""
+
+    def scatter(x: Tensor, source: Tensor, *args: Any) -> Tensor:
+        places = _places(view, x, *args)
+        written = source.to(x.dtype).expand(places.shape).reshape(-1)
+        return x.reshape(-1).index_put((places.reshape(-1),), written).reshape(x.shape)
+
+    return scatter
+
+
+def _strided(x: Tensor, *args: Any) -> Tensor:
+    return x.reshape(-1)[_places(aten.as_strided, x, *args)]
+
+
 def _power(x: Tensor, exponent: float) -> Any:
     return x * x if exponent == 2 else NotImplemented
 
 
-REWRITES: dict[Any, Callable[..., Any]] = {
+# These return no view, so they are safe in a program that still mutates its tensors.
+EARLY_REWRITES: dict[Any, Callable[..., Any]] = {
     aten.sigmoid.default: _sigmoid,
     aten.binary_cross_entropy_with_logits.default: _cross_entropy,
+}
+REWRITES: dict[Any, Callable[..., Any]] = {
+    **EARLY_REWRITES,
     aten.copy.default: _copy,
+    aten.slice_scatter.default: _scatter(aten.slice),
+    aten.select_scatter.default: _scatter(aten.select),
+    aten.diagonal_scatter.default: _scatter(aten.diagonal),
+    aten.as_strided_scatter.default: _scatter(aten.as_strided),
+    aten.as_strided.default: _strided,
     aten.slice_backward.default: _slice_gradient,
     aten.select_backward.default: _select_gradient,
     aten.diagonal_backward.default: _diagonal_gradient,

@@ -10,11 +10,12 @@ import torch
 from torch import Tensor, fx
 from torch.utils._pytree import tree_leaves
 
+from .factoring import Factoring
 from .recording import Program, aten, only_needs_shape, record
-from .rewrites import REWRITES
+from .rewrites import EARLY_REWRITES, REWRITES
 
 _COPIES = {aten.detach.default, aten.alias.default, aten.clone.default, aten._to_copy.default}
-_RESHAPES = {aten.view.default, aten._unsafe_view.default, aten.expand.default, aten.slice.Tensor}
+_RESHAPES = {aten.view.default, aten._unsafe_view.default, aten.expand.default, aten.slice.Tensor, aten.reshape.default}
 _SCALINGS = {aten.mul.Tensor, aten.mul.Scalar, aten.div.Tensor, aten.div.Scalar}
 _SHIFTS = {aten.add.Tensor, aten.add.Scalar, aten.sub.Tensor, aten.sub.Scalar}
 
@@ -25,9 +26,9 @@ def simplify(program: Program, argument: Tensor) -> Program:
         program = _functionalized(program, argument)
     program = prune(program, argument)
     if any(node.target in REWRITES for node in program.graph.nodes):
-        rewriter, constants = _Rewriter(program.module()), program.constants
+        rewriter, constants = _Rewriter(program, REWRITES), program.constants
         program = prune(record(lambda value: rewriter.run(value, *constants), argument), argument)
-    return program
+    return prune(record(Factoring(program.module(), argument, program.constants), argument), argument)
 
 
 def _mutates(node: fx.Node) -> bool:
@@ -35,19 +36,25 @@ def _mutates(node: fx.Node) -> bool:
 
 
 def _functionalized(program: Program, argument: Tensor) -> Program:
-    module = program.module()
+    # Functionalization would break some operations up before their rewrites could see them.
+    rewriter = _Rewriter(program, EARLY_REWRITES)
 
     def pure(value: Tensor, *constants: Tensor) -> Sequence[Tensor]:
         # Clones keep writes away from the user's tensors; pruning removes them again.
-        return module(value.clone(), *(constant.clone() for constant in constants))
+        return rewriter.run(value.clone(), *(constant.clone() for constant in constants))
 
     functional = torch.func.functionalize(pure)
     return record(lambda value: functional(value, *program.constants), argument)
 
 
 class _Rewriter(fx.Interpreter):
+    def __init__(self, program: Program, rewrites: dict[Any, Callable[..., Any]]) -> None:
+        super().__init__(program.module())
+        self._rewrites = rewrites
+
     def call_function(self, target: Any, args: Any, kwargs: Any) -> Any:
-        result = REWRITES[target](*args, **kwargs) if target in REWRITES else NotImplemented
+        rewrite = self._rewrites.get(target)
+        result = rewrite(*args, **kwargs) if rewrite else NotImplemented
         return target(*args, **kwargs) if result is NotImplemented else result
 
 
@@ -77,7 +84,7 @@ def prune(program: Program, argument: Tensor) -> Program:
         if node.op != "call_function":
             continue
         target: Callable[..., Any] = node.target
-        if target is aten.view.default:
+        if target in (aten.view.default, aten._unsafe_view.default):
             target = aten.reshape.default  # Dropped copies can change what is viewable.
         args, kwargs = fx.map_arg((node.args, node.kwargs), values.__getitem__)
         value = values[node] = target(*args, **kwargs)

@@ -162,13 +162,32 @@ class BoundModel:
             latent, transform = self.latents[site["name"]], to_support(site, self.given_transforms)
             point = free[site["name"]].to(latent.device, latent.dtype)
             value = transform(point)
-            jacobians.append(transform.log_abs_det_jacobian(point, value).sum())
+            jacobian = transform.log_abs_det_jacobian(point, value)
+            if self._is_imputed(site):
+                # Pyro masks the entries that obs_mask has data for, and never uses them. They
+                # would be flat, and so improper; a unit normal leaves the posterior as it is.
+                mask = site["mask"].expand(site["fn"].batch_shape)
+                jacobian = torch.where(
+                    mask,
+                    jacobian.reshape(*mask.shape, -1).sum(-1),
+                    -point.square().reshape(*mask.shape, -1).sum(-1) / 2,
+                )
+            jacobians.append(jacobian.sum())
             return value
 
         trace = self.run(constrain, enumerate)
         if len(jacobians) != len(free):
             raise RuntimeError(_CHANGING_SITES.format(", ".join(free.keys() - trace.nodes.keys())))
         return trace, functools.reduce(torch.add, jacobians)
+
+    def _is_imputed(self, site: Any) -> bool:
+        stem, marker, _ = site["name"].rpartition("_unobserved")
+        return (
+            bool(marker)
+            and f"{stem}_observed" in self.prototype.nodes
+            and isinstance(site["mask"], Tensor)
+            and site["fn"].batch_shape == self.prototype.nodes[site["name"]]["fn"].batch_shape
+        )
 
     def log_prob(self, flat: Tensor) -> Tensor:
         trace, jacobian = self.trace_at(flat, enumerate=True)

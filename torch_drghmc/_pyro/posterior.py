@@ -164,7 +164,7 @@ class Posterior:
                 raise ValueError(f"initial_params is not a valid start: {cause} there.")
             raise ValueError(
                 f"Found no finite start in {attempts} attempts: {cause}. Check the model and its "
-                "data, or give a start with init_strategy=pyro.infer.init_to_value(values=...)."
+                "data, or give a start with init_strategy=init_to_value(values=...)."
             )
         return borrow(position, failed) if len(failed) else position
 

@@ -9,7 +9,9 @@ import torch
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import Transform, biject_to
+from torch.distributions import Transform
+
+from .supports import bijection
 
 
 class Latent(NamedTuple):
@@ -29,7 +31,7 @@ def to_support(site: Any, given: Mapping[str, Transform]) -> Transform:
     if name in given:
         return given[name].inv
     try:
-        return biject_to(distribution.support)
+        return bijection(distribution.support)
     except (NotImplementedError, AttributeError) as error:
         raise ValueError(
             f"Site {name!r} has a support with no map from unconstrained space "
@@ -84,7 +86,7 @@ class Survey(Messenger):
                     f"Site {name!r} is discrete and cannot be enumerated: {error}"
                 ) from error
             return
-        if getattr(getattr(distribution, "support", None), "is_discrete", False):
+        if _is_discrete(distribution):
             raise ValueError(
                 f"Site {name!r} is a discrete latent that cannot be enumerated "
                 f"({type(distribution).__name__}), and this sampler moves only continuous ones. "
@@ -93,6 +95,13 @@ class Survey(Messenger):
         transform = self.transforms[name] = to_support(msg, self._given)
         latent = self.latents[name] = self._known.get(name) or _describe(distribution, transform)
         msg["value"] = transform(self._choose(name, latent))
+
+
+def _is_discrete(distribution: Any) -> bool:
+    try:
+        return bool(distribution.support.is_discrete)
+    except (AttributeError, NotImplementedError):
+        return False
 
 
 def _describe(distribution: Any, transform: Transform) -> Latent:

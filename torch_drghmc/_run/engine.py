@@ -99,23 +99,19 @@ class Engine:
         function = self._function(plan, tuning, carry, context)
         batch = _Batch(carry, self.density.block_size(counters.device))
         fixed, goal = flatten(context), draws * tuning.steps_per_sample
-        on_cpu = counters.device.type == "cpu"
         run = self._replayer if counters.is_cuda and self.density.traced else repeat
-        fewest = 1 if self.density.rowwise else _BURST_CPU if on_cpu else _BURST_DEVICE
         seconds = self.iteration_seconds(chains, tuning, self.is_compiled(plan, tuning))
-        longest = max(fewest, min(_LONGEST_BURST, int(0.5 / seconds)))
 
-        left, size, finished = goal, len(counters), 0
+        left, size, in_tail = goal, len(counters), False
         try:
             while True:
-                ticks = min(max(left * self.settings.num_steps, fewest if finished else 1), longest)
-                ticks = ticks if on_cpu else max(ticks, fewest)
+                ticks = self._burst(left, in_tail, seconds, counters.device)
                 batch.blocks = [run(function, block, fixed, ticks) for block in batch.blocks]
                 remaining = goal - batch.iterations()
                 waiting = remaining[remaining > 0].sort().values
                 if not len(waiting):
                     break
-                finished = size - len(waiting)
+                in_tail = len(waiting) < size
                 # No more than a tenth of the chains can finish, and then idle, in the next burst.
                 left = int(waiting[len(waiting) // 10])
                 if report:
@@ -179,6 +175,12 @@ class Engine:
             tuple(self.density.traced.constants) if self.density.traced else (),
         )
         return carry, self._context
+
+    def _burst(self, left: int, in_tail: bool, seconds: float, device: torch.device) -> int:
+        """Ticks until the next look, for ``left`` iterations that take ``seconds`` each."""
+        fewest = _BURST_CPU if in_tail and not self.density.rowwise else 1
+        fewest = fewest if device.type == "cpu" else _BURST_DEVICE
+        return max(fewest, min(left * self.settings.num_steps, _LONGEST_BURST, int(0.5 / seconds)))
 
     def _stages(self, tuning: Tuning) -> int:
         if self.settings.acceptance == "paper":

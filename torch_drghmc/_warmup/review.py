@@ -20,7 +20,7 @@ from .mixing import Mixing, measure_mixing
 
 TARGET_ACCEPTANCE = 0.82
 _LEAST_DAMPING = 0.02
-_PAPER_STAGES = 5  # its worst case takes 2^K - 1 gradients
+_COSTLY_STAGES = 5  # the most where an iteration's cost can grow exponentially with K
 
 
 class Panel(NamedTuple):
@@ -49,14 +49,15 @@ def next_step_size(step_size: float, acceptance: float) -> float:
     return min(max(step_size * (0.25 if acceptance < 0.02 else factor), 1e-20), 1e20)
 
 
-def next_max_proposals(settings: Settings, current: int, accepted: Tensor, diverged: bool) -> int:
-    """Beyond the deepest stage that was needed. Under the slice rule a spare stage is free."""
+def next_max_proposals(settings: Settings, current: int, accepted: Tensor, failed: bool) -> int:
+    """``failed`` says that a proposal diverged or was not finite."""
     if settings.max_proposals is not None:
         return settings.max_proposals
-    deepest = int(accepted.nonzero().max()) + 1 if accepted.any() else 0
     if settings.acceptance == "paper" or settings.num_steps > 1:
-        return min(current + diverged, _PAPER_STAGES)
-    return min(max(deepest + 2, current + 1 if diverged else 4), SLICE_STAGES)
+        return min(current + failed, _COSTLY_STAGES)
+    # Under the slice rule a stage costs nothing until it is needed, so there are some to spare.
+    deepest = int(accepted.nonzero().max()) + 1 if accepted.any() else 0
+    return SLICE_STAGES if failed else min(max(deepest + 3, current), SLICE_STAGES)
 
 
 def review(

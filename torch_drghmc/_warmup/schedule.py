@@ -42,7 +42,7 @@ class Window(NamedTuple):
     number: int
     spacing: int  # iterations in a round
     snapshots: tuple[tuple[Tensor, Tensor, Tensor], ...] = ()  # of the panel, on the host
-    totals: Tensor | None = None  # over all ranks: iterations, divergences, acceptances by stage
+    totals: Tensor | None = None  # over all ranks: iterations, failures, acceptances by stage
     log_prob: Tensor | None = None  # (chains,), summed over the rounds
     squared_force: Tensor | None = None  # (chains, dim), likewise
 
@@ -139,7 +139,8 @@ class Warmup:
         spaced = tuning._replace(steps_per_sample=window.spacing)
         chains, counts, _, _ = engine.advance(plan, state.chains, spaced, counters, 1)
 
-        columns = [counts.iterations[:, None], counts.divergences[:, None], counts.accepted]
+        failures = counts.divergences + counts.nonfinite
+        columns = [counts.iterations[:, None], failures[:, None], counts.accepted]
         totals = self.ranks.sum(torch.cat(columns, 1).sum(0))
         acceptance = float(totals[2] / totals[0])
         if self.settings.step_size is None and (not window.judged or acceptance < 0.4):

@@ -21,7 +21,7 @@ def restart_stragglers(
     log_mass = log_prob - squared_force.clamp(1e-30, 1e30).log().sum(-1) / 2
     scores = torch.stack([log_prob, log_mass], -1)
     panel = ranks.rows(scores[:panel_size])
-    floor = panel.quantile(0.9, dim=0) - (30 + 5 * math.sqrt(position.shape[1]))
+    floor = panel.quantile(0.98, dim=0) - (30 + 5 * math.sqrt(position.shape[1]))
     donors = ranks.rows(position[:panel_size])[(panel >= floor).any(-1)].to(position.device)
     left = (scores < floor.to(scores.device)).all(-1)
     if not len(donors):

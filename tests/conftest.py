@@ -1,0 +1,34 @@
+import os
+
+import pyro
+import pytest
+import torch
+
+if "PYTEST_XDIST_WORKER" in os.environ:
+    torch.set_num_threads(1)
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "cuda" in item.keywords and not torch.cuda.is_available():
+            item.add_marker(pytest.mark.skip(reason="no CUDA device"))
+
+
+def global_state():
+    return (
+        torch.get_default_dtype(),
+        torch.get_num_threads(),
+        torch.is_grad_enabled(),
+        torch.distributions.Distribution._validate_args,
+        pyro.distributions.is_validation_enabled(),
+        pyro.infer.is_validation_enabled(),
+    )
+
+
+@pytest.fixture(autouse=True)
+def seeded_and_clean():
+    pyro.set_rng_seed(0)
+    pyro.clear_param_store()
+    before = global_state()
+    yield
+    assert global_state() == before

@@ -1,0 +1,68 @@
+import math
+
+import pyro
+import pyro.distributions as dist
+import torch
+
+from torch_drghmc import DRGHMC, MCMC, diagnostics, sample
+
+
+def normal(x):
+    return -0.5 * x.square().sum(-1)
+
+
+def funnel(z):
+    x, y = z[..., 0], z[..., 1:]
+    return -(x**2) / 18 - y.shape[-1] * x / 2 - y.square().sum(-1) * (-x).exp() / 2
+
+
+def funnel_draws(count, dim, dtype=torch.float64):
+    z = torch.randn(count, dim, dtype=dtype)
+    x = 3 * z[:, :1]
+    return torch.cat([x, z[:, 1:] * (x / 2).exp()], 1)
+
+
+def normal_mean(y):
+    """Its posterior is Normal(sum(y) / (n + 1), 1 / sqrt(n + 1))."""
+    mu = pyro.sample("mu", dist.Normal(0.0, 1.0))
+    with pyro.plate("data", len(y)):
+        pyro.sample("y", dist.Normal(mu, 1.0), obs=y)
+
+
+def quiet_sample(log_prob, init, num_samples=30, **keywords):
+    keywords = {"seed": 0, "disable_progbar": True, "compile": False} | keywords
+    return sample(log_prob, init, num_samples, **keywords)
+
+
+def fit(model, *args, kernel=None, num_samples=30, **keywords):
+    keywords = {"num_chains": 128, "seed": 0, "disable_progbar": True} | keywords
+    mcmc = MCMC(DRGHMC(model, **{"compile": False} | (kernel or {})), num_samples, **keywords)
+    mcmc.run(*args)
+    return mcmc
+
+
+def draws_of(mcmc, **keywords):
+    return mcmc.get_samples(group_by_chain=True, **keywords)
+
+
+def assert_mean(draws, expected, sigmas=4.5, least_ess=100):
+    """The mean of (chains, draws, ...) is within a few standard errors, and these are small."""
+    draws = draws.double()
+    assert diagnostics.ess(draws).min() > least_ess
+    error = (draws.mean((0, 1)) - torch.as_tensor(expected)).abs() / diagnostics.mcse(draws)
+    assert error.max() < sigmas, f"{error.max():.1f} standard errors off"
+
+
+def assert_normal(draws, mean, sd, **keywords):
+    z = (draws.double() - torch.as_tensor(mean)) / torch.as_tensor(sd)
+    assert_mean(z, 0.0, **keywords)
+    assert_mean(z**2, 1.0, **keywords)
+
+
+def quadrature_mean(log_density, low=-10.0, high=10.0):
+    grid = torch.linspace(low, high, 20001, dtype=torch.float64)
+    return (log_density(grid).softmax(0) * grid).sum()
+
+
+def assert_normal_mean_posterior(draws, y, **keywords):
+    assert_normal(draws, y.sum() / (len(y) + 1), 1 / math.sqrt(len(y) + 1), **keywords)

@@ -1,0 +1,61 @@
+"""A run for tests to kill: ``python -m tests.resumable FOLDER PATTERN COUNT [RANK STORE]``."""
+
+import datetime
+import os
+import signal
+import sys
+from pathlib import Path
+
+import torch
+import torch.distributed
+
+from torch_drghmc._run import checkpoint, driver
+
+from .helpers import normal, quiet_sample
+
+
+def log_prob(x):
+    return normal((x - 3) * torch.tensor([1.0, 10.0]))
+
+
+def run(folder=None, num_samples=24, log_prob=log_prob, **keywords):
+    init = torch.linspace(-2, 2, 130).view(65, 2)
+    return quiet_sample(log_prob, init, num_samples, checkpoint=folder, **keywords)
+
+
+def save_often(assign=setattr):
+    """At every round of warm-up, and after every four draws."""
+    assign(checkpoint, "INTERVAL", 0)
+    assign(checkpoint, "_WORK_PER_SAVE", 0)
+    assign(driver, "_STRETCH_ELEMENTS", 65 * 5 * 4)
+
+
+def die_in_write(pattern, count):
+    """SIGKILL halfway through a write: the ``count``-th to a file with ``pattern`` in its name."""
+    save, seen = checkpoint._archive.np.savez, []
+
+    def dying(file, **arrays):
+        save(file, **arrays)
+        seen.extend([file] * (pattern in Path(file.name).name))
+        if len(seen) == count:
+            file.truncate(file.tell() // 2)
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    checkpoint._archive.np.savez = dying
+
+
+if __name__ == "__main__":
+    folder, pattern, count, *rank = sys.argv[1:]
+    torch.set_num_threads(1)
+    save_often()
+    die_in_write(pattern, int(count))
+    if not rank:
+        run(folder).save(f"{folder}.npz")
+    else:
+        torch.distributed.init_process_group(
+            "gloo", rank[1], datetime.timedelta(seconds=120), world_size=2, rank=int(rank[0])
+        )
+        result = run(folder, process_group=torch.distributed.group.WORLD)
+        result.save(f"{folder}-{rank[0]}.npz")
+        result.gather().save(f"{folder}-{rank[0]}-all.npz")
+        torch.distributed.destroy_process_group()

@@ -1,0 +1,219 @@
+import errno
+import os
+import random
+import shutil
+import signal
+import subprocess
+import sys
+import time
+import uuid
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from torch_drghmc import Result, _archive
+from torch_drghmc._run import engine
+
+from . import resumable
+from .helpers import assert_normal, fit, normal_mean
+from .resumable import log_prob, run
+
+ROOT = Path(__file__).parents[1]
+NEVER = ("none", -1)
+
+
+@pytest.fixture(autouse=True)
+def often(monkeypatch):
+    resumable.save_often(monkeypatch.setattr)
+
+
+def start(folder, death, *rank):
+    command = [sys.executable, "-m", "tests.resumable", *map(str, (folder, *death, *rank))]
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
+    return subprocess.Popen(command, cwd=ROOT, stderr=subprocess.PIPE, text=True, env=environment)
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def assert_same(one, other):
+    for name in ("draws", "log_prob", "num_grad_evals", "num_warmup_grad_evals", "num_accepted"):
+        assert torch.equal(getattr(one, name), getattr(other, name))
+
+
+def test_killed_runs_resume_bit_for_bit(tmp_path):
+    folder, chance = tmp_path / "run", random.Random(0)
+    for _ in range(2):
+        before, process = set(folder.glob("*.npz")), start(folder, NEVER)
+        while set(folder.glob("*.npz")) <= before and process.poll() is None:
+            time.sleep(0.01)
+        time.sleep(chance.uniform(0, 0.4))
+        process.kill()
+        process.communicate()
+    for death in [("state", 5), ("draws", 2), ("state", 2)]:
+        process = start(folder, death)
+        errors = process.communicate()[1]
+        assert process.returncode == -signal.SIGKILL, errors
+    assert_same(run(folder), run())
+
+
+def test_extension_needs_no_warm_up_and_rewrites_no_draws(tmp_path):
+    first = run(tmp_path, 12, seed=None)
+    saved = {name: data for name, data in contents(tmp_path).items() if "draws" in name}
+    sizes = {path.stat().st_size for path in tmp_path.glob("state*")}
+    longer = run(tmp_path, 48, seed=None)
+    assert torch.equal(longer.draws[:, :12], first.draws)
+    assert torch.equal(longer.num_warmup_grad_evals, first.num_warmup_grad_evals)
+    assert saved.items() <= contents(tmp_path).items()
+    assert abs(next(tmp_path.glob("state*")).stat().st_size - sizes.pop()) < 100
+    assert_normal(longer.draws, 3.0, [1.0, 0.1])
+
+
+def test_moments_resume(tmp_path):
+    run(tmp_path, 8, keep="moments")
+    assert torch.equal(run(tmp_path, keep="moments").chain_mean, run(keep="moments").chain_mean)
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("finished")
+    with pytest.MonkeyPatch.context() as patch:
+        resumable.save_often(patch.setattr)
+        run(folder, 12)
+    return folder
+
+
+@pytest.fixture
+def copy(finished, tmp_path):
+    return Path(shutil.copytree(finished, tmp_path / "copy"))
+
+
+def flip_a_byte(path):
+    data = bytearray(path.read_bytes())
+    data[200] ^= 1
+    path.write_bytes(data)
+
+
+def plant_a_pickle(path):
+    np.savez(path, header=np.array([print], dtype=object))
+
+
+@pytest.mark.parametrize(
+    ("keywords", "damage", "message"),
+    [
+        ({"log_prob": lambda x: log_prob(x + 1e-3)}, None, "another model or other data"),
+        ({"damping": 0.5}, None, r"other damping \(None, now 0.5\)"),
+        ({"seed": 9}, None, "another seed"),
+        ({"num_samples": 3}, None, "more than num_samples"),
+        ({}, ("state*", flip_a_byte), "damaged"),
+        ({}, ("state*", lambda path: path.write_bytes(b"")), "damaged"),
+        ({}, ("state*", plant_a_pickle), "damaged"),
+        ({}, ("state*", Path.unlink), "damaged"),
+        ({}, ("draws*", flip_a_byte), "damaged"),
+        ({}, ("draws*", Path.unlink), "missing"),
+    ],
+)
+def test_refusals_leave_the_checkpoint_untouched(copy, keywords, damage, message):
+    if damage:
+        damage[1](next(copy.glob(damage[0])))
+    before = contents(copy)
+    with pytest.raises(ValueError, match=message):
+        run(copy, **keywords)
+    assert contents(copy) == before
+
+
+def test_later_format_is_refused(copy, monkeypatch):
+    monkeypatch.setattr(_archive, "VERSION", 0)
+    with pytest.raises(ValueError, match="format version 1.*Upgrade"):
+        run(copy)
+
+
+def test_other_data_is_refused_by_mcmc(tmp_path):
+    y, options = torch.tensor([1.0, 2.0]), {"checkpoint": tmp_path, "num_samples": 2, "warmup_steps": 0}
+    assert_same(fit(normal_mean, y, **options).result, fit(normal_mean, y, **options).result)
+    with pytest.raises(ValueError, match="other data"):
+        fit(normal_mean, y.flip(0), **options)
+
+
+def test_full_disk_keeps_the_last_good_checkpoint(copy, monkeypatch):
+    def full(file, **arrays):
+        file.write(b"half")
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    before = contents(copy)
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space left.*intact"):
+        patch.setattr(np, "savez", full)
+        run(copy)
+    assert contents(copy) == before
+    assert_same(run(copy), run())
+
+
+def test_unwritable_path(tmp_path):
+    (tmp_path / "file").write_text("mine")
+    with pytest.raises(OSError, match="Could not write the checkpoint"):
+        run(tmp_path / "file" / "run")
+    with pytest.raises(ValueError, match="is a file"):
+        run(tmp_path / "file")
+
+
+def test_ctrl_c(tmp_path, monkeypatch):
+    repeat, calls = engine.repeat, []
+
+    def interrupt_at(count):
+        def counting(*arguments):
+            calls.append(None)
+            if len(calls) == count:
+                signal.raise_signal(signal.SIGINT)
+            return repeat(*arguments)
+
+        calls.clear()
+        monkeypatch.setattr(engine, "repeat", counting)
+
+    interrupt_at(0)
+    whole = run()
+    interrupt_at(len(calls) - 1)
+    with pytest.warns(UserWarning, match=r"keeping the 2\d of 24 draws.*resumes"):
+        partial = run(tmp_path / "late")
+    assert torch.equal(partial.draws, whole.draws[:, : partial.num_samples])
+    assert_same(run(tmp_path / "late"), whole)
+    interrupt_at(30)
+    with pytest.raises(KeyboardInterrupt, match="before the first draw"):
+        run(tmp_path / "early")
+    assert_same(run(tmp_path / "early"), whole)
+
+
+@pytest.mark.parametrize("phase", ["warmup", "sampling"])
+def test_version_1_checkpoint(phase, tmp_path):
+    stored = ROOT / "tests" / "format_v1"
+    folder = shutil.copytree(stored / phase, tmp_path / phase)
+    result = run(folder, 30)
+    assert_normal(result.draws, 3.0, [1.0, 0.1])
+    if phase == "sampling":
+        assert torch.equal(result.draws[:, :8], Result.load(stored / "result.npz").draws)
+
+
+def two_ranks(folder, deaths=(NEVER, NEVER)):
+    store = (folder.parent / uuid.uuid4().hex).as_uri()
+    processes = [start(folder, death, rank, store) for rank, death in enumerate(deaths)]
+    return [(process.communicate(timeout=200)[1], process.returncode) for process in processes]
+
+
+def test_two_ranks_share_a_run_and_survive_a_death(tmp_path):
+    endings = two_ranks(tmp_path / "whole")
+    assert [code for _, code in endings] == [0, 0], endings
+    first, second, whole = (Result.load(tmp_path / f"whole-{n}.npz") for n in ("0", "1", "0-all"))
+    assert (len(first.draws), len(second.draws)) == (32, 33)
+    assert torch.equal(whole.draws, torch.cat([first.draws, second.draws]))
+    assert len(whole.draws[:, -1].unique(dim=0)) == 65
+    assert_normal(whole.draws, 3.0, [1.0, 0.1])
+    assert repr(first.tuning) == repr(second.tuning) and not whole.warnings
+    torch.testing.assert_close(second.diagnostics()["x"]["mean"], whole.draws.double().mean((0, 1)))
+
+    for death in [("state", 20), ("draws", 2)]:
+        (errors, code), _ = two_ranks(tmp_path / "broken", (NEVER, death))
+        assert code == 1 and "lost contact with another rank" in errors
+    assert [code for _, code in two_ranks(tmp_path / "broken")] == [0, 0]
+    assert_same(Result.load(tmp_path / "broken-1-all.npz"), whole)

@@ -1,0 +1,168 @@
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from torch_drghmc._density.density import from_batched
+from torch_drghmc._kernel import rules, tick
+from torch_drghmc._kernel.metric import Metric
+from torch_drghmc._run import noise
+from torch_drghmc._run.chains import Tuning, start_chains
+from torch_drghmc._run.engine import Engine, Plan
+from torch_drghmc._settings import Settings
+
+from .helpers import funnel, funnel_draws, normal, quiet_sample
+from .recursive import RecursiveChain
+
+
+def holed_funnel(z):
+    value = torch.where(z[..., 1] > 1.5, -torch.inf, funnel(z))
+    # The root is NaN beyond its wall, and so is its gradient.
+    return value + 0.1 * (z[..., 2] + 1.5).sqrt()
+
+
+def numpy_density(holes):
+    def density(z):
+        with np.errstate(all="ignore"):
+            x, y, precision = z[0], z[1:], np.exp(-z[0])
+            value = -(x**2) / 18 - x - y @ y * precision / 2
+            gradient = np.array([-x / 9 - 1 + y @ y * precision / 2, *(-y * precision)])
+            if holes:
+                root = np.sqrt(z[2] + 1.5)
+                value, gradient[2] = value + 0.1 * root, gradient[2] + 0.05 / root
+            return -np.inf if holes and z[1] > 1.5 else value, gradient
+
+    return density
+
+
+def advance(log_prob, position, metric, iterations, **keywords):
+    density, ids = from_batched(log_prob, position[:5]), torch.arange(len(position))
+    chains = start_chains(density, position, metric, noise.streams(1, 0, ids), ids)
+    settings = Settings(**keywords, compile=False)
+    tuning = Tuning(settings.step_size, settings.damping, settings.max_proposals, metric, 1)
+    counters = noise.streams(1, 1, ids)
+    return chains, counters, Engine(density, settings).advance(Plan(), chains, tuning, counters, iterations)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("rule", ["paper", "slice"])
+@pytest.mark.parametrize(
+    ("stages", "num_steps", "kind", "holes"),
+    [
+        *((stages, 1, "diagonal", False) for stages in range(1, 6)),
+        (3, 1, "dense", False),
+        (3, 1, "low_rank", False),
+        (3, 2, "dense", False),
+        (4, 1, "diagonal", True),
+        (2, 3, "diagonal", True),
+    ],
+)
+def test_batch_follows_the_recursive_algorithm(rule, stages, num_steps, kind, holes):
+    position = funnel_draws(40, 3)
+    position[:, 1:].clamp_(-1, 1)
+    random = torch.randn(3, 3, dtype=torch.float64)
+    metric = Metric(torch.tensor([1.2, 0.8, 1.0], dtype=torch.float64))
+    if kind == "dense":
+        metric = metric._replace(dense=torch.eye(3) + 0.3 * random)
+    if kind == "low_rank":
+        directions = torch.linalg.qr(random).Q[:2]
+        metric = metric._replace(directions=directions, stretch=random.new_tensor([1.5, 0.6]))
+    settings = {
+        "step_size": 1.2,
+        "damping": 0.3,
+        "max_proposals": stages,
+        "reduction_factor": 2.0,
+        "num_steps": num_steps,
+    }
+    log_prob = holed_funnel if holes else funnel
+    chains, counters, stretch = advance(log_prob, position, metric, 12, acceptance=rule, **settings)
+
+    steps = noise.offsets(noise.words_per_tick(3), "cpu")
+    by_tick = counters[:, None] + torch.arange(int(stretch.counts.gradients.max()) + 99) * steps[-1]
+    normals = noise.normals(by_tick, steps, 3).double().numpy()
+    uniforms = noise.uniforms(by_tick, steps[-1:])[..., 0].double().numpy()
+    factor = metric.velocity(torch.eye(3, dtype=torch.float64)).T.numpy()
+    for c in range(len(position)):
+        chain = RecursiveChain(numpy_density(holes), rule, settings, factor, normals[c], uniforms[c])
+        chain.start(position[c].numpy(), chains.momentum[c].numpy(), float(chains.slice_level[c]))
+        for draw in stretch.draws[c]:
+            chain.iterate()
+            np.testing.assert_allclose(draw, chain.state.position, rtol=1e-6, atol=1e-8)
+        assert chain.gradients == stretch.counts.gradients[c]
+        assert chain.accepted == stretch.counts.accepted[c].tolist()
+    assert stretch.counts.accepted.sum(0).min() > 0
+    assert not holes or stretch.counts.nonfinite.sum() > 10
+
+
+def p_value_after_sampling_from_exact_draws(rule):
+    metric = Metric(torch.ones(4, dtype=torch.float64))
+    settings = {"step_size": 1.5, "damping": 0.3, "max_proposals": 3, "reduction_factor": 3.0}
+    _, _, stretch = advance(funnel, funnel_draws(100_000, 4), metric, 12, acceptance=rule, **settings)
+    assert (stretch.counts.accepted.sum(0) / stretch.counts.iterations.sum()).min() > 0.03
+    x, y = stretch.chains.position[:, :1], stretch.chains.position[:, 1:]
+    normals = torch.cat([x / 3, y * (-x / 2).exp(), stretch.chains.momentum], 1)
+    return min(stats.kstest(column, "norm").pvalue for column in normals.T)
+
+
+@pytest.mark.parametrize("rule", ["paper", "slice"])
+def test_exact_draws_stay_exact(rule):
+    assert p_value_after_sampling_from_exact_draws(rule) > 0.01 / 8
+
+
+@pytest.mark.parametrize("rule", ["paper", "slice"])
+def test_exact_draws_drift_without_the_ghost_terms(rule, monkeypatch):
+    def without_ghosts(state, new, *rest):
+        verdict = getattr(rules, f"{rule}_rule")(state, new, *rest)
+        passes = verdict.push if rule == "slice" else verdict.push & (rest[0].log() < -new.rise)
+        depth, (stage, *ghosts), rejects = verdict.stack
+        retry = verdict.push & ~passes & (stage + 1 < rest[-1])
+        ended = verdict.ended | (verdict.push & ~retry)
+        rejects = tuple(torch.zeros_like(reject) for reject in rejects)
+        stack = rules.Stack(depth * 0, (torch.where(ended, 0, stage + retry), *ghosts), rejects)
+        return rules.Verdict(stack, verdict.push & False, verdict.accept | passes, ended)
+
+    monkeypatch.setattr(tick, f"{rule}_rule", without_ghosts)
+    assert p_value_after_sampling_from_exact_draws(rule) < 1e-6
+
+
+FIXED = {"warmup_steps": 0, "step_size": 0.9, "steps_per_sample": 3, "max_proposals": 6}
+
+
+def test_one_chains_nan_changes_no_other():
+    def with_hole(x):
+        return normal(x) + 0 * (x[:, 0] + 8).sqrt()
+
+    init = torch.randn(20, 2, dtype=torch.float64)
+    healthy = quiet_sample(with_hole, init, **FIXED)
+    init[3, 0] = -7.99
+
+    def pushed(x):
+        return torch.where(x[:, 0] < -7, -100 * (x[:, 0] + 8), 0) + with_hole(x)
+
+    with pytest.warns():
+        hurt = quiet_sample(pushed, init, **FIXED)
+    others = torch.arange(20) != 3
+    assert hurt.num_nonfinite[3] > 0 and hurt.draws.isfinite().all()
+    torch.testing.assert_close(hurt.draws[others], healthy.draws[others], rtol=1e-12, atol=1e-12)
+
+
+def test_hmc_is_a_setting_of_the_kernel():
+    hmc = {"damping": 1, "max_proposals": 1, "num_steps": 5, "acceptance": "paper"}
+    result = quiet_sample(normal, torch.randn(128, 3), warmup_steps=0, step_size=0.3, **hmc)
+    assert (result.num_grad_evals == 5 * 30).all()
+    assert (result.draw_grad_evals == 5).all()
+
+
+def test_random_numbers_are_splitmix64():
+    # The first outputs of Vigna's reference implementation from the seed 1234567.
+    expected = [6457827717110365317, 3203168211198807973, 9817491932198370423]
+    assert [word % 2**64 for word in noise.mix(1234567 + noise.offsets(3, "cpu")).tolist()] == expected
+
+
+def test_normals_are_independent_across_chains_ticks_and_coordinates():
+    steps = noise.offsets(noise.words_per_tick(5), "cpu")
+    counters = noise.streams(0, 0, torch.arange(200_000))[:, None] + torch.arange(2) * steps[-1]
+    draws = noise.normals(counters, steps, 5).reshape(100_000, 20).double()
+    assert stats.kstest(draws.flatten(), "norm").pvalue > 0.001
+    for values in (draws, draws**2):
+        assert (torch.corrcoef(values.T) - torch.eye(20)).abs().max() < 4.5 / 100_000**0.5
