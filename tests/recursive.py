@@ -39,7 +39,8 @@ class RecursiveChain:
     def propose(self, point, k):
         reduction = self.settings["reduction_factor"] ** k
         size = self.settings["step_size"] / reduction
-        for _ in range(round(self.settings["num_steps"] * reduction)):
+        steps = self.settings["num_steps"]
+        for _ in range(round(steps * reduction) if steps > 1 else 1):
             momentum = point.momentum + size / 2 * point.gradient
             position = point.position + size * self.inverse_mass @ momentum
             log_prob, gradient = self.density(position)

@@ -132,7 +132,10 @@ def test_later_format_is_refused(copy, monkeypatch):
 
 
 def test_other_data_is_refused_by_mcmc(tmp_path):
-    y, options = torch.tensor([1.0, 2.0]), {"checkpoint": tmp_path, "num_samples": 2, "warmup_steps": 0}
+    y, options = (
+        torch.tensor([1.0, 2.0]),
+        {"checkpoint": tmp_path, "num_samples": 2, "warmup_steps": 0},
+    )
     assert_same(fit(normal_mean, y, **options).result, fit(normal_mean, y, **options).result)
     with pytest.raises(ValueError, match="other data"):
         fit(normal_mean, y.flip(0), **options)

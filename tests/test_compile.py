@@ -32,7 +32,9 @@ def exact_eight_schools():
 
 @pytest.mark.xdist_group("eight_schools")
 def test_eight_schools_on_defaults_and_compiled_against_uncompiled():
-    mcmc = MCMC(DRGHMC(eight_schools), num_samples=50, num_chains=1024, seed=1, disable_progbar=True)
+    mcmc = MCMC(
+        DRGHMC(eight_schools), num_samples=50, num_chains=1024, seed=1, disable_progbar=True
+    )
     mcmc.run(*DATA)
     assert mcmc.result.compiled
     draws, exact = draws_of(mcmc), exact_eight_schools()
@@ -43,7 +45,9 @@ def test_eight_schools_on_defaults_and_compiled_against_uncompiled():
 
     def short_run(compile, chains):
         kernel = mcmc.result.tuning | {"steps_per_sample": 1, "compile": compile}
-        return fit(eight_schools, *DATA, kernel=kernel, warmup_steps=0, num_samples=3, num_chains=chains).result
+        return fit(
+            eight_schools, *DATA, kernel=kernel, warmup_steps=0, num_samples=3, num_chains=chains
+        ).result
 
     for chains in (1, 37):
         compiled, plain = short_run(True, chains), short_run(False, chains)
@@ -68,7 +72,9 @@ def test_paper_rule_with_several_steps_and_low_rank_in_float64():
         metric = Metric(directions.new_ones(3), None, directions, 0.8 * directions.new_ones(rank))
         settings = {"acceptance": "paper", "num_steps": 2, "step_size": 1.4, "metric": metric}
         init = torch.linspace(-2, 2, 150, dtype=torch.float64).view(50, 3)
-        return quiet_sample(normal, init, 3, warmup_steps=0, max_proposals=2, compile=compile, **settings)
+        return quiet_sample(
+            normal, init, 3, warmup_steps=0, max_proposals=2, compile=compile, **settings
+        )
 
     for rank in (2, 3):
         compiled, plain = run(True, rank), run(False, rank)

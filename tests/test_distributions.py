@@ -36,7 +36,9 @@ ARGUMENTS = {
     "HalfCauchy": (TWO,),
     "HalfNormal": (TWO,),
     "Independent": (dist.Normal(VECTOR, 1.0), 1),
-    "IndependentHMM": (dist.GaussianHMM(*[NORMAL1, torch.eye(1)] * 2, NORMAL1, duration=2).expand([2]),),
+    "IndependentHMM": (
+        dist.GaussianHMM(*[NORMAL1, torch.eye(1)] * 2, NORMAL1, duration=2).expand([2]),
+    ),
     "InverseGamma": (TWO, TWO),
     "Kumaraswamy": (TWO, TWO),
     "Laplace": (ONE, TWO),
@@ -82,7 +84,9 @@ ARGUMENTS = {
 def test_prior(name):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        density = assert_density_is_pyros(lambda: pyro.sample("x", getattr(dist, name)(*ARGUMENTS[name])))
+        density = assert_density_is_pyros(
+            lambda: pyro.sample("x", getattr(dist, name)(*ARGUMENTS[name]))
+        )
     manual = (Path(__file__).parents[1] / "docs" / "models.md").read_text()
     listed = manual.partition("## Distributions that take the slow route")[2].partition("\n## ")[0]
     assert density.rowwise == (f"`{name}`" in listed), density.obstacle

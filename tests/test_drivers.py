@@ -112,7 +112,9 @@ def test_streaming_driver_and_hook():
         calls.append((stage, index, kernel.logging()["step size"], params["c"].shape))
 
     found = stock(far_apart, driver=StreamingMCMC, hook_fn=hook).get_statistics(False)
-    assert abs(found["a"]["mean"] + 100) < 4.5 * (2.5 / 400) ** 0.5 and (found["c"]["mean"] > 1).all()
+    assert (
+        abs(found["a"]["mean"] + 100) < 4.5 * (2.5 / 400) ** 0.5 and (found["c"]["mean"] > 1).all()
+    )
     assert len(calls) == 500 and calls[-1][:2] == ("Sample", 399) and calls[-1][3] == (2,)
 
 
@@ -144,7 +146,11 @@ def test_lambda_model_with_a_thousand_chains_starts_no_process(monkeypatch):
 def test_outputs(capsys):
     stages = []
     stream = torch.get_rng_state()
-    mcmc = fit(far_apart, num_chains=12, hook_fn=lambda k, p, stage, i: stages.append((stage, p["c"].shape)))
+    mcmc = fit(
+        far_apart,
+        num_chains=12,
+        hook_fn=lambda k, p, stage, i: stages.append((stage, p["c"].shape)),
+    )
     assert torch.equal(stream, torch.get_rng_state())
     assert stages[0] == ("Warmup", (12, 2)) and stages.count(("Sample", (12, 2))) == 30
     draws = draws_of(mcmc, include_deterministic=True)

@@ -41,7 +41,11 @@ def advance(log_prob, position, metric, iterations, **keywords):
     settings = Settings(**keywords, compile=False)
     tuning = Tuning(settings.step_size, settings.damping, settings.max_proposals, metric, 1)
     counters = noise.streams(1, 1, ids)
-    return chains, counters, Engine(density, settings).advance(Plan(), chains, tuning, counters, iterations)
+    return (
+        chains,
+        counters,
+        Engine(density, settings).advance(Plan(), chains, tuning, counters, iterations),
+    )
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -83,7 +87,9 @@ def test_batch_follows_the_recursive_algorithm(rule, stages, num_steps, kind, ho
     uniforms = noise.uniforms(by_tick, steps[-1:])[..., 0].double().numpy()
     factor = metric.velocity(torch.eye(3, dtype=torch.float64)).T.numpy()
     for c in range(len(position)):
-        chain = RecursiveChain(numpy_density(holes), rule, settings, factor, normals[c], uniforms[c])
+        chain = RecursiveChain(
+            numpy_density(holes), rule, settings, factor, normals[c], uniforms[c]
+        )
         chain.start(position[c].numpy(), chains.momentum[c].numpy(), float(chains.slice_level[c]))
         for draw in stretch.draws[c]:
             chain.iterate()
@@ -97,7 +103,9 @@ def test_batch_follows_the_recursive_algorithm(rule, stages, num_steps, kind, ho
 def p_value_after_sampling_from_exact_draws(rule):
     metric = Metric(torch.ones(4, dtype=torch.float64))
     settings = {"step_size": 1.5, "damping": 0.3, "max_proposals": 3, "reduction_factor": 3.0}
-    _, _, stretch = advance(funnel, funnel_draws(100_000, 4), metric, 12, acceptance=rule, **settings)
+    _, _, stretch = advance(
+        funnel, funnel_draws(100_000, 4), metric, 12, acceptance=rule, **settings
+    )
     assert (stretch.counts.accepted.sum(0) / stretch.counts.iterations.sum()).min() > 0.03
     x, y = stretch.chains.position[:, :1], stretch.chains.position[:, 1:]
     normals = torch.cat([x / 3, y * (-x / 2).exp(), stretch.chains.momentum], 1)
@@ -156,7 +164,9 @@ def test_hmc_is_a_setting_of_the_kernel():
 def test_random_numbers_are_splitmix64():
     # The first outputs of Vigna's reference implementation from the seed 1234567.
     expected = [6457827717110365317, 3203168211198807973, 9817491932198370423]
-    assert [word % 2**64 for word in noise.mix(1234567 + noise.offsets(3, "cpu")).tolist()] == expected
+    assert [
+        word % 2**64 for word in noise.mix(1234567 + noise.offsets(3, "cpu")).tolist()
+    ] == expected
 
 
 def test_normals_are_independent_across_chains_ticks_and_coordinates():

@@ -44,7 +44,9 @@ def assert_density_is_pyros(model):
                 expected = -potential(posterior.coordinates.split(point))
                 (slope,) = torch.autograd.grad(expected, point)
                 torch.testing.assert_close(value, expected.detach(), rtol=2e-4, atol=2e-4)
-                torch.testing.assert_close(gradient, slope, rtol=1e-3, atol=1e-3 * (1 + slope.abs().max()))
+                torch.testing.assert_close(
+                    gradient, slope, rtol=1e-3, atol=1e-3 * (1 + slope.abs().max())
+                )
     return posterior.density
 
 
@@ -69,7 +71,9 @@ def markov():
 
 @poutine.reparam(config={"x": LocScaleReparam(0.0), "s": TransformReparam()})
 def reparameterized():
-    s = pyro.sample("s", dist.TransformedDistribution(dist.Normal(0.0, 1.0), dist.transforms.ExpTransform()))
+    s = pyro.sample(
+        "s", dist.TransformedDistribution(dist.Normal(0.0, 1.0), dist.transforms.ExpTransform())
+    )
     pyro.sample("y", dist.Normal(pyro.sample("x", dist.Normal(1.0, s)), 1.0), obs=Y[0])
 
 
@@ -192,7 +196,10 @@ def item(x):
 
 @pytest.mark.parametrize(
     ("scale_of", "exact", "line"),
-    [(branch, lambda x: 2.0 - (x > 0).double(), "if x > 0"), (item, lambda x: 1 + x**2, r"x.item\(\)")],
+    [
+        (branch, lambda x: 2.0 - (x > 0).double(), "if x > 0"),
+        (item, lambda x: 1 + x**2, r"x.item\(\)"),
+    ],
     ids=["branch", "item"],
 )
 def test_python_on_a_latent_samples_with_one_warning(scale_of, exact, line):
@@ -200,16 +207,25 @@ def test_python_on_a_latent_samples_with_one_warning(scale_of, exact, line):
         x = pyro.sample("x", dist.Normal(0.3, 1.0))
         pyro.sample("y", dist.Normal(0.0, scale_of(x)), obs=torch.tensor(0.2))
 
-    with pytest.warns(UserWarning, match=rf"test_pyro_models.py:\d+.*{line}.*torch.where") as caught:
+    with pytest.warns(
+        UserWarning, match=rf"test_pyro_models.py:\d+.*{line}.*torch.where"
+    ) as caught:
         draws = draws_of(fit(model, num_chains=16, num_samples=60))["x"]
     assert len(caught) == 1
-    expected = quadrature_mean(lambda x: -((x - 0.3) ** 2) / 2 - 0.02 / exact(x) ** 2 - exact(x).log())
+    expected = quadrature_mean(
+        lambda x: -((x - 0.3) ** 2) / 2 - 0.02 / exact(x) ** 2 - exact(x).log()
+    )
     assert_mean(draws, expected)
 
 
 @pytest.mark.parametrize(
     "read",
-    [float, lambda x: x.tolist(), lambda x: x.detach().numpy() + 0.0, lambda x: torch.tensor([x])[0]],
+    [
+        float,
+        lambda x: x.tolist(),
+        lambda x: x.detach().numpy() + 0.0,
+        lambda x: torch.tensor([x])[0],
+    ],
 )
 def test_every_way_of_reading_a_latent_is_named(read):
     def model():

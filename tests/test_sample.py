@@ -36,7 +36,9 @@ def test_seeds():
     assert torch.equal(first, draws(None)) and not torch.equal(first, second)
 
 
-@pytest.mark.parametrize("init", [np.zeros((16, 2), "f4"), [[0, 0]] * 16, torch.zeros(16, 2).long()])
+@pytest.mark.parametrize(
+    "init", [np.zeros((16, 2), "f4"), [[0, 0]] * 16, torch.zeros(16, 2).long()]
+)
 def test_init_of_other_types(init):
     settings = QUICK | {"step_size": 1}
     expected = quiet_sample(normal, torch.zeros(16, 2), **QUICK | {"step_size": 1.0})
@@ -114,7 +116,9 @@ def test_bad_input(log_prob, keywords, error, message):
         quiet_sample(log_prob, torch.randn(8, 2), **keywords)
 
 
-@pytest.mark.parametrize("init", [torch.zeros(3), torch.full((2, 2), torch.nan), torch.zeros(2, 2).half()])
+@pytest.mark.parametrize(
+    "init", [torch.zeros(3), torch.full((2, 2), torch.nan), torch.zeros(2, 2).half()]
+)
 def test_bad_init(init):
     with pytest.raises((TypeError, ValueError), match="init must"):
         quiet_sample(normal, init)
@@ -134,7 +138,9 @@ def test_moments_alone_match_the_draws():
 @pytest.mark.parametrize("keep", ["draws", "moments"])
 def test_result_is_saved_and_loaded(keep, tmp_path):
     with pytest.warns(ConvergenceWarning):
-        result = quiet_sample(normal, torch.randn(8, 3), keep=keep, warmup_steps=4, metric="low_rank")
+        result = quiet_sample(
+            normal, torch.randn(8, 3), keep=keep, warmup_steps=4, metric="low_rank"
+        )
     result.save(tmp_path / "result.npz")
     loaded = Result.load(tmp_path / "result.npz")
     assert loaded.warnings == result.warnings and repr(loaded) == repr(result)

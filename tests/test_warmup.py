@@ -4,10 +4,10 @@ import pytest
 import torch
 
 from torch_drghmc import ConvergenceWarning, diagnostics
+from torch_drghmc._density.density import from_batched
 from torch_drghmc._kernel.metric import Metric
 from torch_drghmc._warmup.descent import descend
 from torch_drghmc._warmup.metric import Sample, choose_metric
-from torch_drghmc._density.density import from_batched
 
 from .helpers import assert_mean, assert_normal, funnel, funnel_draws, normal, quiet_sample
 
@@ -102,7 +102,9 @@ def test_descent_stays_out_of_the_funnels_neck():
 
 
 def two_modes(x, gap=0.0, width=1.0):
-    return torch.logaddexp(normal(x - 30), normal((x + 30) / width) - x.shape[-1] * math.log(width) - gap)
+    return torch.logaddexp(
+        normal(x - 30), normal((x + 30) / width) - x.shape[-1] * math.log(width) - gap
+    )
 
 
 def both_sides(dim):
@@ -130,7 +132,12 @@ def test_a_wide_low_mode_is_not_erased():
         (two_modes, lambda: both_sides(2), {}, "separate groups"),
         (lambda x: normal(x - 1000), lambda: uniform(64, 5), {"warmup_steps": 2}, "did not settle"),
         (funnel, lambda: uniform(64, 10), {"warmup_steps": 20}, "did not settle"),
-        (lambda x: normal(x) + normal(x.detach()), lambda: uniform(64, 2), {"warmup_steps": 20}, "finite differences"),
+        (
+            lambda x: normal(x) + normal(x.detach()),
+            lambda: uniform(64, 2),
+            {"warmup_steps": 20},
+            "finite differences",
+        ),
         (normal, lambda: uniform(64, 2) + 20, {"warmup_steps": 0, "step_size": 0.05}, "drifting"),
         (normal, lambda: torch.randn(64, 2), {"warmup_steps": 0, "step_size": 0.01}, "disagree"),
         (normal, lambda: torch.randn(1, 2), {"warmup_steps": 0}, "effective draws"),

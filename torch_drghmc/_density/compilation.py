@@ -38,10 +38,15 @@ _INDUCTOR_OPTIONS = {
 
 @contextmanager
 def _quietly() -> Iterator[None]:
-    """Torch's tracers warn about their own internals, and may draw random numbers."""
-    with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
-        warnings.simplefilter("ignore")
-        yield
+    """Torch's tracers warn about their internals, draw random numbers and turn validation off."""
+    distribution = torch.distributions.Distribution
+    validation = distribution._validate_args
+    try:
+        with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        distribution.set_default_validate_args(validation)
 
 
 def interpreted(

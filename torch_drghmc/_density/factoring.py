@@ -110,14 +110,20 @@ class Factoring(fx.Interpreter):
             shape = _broadcast(*shapes)
             if not self._fits(result):
                 return result.expand(shape)
-            return _Held(shape, None, result.reshape(())) if result.numel() == 1 else _Held(shape, result)
+            return (
+                _Held(shape, None, result.reshape(()))
+                if result.numel() == 1
+                else _Held(shape, result)
+            )
         args, kwargs = tree_map_only(_Held, self._expanded, (args, kwargs))
         return target(*args, **kwargs)
 
     def _lazily(self, target: Any, x: _Held, rest: Any) -> _Held | None:
         packet = target.overloadpacket
         if packet is aten.expand or (packet in _REARRANGEMENTS and x.core is None):
-            return replace(x, shape=tuple(target(self._like.new_zeros(()).expand(x.shape), *rest).shape))
+            return replace(
+                x, shape=tuple(target(self._like.new_zeros(()).expand(x.shape), *rest).shape)
+            )
         if packet is aten.neg:
             return x.scaled(-1, x.shape)
         if packet is aten.sum or (packet in _REARRANGEMENTS and target is not aten.view.dtype):
@@ -128,7 +134,11 @@ class Factoring(fx.Interpreter):
             core = target(self._bare(x), *rest)
             terms = math.prod(x.shape) // max(1, core.numel()) if summed else 1
             held = _Held(tuple(core.shape), core, x.factor, _times(x.shift, terms))
-            return held if core.numel() != 1 else _Held(held.shape, None, self._compact(held).reshape(()))
+            return (
+                held
+                if core.numel() != 1
+                else _Held(held.shape, None, self._compact(held).reshape(()))
+            )
         if len(rest) != 1 or not self._fits(rest[0]):
             return None
         y = self._held(rest[0])
@@ -166,7 +176,11 @@ class Factoring(fx.Interpreter):
             return None
         if y.core is None:
             # Raw data less its mean must be subtracted row by row, or digits would cancel.
-            return replace(x, shape=shape, shift=x.shift + y.factor) if isinstance(x.factor, Tensor) else None
+            return (
+                replace(x, shape=shape, shift=x.shift + y.factor)
+                if isinstance(x.factor, Tensor)
+                else None
+            )
         if x.core is y.core and _equals(x.shift, 0) and _equals(y.shift, 0):
             return _Held(shape, x.core, x.factor + y.factor)
         return None

@@ -15,7 +15,13 @@ from .recording import Program, aten, only_needs_shape, record
 from .rewrites import EARLY_REWRITES, REWRITES
 
 _COPIES = {aten.detach.default, aten.alias.default, aten.clone.default, aten._to_copy.default}
-_RESHAPES = {aten.view.default, aten._unsafe_view.default, aten.expand.default, aten.slice.Tensor, aten.reshape.default}
+_RESHAPES = {
+    aten.view.default,
+    aten._unsafe_view.default,
+    aten.expand.default,
+    aten.slice.Tensor,
+    aten.reshape.default,
+}
 _SCALINGS = {aten.mul.Tensor, aten.mul.Scalar, aten.div.Tensor, aten.div.Scalar}
 _SHIFTS = {aten.add.Tensor, aten.add.Scalar, aten.sub.Tensor, aten.sub.Scalar}
 
@@ -28,7 +34,9 @@ def simplify(program: Program, argument: Tensor) -> Program:
     if any(node.target in REWRITES for node in program.graph.nodes):
         rewriter, constants = _Rewriter(program, REWRITES), program.constants
         program = prune(record(lambda value: rewriter.run(value, *constants), argument), argument)
-    return prune(record(Factoring(program.module(), argument, program.constants), argument), argument)
+    return prune(
+        record(Factoring(program.module(), argument, program.constants), argument), argument
+    )
 
 
 def _mutates(node: fx.Node) -> bool:

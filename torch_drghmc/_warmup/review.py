@@ -20,6 +20,7 @@ from .mixing import Mixing, measure_mixing
 
 TARGET_ACCEPTANCE = 0.82
 _LEAST_DAMPING = 0.02
+_VAST = 1e10
 _COSTLY_STAGES = 5  # the most where an iteration's cost can grow exponentially with K
 
 
@@ -77,6 +78,10 @@ def review(
     if isinstance(settings.metric, str) and settings.metric != "identity":
         sample = Sample(position, metric.gradient(force))
         metric, gain = choose_metric(sample, metric, settings.metric, cost)
+    # A flat direction widens in every window, without end.
+    widening = (metric.scale > _VAST) & (metric.scale > 5 * tuning.metric.scale)
+    if judge and widening.any():
+        return Review(tuning, 1.0, None, None, int(widening.nonzero()[0]))
     tuning = tuning._replace(metric=metric)
     if settings.damping is None:
         # Friction matched to the widest direction (Hoffman and Sountsov 2022).

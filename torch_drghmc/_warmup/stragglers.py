@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -16,12 +14,13 @@ def restart_stragglers(
     """New positions, and which chains moved, from the window's means for each chain.
 
     A low density alone is no reason, since a wide mode or a funnel's mouth has one. So the local
-    mass must be negligible too, with the local width taken from the size of the gradient.
+    mass must be negligible too, with the local width taken from the size of the gradient. That
+    estimate is rough, so the margin allows it one unit of error for each coordinate.
     """
     log_mass = log_prob - squared_force.clamp(1e-30, 1e30).log().sum(-1) / 2
     scores = torch.stack([log_prob, log_mass], -1)
     panel = ranks.rows(scores[:panel_size])
-    floor = panel.quantile(0.98, dim=0) - (30 + 5 * math.sqrt(position.shape[1]))
+    floor = panel.quantile(0.98, dim=0) - (30 + position.shape[1])
     donors = ranks.rows(position[:panel_size])[(panel >= floor).any(-1)].to(position.device)
     left = (scores < floor.to(scores.device)).all(-1)
     if not len(donors):

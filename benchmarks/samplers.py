@@ -1,0 +1,222 @@
+"""Each sampler of the speed benchmark, as ``run(target, options) -> Measured``.
+
+A peer warms up once, then samples in pieces until it has had ``options.seconds``. Its compilation
+is counted as set-up. Imports are not timed.
+"""
+
+import functools
+import os
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+from . import references
+
+CORES = os.cpu_count()
+WARMUP = 500
+ENSEMBLE = 128  # chains for BlackJAX
+
+
+class Measured(NamedTuple):
+    draws: np.ndarray  # (chains, draws, dim)
+    setup_seconds: float  # tracing, compilation and warm-up
+    sampling_seconds: float
+
+
+def _timed(function):
+    started = time.perf_counter()
+    return function(), time.perf_counter() - started
+
+
+def _pieces(piece, started, options):
+    """Call ``piece`` for more draws until time is up. Its first call also compiles."""
+    first, first_seconds = _timed(piece)
+    setup, parts, seconds = time.perf_counter() - started, [], 0.0
+    while seconds < options.seconds:
+        part, taken = _timed(piece)
+        parts.append(part)
+        seconds += taken
+    each = min(seconds / len(parts), first_seconds)
+    return Measured(np.concatenate([first, *parts], 1), setup - each, seconds + each)
+
+
+def drghmc(target, options, chains, draws):
+    import torch
+
+    from torch_drghmc import DRGHMC, MCMC
+
+    from . import models
+
+    torch.set_default_device(options.device)
+    kernel = DRGHMC(models.bound(target, options.posteriordb))
+    mcmc = MCMC(kernel, draws, num_chains=chains, seed=options.seed, disable_progbar=True)
+    _, seconds = _timed(mcmc.run)
+    sampling = mcmc.result.seconds["sampling"]
+    return Measured(mcmc.result.draws.double().cpu().numpy(), seconds - sampling, sampling)
+
+
+def pyro_nuts(target, options):
+    """One chain a core would need a process each; so one chain runs, and its rate is multiplied."""
+    import pyro
+    import torch
+
+    from . import models
+
+    torch.set_num_threads(1)
+    pyro.set_rng_seed(options.seed)
+    pyro.enable_validation(False)
+    dense = target in ("kidiq", "diamonds", "normal100")
+    model = models.bound(target, options.posteriordb)
+    kernel = pyro.infer.NUTS(model, full_mass=dense, jit_compile=True, ignore_jit_warnings=True)
+    started = time.perf_counter()
+    kernel.setup(WARMUP // 2)
+    params = kernel.initial_params
+
+    def piece(count=10):
+        nonlocal params
+        kept = [params := kernel.sample(params) for _ in range(count)]
+        stacked = {name: torch.stack([draw[name] for draw in kept]) for name in params}
+        return references.flatten(
+            {n: kernel.transforms[n].inv(v)[None] for n, v in stacked.items()}
+        )
+
+    piece(WARMUP // 2)
+    measured = _pieces(piece, started, options)
+    return measured._replace(sampling_seconds=measured.sampling_seconds / CORES)
+
+
+def _jax(options):
+    """One host device a core, and a cache of compiled code, as we have."""
+    os.environ["XLA_FLAGS"] = f"--xla_force_host_platform_device_count={CORES}"
+    import jax
+
+    jax.config.update(
+        "jax_compilation_cache_dir", os.path.join(os.environ["BENCHMARK_CACHE"], "jax")
+    )
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    return jax
+
+
+def numpyro_nuts(target, options, dense):
+    jax = _jax(options)
+    from numpyro.infer import MCMC, NUTS
+
+    from . import numpyro_models
+
+    model = numpyro_models.bound(target, options.posteriordb)
+    started = time.perf_counter()
+    kernel = NUTS(model, dense_mass=dense)
+    mcmc = MCMC(kernel, num_warmup=WARMUP, num_samples=1, num_chains=CORES, progress_bar=False)
+    mcmc.run(jax.random.key(options.seed))
+    state = jax.block_until_ready(mcmc.last_state)
+    constrain = kernel.postprocess_fn((), {})
+    setup = time.perf_counter() - started
+
+    # MCMC.run compiles at every call, so sampling is timed on a loop that is compiled once.
+    @jax.pmap
+    def advance(state):
+        def step(state, _):
+            state = kernel.sample(state, (), {})
+            return state, constrain(state.z)
+
+        return jax.lax.scan(step, state, length=100)
+
+    def piece():
+        nonlocal state
+        state, draws = advance(state)
+        return references.flatten(draws)
+
+    piece()
+    return _pieces(piece, started, options)._replace(setup_seconds=setup)
+
+
+def blackjax_ensemble(target, options, method):
+    jax = _jax(options)
+    import blackjax
+    import optax
+    from jax.flatten_util import ravel_pytree
+    from numpyro.infer.util import initialize_model
+
+    from . import numpyro_models
+
+    model = numpyro_models.bound(target, options.posteriordb)
+    started = time.perf_counter()
+    key, start_key, warmup_key = jax.random.split(jax.random.key(options.seed), 3)
+    info = initialize_model(key, model)
+    flat, unravel = ravel_pytree(info.param_info.z)
+    starts = jax.random.uniform(start_key, (ENSEMBLE, len(flat)), minval=-2, maxval=2)
+
+    def log_density(position):
+        return -info.potential_fn(unravel(position))
+
+    if method == "meads":
+        warmup = blackjax.meads_adaptation(log_density, ENSEMBLE)
+        (states, tuned), _ = warmup.run(warmup_key, starts, num_steps=4 * WARMUP)
+        kernel, thinning = blackjax.ghmc(log_density, **tuned), 10
+    else:
+        warmup = blackjax.chees_adaptation(log_density, ENSEMBLE)
+        (states, tuned), _ = warmup.run(
+            warmup_key, starts, 0.1, optax.adam(0.025, b1=0, b2=0.95), WARMUP
+        )
+        kernel, thinning = blackjax.dynamic_hmc(log_density, **tuned), 1
+
+    @jax.pmap
+    def advance(key, states):
+        def step(states, key):
+            return jax.vmap(kernel.step)(jax.random.split(key, ENSEMBLE // CORES), states)[0], None
+
+        def draw(states, key):
+            states, _ = jax.lax.scan(step, states, jax.random.split(key, thinning))
+            return states, jax.vmap(lambda z: info.postprocess_fn(unravel(z)))(states.position)
+
+        return jax.lax.scan(draw, states, jax.random.split(key, 10))
+
+    states = jax.tree.map(lambda x: np.asarray(x).reshape(CORES, -1, *x.shape[1:]), states)
+
+    def piece():
+        nonlocal key, states
+        key, used = jax.random.split(key)
+        states, draws = advance(jax.random.split(used, CORES), states)
+        by_chain = {n: np.swapaxes(v, 1, 2).reshape(ENSEMBLE, 10, -1) for n, v in draws.items()}
+        return references.flatten(by_chain)
+
+    return _pieces(piece, started, options)
+
+
+def nutpie_nuts(target, options, low_rank):
+    """nutpie computes in float64 only."""
+    import nutpie
+
+    from . import pymc_models
+
+    model = pymc_models.bound(target, options.posteriordb)
+    compiled, compile_seconds = _timed(lambda: nutpie.compile_pymc_model(model))
+
+    def run(draws):
+        return nutpie.sample(
+            compiled, draws=draws, chains=CORES, cores=CORES, seed=options.seed, progress_bar=False,
+            save_warmup=False, low_rank_modified_mass_matrix=low_rank,
+        )  # fmt: skip
+
+    # It cannot continue a run, so sampling is the difference of two runs with the same warm-up.
+    short, short_seconds = _timed(lambda: run(10))
+    steps = float(short.sample_stats["n_steps"].mean())
+    draws = int(np.clip(options.seconds * 4000 / steps / short_seconds, 500, 20_000))
+    trace, seconds = _timed(lambda: run(draws))
+    samples = {variable.name: trace.posterior[variable.name] for variable in model.free_RVs}
+    sampling = max(seconds - short_seconds, 0.01 * seconds)
+    return Measured(references.flatten(samples), compile_seconds + short_seconds, sampling)
+
+
+SAMPLERS = {
+    "drghmc": functools.partial(drghmc, chains=1024, draws=100),
+    "drghmc_small": functools.partial(drghmc, chains=64, draws=50),
+    "numpyro_diag": functools.partial(numpyro_nuts, dense=False),
+    "numpyro_dense": functools.partial(numpyro_nuts, dense=True),
+    "nutpie_diag": functools.partial(nutpie_nuts, low_rank=False),
+    "nutpie_low_rank": functools.partial(nutpie_nuts, low_rank=True),
+    "blackjax_meads": functools.partial(blackjax_ensemble, method="meads"),
+    "blackjax_chees": functools.partial(blackjax_ensemble, method="chees"),
+    "pyro": pyro_nuts,
+}

@@ -1,0 +1,147 @@
+"""Time and memory as chains, data, dimension, run length and ranks grow. One process a case."""
+
+import argparse
+import functools
+import json
+import resource
+import subprocess
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import torch
+import torch.distributed
+
+from torch_drghmc import DRGHMC, MCMC
+
+from . import cli, data, models
+
+FIXED = {
+    "step_size": 0.02,
+    "damping": 0.1,
+    "max_proposals": 4,
+    "metric": "identity",
+    "compile": True,
+}
+
+
+def peak_gb():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def run(model, settings, *arguments, **keywords):
+    mcmc = MCMC(DRGHMC(model, **settings), *arguments, seed=1, disable_progbar=True, **keywords)
+    mcmc.run()
+    return mcmc.result
+
+
+def logistic(rows=1000, columns=25):
+    arrays = data.logistic(rows, columns)
+    return functools.partial(
+        models.logistic, **{k: torch.tensor(v).float() for k, v in arrays.items()}
+    )
+
+
+def throughput(model, chains, draws, **keywords):
+    settings = FIXED | {"steps_per_sample": 10, "step_size": 0.005}
+    result = run(model, settings, draws, 0, num_chains=chains, **keywords).gather()
+    return {
+        "gradients a second": round(float(result.num_grad_evals.sum()) / result.seconds["sampling"])
+    }
+
+
+def many_chains():
+    result = run(models.bound("eight_schools"), {}, 5, num_chains=100_000)
+    neck = float((result.samples["tau"] < 0.5).double().mean())
+    return {"P(tau < 0.5)": round(neck, 4), "warnings": len(result.warnings)}
+
+
+def million_rows():
+    x = torch.randn(1_000_000, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    x, y = x[:, :3].contiguous(), x @ torch.tensor([1.0, -2.0, 0.5, 1.0], dtype=x.dtype)
+    result = run(functools.partial(models.ark, x, y), {}, 5, num_chains=256)
+    error = (result.samples["beta"].mean((0, 1)) - torch.linalg.solve(x.T @ x, x.T @ y)).abs().max()
+    return {"error in sd": round(1000 * float(error), 3), "warnings": len(result.warnings)}
+
+
+def million_ticks():
+    peaks = {}
+
+    def note(kernel, params, stage, index):
+        if index + 1 in (10_000, 100_000):
+            peaks[f"peak GB at {10 * (index + 1):,} iterations"] = round(peak_gb(), 3)
+
+    settings = FIXED | {"steps_per_sample": 10, "step_size": 0.5}
+    run(
+        models.bound("normal100"),
+        settings | {"step_size": 0.1},
+        100_000,
+        0,
+        num_chains=4,
+        keep="moments",
+        hook_fn=note,
+    )
+    return peaks
+
+
+def on_ranks(size, rank=0, store=None):
+    torch.set_num_threads(1)
+    with tempfile.TemporaryDirectory() as folder:
+        store, others = store or (Path(folder) / "store").as_uri(), []
+        if rank == 0:
+            code = "from benchmarks.scaling import on_ranks; on_ranks({}, {}, {!r})"
+            command = [sys.executable, "-W", "ignore", "-c"]
+            others = [
+                subprocess.Popen([*command, code.format(size, r, store)]) for r in range(1, size)
+            ]
+        torch.distributed.init_process_group("gloo", store, world_size=size, rank=rank)
+        result = run(
+            logistic(), FIXED | {"steps_per_sample": 10, "step_size": 0.005}, 100, 0, num_chains=1025,
+            process_group=torch.distributed.group.WORLD,
+        ).gather()  # fmt: skip
+        slowest = torch.tensor(result.seconds["sampling"])
+        torch.distributed.all_reduce(slowest, torch.distributed.ReduceOp.MAX)
+        torch.distributed.destroy_process_group()
+        for process in others:
+            process.wait()
+    return {"gradients a second": round(float(result.num_grad_evals.sum() / slowest))}
+
+
+CASES = {
+    "base": lambda: throughput(logistic(), 1024, 40),
+    "chains_x10": lambda: throughput(logistic(), 10_240, 4),
+    "data_x10": lambda: throughput(logistic(rows=10_000), 1024, 4),
+    "dimension_x10": lambda: throughput(logistic(columns=250), 1024, 10),
+    "one_rank": lambda: on_ranks(1),
+    "two_ranks": lambda: on_ranks(2),
+    "many_chains": many_chains,
+    "million_rows": million_rows,
+    "million_ticks": million_ticks,
+}
+
+
+def main():
+    parser = cli.parser(__doc__, CASES)
+    parser.add_argument("--worker", action="store_true", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.worker:
+        warnings.simplefilter("ignore")
+        torch.set_default_device(options.device)
+        found = CASES[options.targets[0]]()
+        return print(json.dumps(found | {"peak GB": round(peak_gb(), 2)}))
+
+    def launch(case):
+        command = [sys.executable, "-m", __spec__.name, "--worker", "--device", options.device]
+        return json.loads(
+            subprocess.check_output([*command, "--targets", case], text=True).splitlines()[-1]
+        )
+
+    cli.print_row("case", "measured", header=True)
+    for case in options.targets:
+        found = cli.recorded(options, f"scaling-{case}", functools.partial(launch, case))
+        cli.print_row(case, "; ".join(f"{name}: {value:,}" for name, value in found.items()))
+
+
+if __name__ == "__main__":
+    main()

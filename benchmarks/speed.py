@@ -1,0 +1,210 @@
+"""Side by side with the fastest samplers. Each run is a process of its own, with a time limit."""
+
+import argparse
+import json
+import os
+import resource
+import shutil
+import subprocess
+import sys
+import warnings
+
+import numpy as np
+
+from . import cli, references
+from .samplers import SAMPLERS
+
+TARGETS = (
+    "funnel", "eight_schools", "kidiq", "diamonds", "logistic", "normal100", "item_response",
+    "stochastic_volatility",
+)  # fmt: skip
+FAMILIES = ("drghmc", "numpyro", "nutpie", "blackjax", "pyro")
+# The mass of a neck, which moments in units of sd can miss: column, bound and truth.
+NECKS = {"funnel": (0, -5, 0.0478), "eight_schools": (1, 0.5, 0.097)}
+
+
+def judge(draws, target, posteriordb):
+    """One estimator for all: the least ESS of any mean or variance, by Geyer's method."""
+    import torch
+
+    from torch_drghmc.diagnostics import ess
+
+    def effective(values):
+        return ess(torch.as_tensor(values, device="cpu"), "autocorrelation").nan_to_num(1).numpy()
+
+    reference, of_means = references.reference(target, posteriordb), effective(draws)
+    of_variances = effective(np.square(draws - draws.mean((0, 1))))
+    errors = reference.errors(references.moments_of(draws))
+    noise = np.sqrt(1 / np.tile(np.minimum(of_means, of_variances), 2) + 1 / reference.ess)
+    least = min(of_means.min(), of_variances.min())
+    biased = not np.all(errors < np.maximum(0.06, 5 * noise))
+    if target in NECKS:
+        column, bound, truth = NECKS[target]
+        miss = abs(np.mean(draws[..., column] < bound) - truth)
+        biased |= miss > max(0.015, min(truth / 2, 4 * np.sqrt(truth / of_means[column])))
+    # Split chains that never move still count for about one draw each.
+    return {
+        "ess": least,
+        "error": errors.max(),
+        "biased": biased,
+        "mixed": least > 2.5 * len(draws),
+    }
+
+
+def work(options):
+    warnings.simplefilter("ignore")
+    (target,), (sampler,) = options.targets, options.samplers
+    draws, setup, sampling = SAMPLERS[sampler](target, options)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    record = {"setup": setup, "sampling": sampling, "peak_gb": peak}
+    print(
+        json.dumps(record | judge(draws, target, options.posteriordb), default=lambda v: v.item())
+    )
+
+
+def launch(target, sampler, options, cold):
+    cache = (cli.out(options) / "caches" / f"{target}-{sampler}").resolve()
+    if cold:
+        shutil.rmtree(cache, ignore_errors=True)
+    environment = os.environ | {
+        "BENCHMARK_CACHE": str(cache),
+        "TORCHINDUCTOR_CACHE_DIR": str(cache / "torch"),
+        "NUMBA_CACHE_DIR": str(cache / "numba"),
+        "PYTENSOR_FLAGS": f"base_compiledir={cache / 'pytensor'}",
+    }
+    command = [sys.executable, "-m", "benchmarks.speed", *sys.argv[1:], "--worker"]
+    command += ["--targets", target, "--samplers", sampler]
+    try:
+        done = subprocess.run(
+            command, env=environment, capture_output=True, text=True, timeout=options.limit
+        )
+    except subprocess.TimeoutExpired:
+        return {"failed": f"over {options.limit:.0f} s"}
+    if done.returncode:
+        return {"failed": done.stderr.strip().rpartition("\n")[2][:200]}
+    return json.loads(done.stdout.strip().rpartition("\n")[2])
+
+
+def rate(run):
+    return run["ess"] / run["sampling"]
+
+
+def to_1000(run):
+    """Set-up, and sampling at the measured rate."""
+    return run["setup"] + 1000 / rate(run)
+
+
+def usable(run):
+    return run is not None and "failed" not in run and not run["biased"] and run["mixed"]
+
+
+def report(runs, options):
+    cli.print_row(
+        "target",
+        "sampler",
+        "error",
+        "ESS/s",
+        "s to ESS 1,000: cold",
+        "warm",
+        "peak GB",
+        header=True,
+    )
+    for (target, sampler), (cold, warm) in runs.items():
+        run = warm or cold
+        if "failed" in run:
+            cli.print_row(target, sampler, run["failed"], "", "", "", "")
+        elif not usable(run):
+            verdict = "biased" if run["biased"] else "not mixed"
+            cli.print_row(
+                target,
+                sampler,
+                f"{run['error']:.2f}, {verdict}",
+                "",
+                "",
+                "",
+                f"{run['peak_gb']:.1f}",
+            )
+        else:
+            times = [f"{to_1000(r):.1f}" if usable(r) else "" for r in (cold, warm)]
+            cli.print_row(
+                target,
+                sampler,
+                f"{run['error']:.3f}",
+                f"{rate(run):,.1f}",
+                *times,
+                f"{run['peak_gb']:.1f}",
+            )
+
+    def best(target, family, score):
+        found = [
+            warm or cold
+            for (t, s), (cold, warm) in runs.items()
+            if t == target and s.startswith(family)
+        ]
+        return max((score(run) for run in found if usable(run)), default=None)
+
+    print()
+    cli.print_row(
+        "ours over the peer's best setting", *options.targets, "geometric mean", header=True
+    )
+    for label, score in (("ESS/s", rate), ("speed to ESS 1,000", lambda run: 1 / to_1000(run))):
+        for family in FAMILIES[1:]:
+            pairs = [(best(t, "drghmc", score), best(t, family, score)) for t in options.targets]
+            ratios = [ours / theirs if ours and theirs else None for ours, theirs in pairs]
+            mean = cli.geometric_mean([ratio for ratio in ratios if ratio])
+            cli.print_row(
+                f"{label}, {family}", *(f"{r:.3g}" if r else "" for r in ratios), f"{mean:.3g}"
+            )
+    plot({f: [best(t, f, rate) for t in options.targets] for f in FAMILIES}, options)
+
+
+def plot(rates, options):
+    import matplotlib.pyplot as plt
+
+    figure, axes = plt.subplots(figsize=(8, 4.2), layout="constrained")
+    for (family, values), marker in zip(rates.items(), "osD^v", strict=True):
+        axes.plot(
+            [v or np.nan for v in values], options.targets, marker, label=family, markersize=8
+        )
+    axes.set(xscale="log", xlabel="least ESS per second while sampling (more is better)")
+    axes.set_title(
+        "Each sampler's best setting; no mark if biased, unmixed or out of time", fontsize=10
+    )
+    axes.invert_yaxis()
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside lower center", ncols=len(rates))
+    figure.savefig(cli.out(options) / "speed.png", dpi=110)
+
+
+def main():
+    parser = cli.parser(__doc__, TARGETS)
+    parser.add_argument("--samplers", nargs="+", default=list(SAMPLERS), choices=list(SAMPLERS))
+    parser.add_argument("--seconds", type=float, default=5, help="of sampling for a peer")
+    parser.add_argument("--limit", type=float, default=600, help="seconds for one run")
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument(
+        "--warm", nargs="*", default=["drghmc", "numpyro"], help="rerun these with their cache"
+    )
+    parser.add_argument("--worker", action="store_true", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.worker:
+        return work(options)
+    runs = {}
+    for target in options.targets:
+        for sampler in options.samplers:
+
+            def run(cache, target=target, sampler=sampler):
+                name = f"speed-{target}-{sampler}-{cache}"
+                print(name, file=sys.stderr, flush=True)
+                return cli.recorded(
+                    options, name, lambda: launch(target, sampler, options, cache == "cold")
+                )
+
+            cold = run("cold")
+            again = usable(cold) and sampler.startswith(tuple(options.warm))
+            runs[target, sampler] = cold, run("warm") if again else None
+    report(runs, options)
+
+
+if __name__ == "__main__":
+    main()
