@@ -75,14 +75,18 @@ def item_response(y):
 def stochastic_volatility(y, centered=True):
     phi = numpyro.sample("phi", dist.Uniform(-1, 1))
     sigma = numpyro.sample("sigma", dist.HalfCauchy(5))
-    mu = numpyro.sample("mu", dist.Cauchy(0, 10))
     stationary = sigma / jnp.sqrt(1 - phi**2)
     if centered:
+        mu = numpyro.sample("mu", dist.Cauchy(0, 10))
         h = numpyro.sample("h", flat(len(y)))
         rest = dist.Normal(mu + phi * (h[:-1] - mu), sigma).log_prob(h[1:]).sum()
         numpyro.factor("h_prior", dist.Normal(mu, stationary).log_prob(h[0]) + rest)
     else:
+        # As phi nears 1 the data fix h[0] but not mu, so mu is the one to take from the other.
+        first = numpyro.sample("first_base", flat(1))[0]
         z = numpyro.sample("z", dist.Normal(0, 1).expand([len(y)]))
+        mu = numpyro.deterministic("mu", first - z[0] * stationary)
+        numpyro.factor("mu_prior", dist.Cauchy(0, 10).log_prob(mu))
         shocks = (z * sigma).at[0].set(z[0] * stationary)
         _, path = lax.scan(lambda last, shock: (phi * last + shock,) * 2, 0.0, shocks)
         h = numpyro.deterministic("h", mu + path)

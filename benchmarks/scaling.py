@@ -18,7 +18,8 @@ from torch_drghmc import DRGHMC, MCMC
 from . import cli, data, models
 
 FIXED = {
-    "step_size": 0.02,
+    "step_size": 0.005,
+    "steps_per_sample": 10,
     "damping": 0.1,
     "max_proposals": 4,
     "metric": "identity",
@@ -43,9 +44,8 @@ def logistic(rows=1000, columns=25):
     )
 
 
-def throughput(model, chains, draws, **keywords):
-    settings = FIXED | {"steps_per_sample": 10, "step_size": 0.005}
-    result = run(model, settings, draws, 0, num_chains=chains, **keywords).gather()
+def throughput(model, chains, draws):
+    result = run(model, FIXED, draws, 0, num_chains=chains)
     return {
         "gradients a second": round(float(result.num_grad_evals.sum()) / result.seconds["sampling"])
     }
@@ -72,10 +72,9 @@ def million_ticks():
         if index + 1 in (10_000, 100_000):
             peaks[f"peak GB at {10 * (index + 1):,} iterations"] = round(peak_gb(), 3)
 
-    settings = FIXED | {"steps_per_sample": 10, "step_size": 0.5}
     run(
         models.bound("normal100"),
-        settings | {"step_size": 0.1},
+        FIXED | {"step_size": 0.1},
         100_000,
         0,
         num_chains=4,
@@ -97,7 +96,7 @@ def on_ranks(size, rank=0, store=None):
             ]
         torch.distributed.init_process_group("gloo", store, world_size=size, rank=rank)
         result = run(
-            logistic(), FIXED | {"steps_per_sample": 10, "step_size": 0.005}, 100, 0, num_chains=1025,
+            logistic(), FIXED, 100, 0, num_chains=1025,
             process_group=torch.distributed.group.WORLD,
         ).gather()  # fmt: skip
         slowest = torch.tensor(result.seconds["sampling"])

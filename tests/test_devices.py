@@ -73,7 +73,7 @@ def basic_index(tensor, index):
 
 
 class WithoutDeviceGuards(TorchFunctionMode):
-    """In a CPU build of torch these methods refuse even a fake CUDA tensor. Their operators do not."""
+    """In a CPU build these methods refuse even a fake CUDA tensor. Their operators do not."""
 
     METHODS = {
         "__getitem__": basic_index,

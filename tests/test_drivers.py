@@ -148,11 +148,13 @@ def test_outputs(capsys):
     stream = torch.get_rng_state()
     mcmc = fit(
         far_apart,
+        warmup_steps=400,
         num_chains=12,
         hook_fn=lambda k, p, stage, i: stages.append((stage, p["c"].shape)),
     )
     assert torch.equal(stream, torch.get_rng_state())
     assert stages[0] == ("Warmup", (12, 2)) and stages.count(("Sample", (12, 2))) == 30
+    assert len(stages) == 430 and mcmc.result.num_warmup_grad_evals.min() >= 400
     draws = draws_of(mcmc, include_deterministic=True)
     assert draws["c"].shape == (12, 30, 2) and torch.equal(draws["twice"], 2 * draws["b"])
     assert mcmc.get_samples()["c"].shape == (360, 2) and mcmc.get_samples(7)["a"].shape == (7,)

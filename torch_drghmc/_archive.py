@@ -49,7 +49,7 @@ def write(path: Path, kind: str, content: Any) -> None:
             partial.unlink()
         raise OSError(
             error.errno,
-            f"Could not write the {kind} {path} ({error.strerror}); what was saved before is intact",
+            f"Could not write the {kind} {path} ({error.strerror}); earlier saves are intact",
         ) from error
 
 

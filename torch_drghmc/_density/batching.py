@@ -5,14 +5,15 @@ from __future__ import annotations
 import operator
 import traceback
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, fx
 
 from .recording import Program, Untraceable, aten, record, user_line
-from .simplify import simplify
+from .simplify import factored, simplify
 
 RowFunction = Callable[[Tensor], Sequence[Tensor]]
 
@@ -107,12 +108,21 @@ def _for_any_size(small: Program, large: Program) -> fx.GraphModule | None:
 def batch(function: RowFunction, points: Tensor) -> Batched:
     """Trace at the first of ``points`` (n, dim) and check at all, or raise ``Untraceable``."""
     example = points[0].detach().clone()
-    try:
+    with _as_untraceable():
         with torch.enable_grad():
             program = record(function, example.clone().requires_grad_())
+        program = simplify(program, example)
+    with suppress(Untraceable), _as_untraceable():
+        return _checked(Batched(factored(program, example), example), function, points)
+    with _as_untraceable():
+        return _checked(Batched(program, example), function, points)
+
+
+@contextmanager
+def _as_untraceable() -> Iterator[None]:
+    try:
         with torch.no_grad():
-            batched = Batched(simplify(program, example), example)
-            got = batched(points)
+            yield
     except (Untraceable, MemoryError):
         raise
     except Exception as error:
@@ -120,15 +130,27 @@ def batch(function: RowFunction, points: Tensor) -> Batched:
         reason = str(error).partition("\n")[0]
         raise Untraceable(f"{line} could not be traced ({reason})") from error
 
-    # A trace can freeze a value without saying so.
-    for index, point in enumerate(points):
-        try:
-            with torch.enable_grad():
-                expected = function(point.detach().clone().requires_grad_())
-        except NUMERICAL_ERRORS:
-            continue
-        if not all(agree(a[index], b) for a, b in zip(got, expected, strict=True)):
-            raise Untraceable("its trace gives other values than it does itself")
+
+def _checked(batched: Batched, function: RowFunction, points: Tensor) -> Batched:
+    """A trace can freeze a value without saying so."""
+
+    def evaluate(point: Tensor) -> list[Tensor]:
+        with torch.enable_grad():
+            return [part.detach() for part in function(point.clone().requires_grad_())]
+
+    nudge = 4 * torch.finfo(points.dtype).eps
+    for point, *got in zip(points, *batched(points), strict=True):
+        with suppress(*NUMERICAL_ERRORS):
+            expected = evaluate(point)
+            if all(map(agree, got, expected)):
+                continue
+            # Where a function is ill-conditioned, it disagrees with itself just as much.
+            nearby = [evaluate(point + step * nudge * (1 + point.abs())) for step in (-1, 1, 2)]
+            for ours, theirs, *others in zip(got, expected, *nearby, strict=True):
+                noise = (torch.stack(others).double() - theirs.double()).abs().max()
+                error = (ours.double() - theirs.double()).abs().max()
+                if not (agree(ours, theirs) or error <= 10 * noise or not noise.isfinite()):
+                    raise Untraceable("its trace gives other values than it does itself")
     return batched
 
 

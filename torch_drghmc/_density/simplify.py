@@ -34,9 +34,13 @@ def simplify(program: Program, argument: Tensor) -> Program:
     if any(node.target in REWRITES for node in program.graph.nodes):
         rewriter, constants = _Rewriter(program, REWRITES), program.constants
         program = prune(record(lambda value: rewriter.run(value, *constants), argument), argument)
-    return prune(
-        record(Factoring(program.module(), argument, program.constants), argument), argument
-    )
+    return program
+
+
+def factored(program: Program, argument: Tensor) -> Program:
+    """A simplified program, with scalars kept out of the work on large tensors."""
+    factoring = Factoring(program.module(), argument, program.constants)
+    return prune(record(factoring, argument), argument)
 
 
 def _mutates(node: fx.Node) -> bool:

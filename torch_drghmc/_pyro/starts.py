@@ -117,7 +117,8 @@ def _as_site_value(name: str, value: Any, like: Tensor) -> Tensor:
     if isinstance(value, Tensor) and value.dim() and value.device != like.device:
         if getattr(value, "_pyro_custom_init", True):
             raise ValueError(
-                f"The start for site {name!r} is on {value.device}, but the model is on {like.device}."
+                f"The start for site {name!r} is on {value.device}, but the model is on "
+                f"{like.device}."
             )
     if isinstance(value, Tensor) and (value.shape, value.dtype) == (like.shape, like.dtype):
         return value.to(like.device)

@@ -17,7 +17,7 @@ class Monitor(NamedTuple):
 
     center: Tensor  # (dim + 1,)
     spread: Tensor
-    count: int
+    length: int  # draws so far
     sums: Tensor  # (4, watched, features) on the host: f, f², t f, and squared steps of f
     last: Tensor  # (watched, features)
     low: Tensor  # (chains, dim): the range of every chain
@@ -29,12 +29,12 @@ class Monitor(NamedTuple):
         values = torch.cat([draws[:watched], log_prob[:watched, :, None]], -1)
         series = features(values, self.center, self.spread)
         time = torch.arange(count, dtype=series.dtype, device=series.device)
-        steps = series.diff(dim=1, prepend=self.last[:, None] if self.count else series[:, :1])
+        steps = series.diff(dim=1, prepend=self.last[:, None] if self.length else series[:, :1])
         parts = [series.sum(1), series.square().sum(1), time @ series, steps.square().sum(1)]
         sums = torch.stack(parts).cpu().double()
-        sums[2] += self.count * sums[0]
+        sums[2] += self.length * sums[0]
         return self._replace(
-            count=self.count + count,
+            length=self.length + count,
             sums=self.sums + sums,
             last=series[:, -1].clone(),
             low=torch.minimum(self.low, draws.amin(1)),
@@ -54,7 +54,7 @@ def start_monitor(ensemble: Tensor, num_chains: int, watched: int) -> Monitor:
 class Moments(NamedTuple):
     """Each chain's mean and summed squared deviation, (chains, values), in float64 on the host."""
 
-    count: int
+    length: int  # draws so far
     mean: Tensor
     deviation: Tensor
 
@@ -69,7 +69,7 @@ class Moments(NamedTuple):
         )
 
     def merged(self, other: Moments) -> Moments:
-        count, gap = self.count + other.count, other.mean - self.mean
-        between = gap.square() * (self.count * other.count / count)
-        mean = self.mean + gap * (other.count / count)
+        count, gap = self.length + other.length, other.mean - self.mean
+        between = gap.square() * (self.length * other.length / count)
+        mean = self.mean + gap * (other.length / count)
         return Moments(count, mean, self.deviation + other.deviation + between)

@@ -24,9 +24,9 @@ _LONGER = "Raise warmup_steps and steps_per_sample, or leave both unset"
 
 def separate_modes(name: str) -> str:
     return (
-        f"The chains form separate groups in {name} and do not move between them, so the "
-        "posterior has several modes and their weights in the draws are arbitrary. If the modes "
-        "are relabellings, order the components; otherwise sample each mode from its own start."
+        f"The chains form separate groups in {name} and do not move between them. The posterior "
+        "may have several modes, whose weights in the draws are then arbitrary. If the modes are "
+        "relabellings, order the components; otherwise sample each mode from its own start."
     )
 
 
@@ -62,10 +62,15 @@ def find_problems(
             "step_size, raise max_proposals, or start them elsewhere."
         )
     split = separated(low, high)
-    if split and not stuck_chains and monitor.count >= 20 and monitor.count * (len(low) - 1) >= 200:
+    if (
+        split
+        and not stuck_chains
+        and monitor.length >= 20
+        and monitor.length * (len(low) - 1) >= 200
+    ):
         problems.append(separate_modes(name(split[0])))
-    elif monitor.count >= 4:
-        problems += _mixing_problems(sums, monitor.count, chains, name)
+    if monitor.length >= 4:
+        problems += _mixing_problems(sums, monitor.length, chains, name)
     return problems
 
 

@@ -114,7 +114,7 @@ class Result:
         present = [name for name in _BY_CHAIN if getattr(self, name) is not None]
         joined: dict[str, Any] = {name: ranks.rows(getattr(self, name)) for name in present}
         if moments is not None:
-            moments = Moments(moments.count, *map(ranks.rows, moments[1:]))
+            moments = Moments(moments.length, *map(ranks.rows, moments[1:]))
         return replace(self, **joined, _moments=moments, _pooled=None, _ranks=Ranks())
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 def from_moments(moments: Moments, ranks: Ranks) -> dict[str, Tensor]:
     """Diagnostics from each chain's mean and variance; R-hat is neither split nor ranked."""
-    count = moments.count
+    count = moments.length
     chains = ranks.sum(torch.tensor(len(moments.mean), device="cpu"))
     mean = ranks.sum(moments.mean.sum(0)) / chains
     between = ranks.sum((moments.mean - mean).square().sum(0))

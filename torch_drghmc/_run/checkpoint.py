@@ -166,7 +166,7 @@ class Checkpoint:
             if not ((got - saved).abs() <= tolerance).all():
                 raise ValueError(self._refused("it was made with another model or other data"))
         sampling = content["state"]["sampling"]
-        if sampling and (drawn := sampling["monitor"]["count"]) > self.options.num_samples:
+        if sampling and (drawn := sampling["monitor"]["length"]) > self.options.num_samples:
             raise ValueError(self._refused(f"it has {drawn} draws, more than num_samples"))
 
     def _read_draws(self, store: DrawStore, count: int, expected_digest: str) -> None:

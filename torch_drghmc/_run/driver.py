@@ -74,6 +74,7 @@ class Run:
     def execute(self) -> Result:
         quiet = self.options.disable_progbar or self.ranks.rank > 0
         with tqdm(desc="Warmup", disable=quiet) as bar:
+            self.engine.tell = bar.set_postfix_str
             try:
                 self._timed("warmup", self._warm_up, bar)
                 self._timed("sampling", self._sample, bar)
@@ -96,12 +97,14 @@ class Run:
             self.state = RunState(self.sampler.begin(self.ids), None)
             self._save(together=True, force=True)
         while self.state.warmup.window is not None:
-            warmup = self.sampler.warmup.step(self.state.warmup)
+            previous = self.state.warmup
+            warmup = self.sampler.warmup.step(previous)
             self.state = RunState(warmup, None)
             bar.set_postfix_str(f"step size {warmup.tuning.step_size:.2g}", refresh=False)
             bar.update(warmup.iterations - bar.n)
             if self.hook:
-                self.hook(warmup.chains.position[: self.num_chains], "Warmup", warmup.rounds - 1)
+                for step in range(self._steps_done(previous), self._steps_done(warmup)):
+                    self.hook(warmup.chains.position[: self.num_chains], "Warmup", step)
             self._save(together=True)
         if self.state.sampling is None:
             warmup = self.state.warmup
@@ -110,6 +113,13 @@ class Run:
             if restarted := int((warmup.restarts > 0).sum()):
                 message = "Warm-up restarted %d chains from regions of negligible mass."
                 logging.getLogger("torch_drghmc").warning(message, restarted)
+
+    def _steps_done(self, warmup: WarmupState) -> int:
+        """In the user's count of warm-up steps or, if there is none, in rounds."""
+        steps = self.options.warmup_steps
+        if steps is None or not warmup.rounds:
+            return warmup.rounds
+        return steps if warmup.window is None else min(warmup.rounds, steps - 1)
 
     def _sample(self, bar: tqdm[Any]) -> None:
         assert self.state is not None and self.state.sampling is not None

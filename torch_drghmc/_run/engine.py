@@ -55,6 +55,7 @@ class Engine:
         self.settings = settings
         self.compile_seconds = 0.0
         self.ran_compiled = False
+        self.tell: Callable[[str], None] = lambda status: None
         self._can_compile = settings.compile is not False
         self._functions: dict[tuple[str, bool], FlatFunction] = {}
         self._context: Context | None = None
@@ -128,7 +129,7 @@ class Engine:
         (size, dim), device = position.shape, position.device
         stages = self._stages(tuning)
         parts = [part.contiguous() for part in chains[:4]]
-        point = Point(*parts, kinetic=torch.zeros_like(chains.log_prob))
+        point = Point._make([*parts, torch.zeros_like(chains.log_prob)])
         state = begin(
             point,
             chains.slice_level.contiguous(),
@@ -195,6 +196,7 @@ class Engine:
         key = (self._variant(tuning), compile)
         if key not in self._functions:
             started = time.perf_counter()
+            self.tell("compiling" if compile else "")
             try:
                 if compile and self.density.traced is None:
                     raise RuntimeError(self.density.obstacle)
@@ -210,6 +212,7 @@ class Engine:
                     f"{reason}. Pass compile=False to skip the attempt."
                 )
                 return self._function(plan, tuning, carry, context)
+            self.tell("")
             self.compile_seconds += time.perf_counter() - started
         self.ran_compiled = compile
         return self._functions[key]
@@ -239,7 +242,7 @@ class Engine:
         so_far = statistics[..., 1:]
         each = so_far.diff(dim=1, prepend=so_far.new_zeros(size, 1, 2))
         return Stretch(
-            Chains(*state.frames[0][:4], state.slice_level, chains.ids),
+            Chains._make([*state.frames[0][:4], state.slice_level, chains.ids]),
             state.counts._replace(accepted=state.counts.accepted[:, : tuning.max_proposals]),
             positions,
             torch.cat([statistics[..., :1], each], -1),

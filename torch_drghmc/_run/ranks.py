@@ -17,7 +17,7 @@ class Ranks:
     def __init__(self, group: Any = None) -> None:
         if group is not None and not isinstance(group, dist.ProcessGroup):
             raise TypeError(f"process_group must come from torch.distributed, got {group!r}.")
-        self.group = group
+        self.group: Any = group
         self.rank = 0 if group is None else dist.get_rank(group)
         self.size = 1 if group is None else dist.get_world_size(group)
 

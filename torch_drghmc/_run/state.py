@@ -36,7 +36,7 @@ class Sampling(NamedTuple):
 
     @property
     def drawn(self) -> int:
-        return self.monitor.count
+        return self.monitor.length
 
 
 class RunState(NamedTuple):

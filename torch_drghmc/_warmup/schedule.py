@@ -32,6 +32,7 @@ _LONGEST_STEP = 64
 
 _OPENING_SPACINGS = (1, 1, 2, 2, 4, 4)
 _OPENING_ROUNDS, _JUDGED_ROUNDS = 8, 24
+_CLOSING = -1  # the number of a window that only makes up the steps that the user asked for
 _SETTLED_LAG, _LAST_CHANCE_LAG = 4, 8  # in rounds
 _SPLIT_SPACING = 40  # groups that stay apart through a window this slow are separate modes
 _UNMIXED_STEPS_PER_SAMPLE = 32
@@ -82,6 +83,7 @@ class Warmup:
         self.engine, self.density, self.settings = engine, engine.density, engine.settings
         self.ranks, self.seed, self.steps = ranks, seed, steps
         self.num_samples, self.name = num_samples, name
+        self.least_iterations = steps or 0
 
     def begin(self, position: Tensor, ids: Tensor) -> WarmupState:
         settings, dim = self.settings, position.shape[1]
@@ -121,6 +123,8 @@ class Warmup:
         state = self._round(state)
         window = state.window
         assert window is not None
+        if window.number == _CLOSING:
+            return state._replace(window=None) if len(window.snapshots) == window.rounds else state
         if len(window.snapshots) == window.rounds:
             return self._close(state, window)
         if not window.judged and state.iterations >= state.budget:
@@ -143,7 +147,8 @@ class Warmup:
         columns = [counts.iterations[:, None], failures[:, None], counts.accepted]
         totals = self.ranks.sum(torch.cat(columns, 1).sum(0))
         acceptance = float(totals[2] / totals[0])
-        if self.settings.step_size is None and (not window.judged or acceptance < 0.4):
+        adapting = window.number != _CLOSING and (not window.judged or acceptance < 0.4)
+        if self.settings.step_size is None and adapting:
             tuning = tuning._replace(step_size=next_step_size(tuning.step_size, acceptance))
 
         return state._replace(
@@ -158,60 +163,68 @@ class Warmup:
 
     def _close(self, state: WarmupState, window: Window) -> WarmupState:
         """Review a finished window, then end the warm-up or retune for the next."""
-        settings, tuning, totals = self.settings, state.tuning, window.totals
+        totals = window.totals
         assert totals is not None
         verdict = self._review(state, window)
         if verdict.runaway is not None:
             return state._replace(window=None, problems=(runaway(self.name(verdict.runaway)),))
-        stages = next_max_proposals(
-            settings, tuning.max_proposals, totals[2:], window.judged and bool(totals[1] > 0)
-        )
-        acceptance = float(totals[2] / totals[0])
+        failed = window.judged and bool(totals[1] > 0)
+        stages = next_max_proposals(self.settings, state.tuning.max_proposals, totals[2:], failed)
         state, restarted = self._restart(state, window)
-        retuned = verdict.tuning._replace(max_proposals=stages)
-        if retuned.metric is not tuning.metric:
-            retuned = retuned._replace(metric=retuned.metric.to(state.chains.position))
+        metric = verdict.tuning.metric.to(state.chains.position)
+        retuned = verdict.tuning._replace(max_proposals=stages, metric=metric)
         if verdict.mixing is None:
             number = window.number + 1
-            following = Window(number, (*_OPENING_SPACINGS, 1)[number])
-            return self._continue(state, retuned, following)
+            return self._continue(state, retuned, Window(number, (*_OPENING_SPACINGS, 1)[number]))
 
-        lag, drift = verdict.mixing.lag, verdict.mixing.drift
+        lag, acceptance = verdict.mixing.lag, float(totals[2] / totals[0])
         estimate = math.ceil(min(lag, window.rounds / 2) * window.spacing)
-        thinning = settings.steps_per_sample or estimate
-        state = state._replace(
-            tuning=tuning._replace(max_proposals=stages, steps_per_sample=thinning)
-        )
-        steady = drift < 0.05 and not restarted
-        tuned = settings.step_size is not None or abs(acceptance - TARGET_ACCEPTANCE) < 0.08
+        thinning = self.settings.steps_per_sample or estimate
+        frozen = state.tuning._replace(max_proposals=stages, steps_per_sample=thinning)
+        state = self._judge(state._replace(tuning=frozen), window, verdict, acceptance, restarted)
+        if state.window is not window:
+            return state
+
+        if self.settings.step_size is None:
+            retuned = retuned._replace(step_size=next_step_size(frozen.step_size, acceptance))
+        spacing = math.ceil(window.spacing * (2.0 if lag > 2 * _SETTLED_LAG else 1.5))
+        # The last window takes all that is left.
+        room = (state.budget - state.iterations) // window.rounds
+        following = Window(window.number + 1, room if room < 2.2 * spacing else spacing)
+        return self._continue(state, retuned._replace(steps_per_sample=thinning), following)
+
+    def _judge(
+        self,
+        state: WarmupState,
+        window: Window,
+        verdict: Review,
+        acceptance: float,
+        restarted: bool,
+    ) -> WarmupState:
+        """The state still has ``window`` if tuning is to go on."""
+        assert verdict.mixing is not None
+        lag, steady = verdict.mixing.lag, verdict.mixing.drift < 0.05 and not restarted
+        tuned = self.settings.step_size is not None or abs(acceptance - TARGET_ACCEPTANCE) < 0.08
         # Late in a warm-up, an imperfect tuning is not worth another window.
         tuned = (tuned and verdict.gain < 1.4) or window.spacing > 16
-        settled = steady and tuned and lag <= _SETTLED_LAG and state.iterations >= (self.steps or 0)
-        if settled or window.spacing >= 8 or state.iterations + window.rounds > state.budget:
+        settled = steady and tuned and lag <= _SETTLED_LAG
+
+        def is_last() -> bool:
+            return state.budget - state.iterations < window.rounds * window.spacing
+
+        if settled or window.spacing >= 8 or is_last():
             state = self._check_consistency(state)
-
-        growth = 2.0 if lag > 2 * _SETTLED_LAG else 1.5
-        spacing = math.ceil(window.spacing * growth)
-        room = (state.budget - state.iterations) // window.rounds
-        if settled or (room < window.spacing and steady and lag <= _LAST_CHANCE_LAG):
-            return state._replace(window=None)
-        slowest = self.name(verdict.mixing.slowest)
-        if verdict.split is not None and (
-            window.spacing >= _SPLIT_SPACING or room < window.spacing
-        ):
-            problem = separate_modes(self.name(verdict.split))
-            return self._end_unmixed(state, problem)
-        if room < window.spacing:
-            if steady or lag > _LAST_CHANCE_LAG:
-                return self._give_up(state, f"{slowest} still remembers where it started")
-            return self._give_up(state, "the chains are still drifting", keep_thinning=True)
-
-        if settings.step_size is None:
-            retuned = retuned._replace(step_size=next_step_size(tuning.step_size, acceptance))
-        # The last window takes all that is left.
-        spacing = room if room < 2.2 * spacing else spacing
-        retuned = retuned._replace(steps_per_sample=thinning)
-        return self._continue(state, retuned, Window(window.number + 1, spacing))
+        if settled or (is_last() and steady and lag <= _LAST_CHANCE_LAG):
+            owed = -(-(self.least_iterations - state.iterations) // _OPENING_ROUNDS)
+            return state._replace(window=Window(_CLOSING, owed) if owed > 0 else None)
+        if verdict.split is not None and (window.spacing >= _SPLIT_SPACING or is_last()):
+            return self._end_unmixed(state, separate_modes(self.name(verdict.split)))
+        if not is_last():
+            return state
+        if lag > _LAST_CHANCE_LAG:
+            slowest = self.name(verdict.mixing.slowest)
+            return self._give_up(state, f"{slowest} still remembers where it started")
+        return self._give_up(state, "the chains are still drifting", keep_thinning=True)
 
     def _review(self, state: WarmupState, window: Window) -> Review:
         parts = zip(*window.snapshots, strict=True)
@@ -242,8 +255,8 @@ class Warmup:
         if not self.ranks.sum(moved.sum()):
             return state, False
         chains = chains._replace(position=position).evaluated(self.density, state.tuning.metric)
-        moves = {"restarts": state.restarts + moved, "gradients": state.gradients + 1}
-        return state._replace(chains=chains, **moves), True
+        restarts, gradients = state.restarts + moved, state.gradients + 1
+        return state._replace(chains=chains, restarts=restarts, gradients=gradients), True
 
     def _check_consistency(self, state: WarmupState) -> WarmupState:
         found = self.ranks.first(

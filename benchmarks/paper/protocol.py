@@ -1,0 +1,168 @@
+"""The paper's protocol: 100 chains from reference draws, tuned from NUTS, on a gradient budget."""
+
+import math
+import warnings
+
+import numpy as np
+import torch
+from torch.distributions import biject_to, constraints
+
+from torch_drghmc import DRGHMC, MCMC
+
+from .. import models, references
+
+BINS = np.linspace(-14, 14, 57)
+# Moments are accumulated over every fifth one-step iteration; neighbours add next to nothing.
+THINNING = 5
+STAGES = 6  # points on a curve of error against gradients
+
+_SUPPORTS = {
+    "tau": constraints.positive,
+    "sigma": constraints.positive,
+    "sigma_a": constraints.positive,
+    "sigma_b": constraints.positive,
+    "sigma_theta": constraints.positive,
+    "a": constraints.positive,
+    "phi": constraints.interval(-1.0, 1.0),
+}
+
+
+def site_shapes(target, options):
+    import pyro
+
+    trace = pyro.poutine.trace(models.bound(target, options.posteriordb)).get_trace()
+    nodes = pyro.poutine.util.prune_subsample_sites(trace).nodes
+    return {n: nodes[n]["value"].shape for n in sorted(trace.stochastic_nodes) if n in nodes}
+
+
+def split(flat, shapes):
+    parts = flat.split([shape.numel() for shape in shapes.values()], -1)
+    return {n: p.reshape(len(flat), *s) for (n, s), p in zip(shapes.items(), parts, strict=True)}
+
+
+def starts(target, options):
+    """The same reference draws for every sampler, unconstrained, by site."""
+    random, count = np.random.default_rng(0), options.chains
+    z = random.normal(size=(count, 250))
+    if target.startswith("funnel"):
+        draws = z[:, : references.funnel_dim(target)] * np.exp(1.5 * z[:, :1])
+        draws[:, 0] = 3 * z[:, 0]
+    elif target == "banana":
+        draws = np.stack([1 + z[:, 0], (1 + z[:, 0]) ** 2 + 0.1 * z[:, 1]], 1)
+    elif target == "normal100":
+        lags = np.abs(np.subtract.outer(np.arange(100), np.arange(100)))
+        draws = z[:, :100] @ np.linalg.cholesky(0.9**lags).T
+    elif target in references.FROM_POSTERIORDB:
+        pool = references.posteriordb_draws(target, options.posteriordb)
+        draws = random.choice(pool.reshape(-1, pool.shape[-1]), count, replace=False)
+    else:
+        path = f"{options.out}/{references.stored_name(target, options.posteriordb)}-draws.npy"
+        try:
+            draws = random.choice(np.load(path), count, replace=False)
+        except FileNotFoundError:
+            raise SystemExit(f"{path} is missing: run benchmarks.make_references first.") from None
+    values = split(torch.tensor(draws), site_shapes(target, options))
+    return {
+        name: biject_to(_SUPPORTS.get(name, constraints.real))
+        .inv(value)
+        .to(torch.get_default_dtype())
+        for name, value in values.items()
+    }
+
+
+def stage_budgets(budget):
+    return np.geomspace(budget / 100, budget, STAGES)
+
+
+def summarize(target, options, gradients, moments, **extra):
+    """``moments`` is (stages, chains, 2 dim). Errors are each chain's worst, per kind of moment."""
+    errors = references.reference(target, options.posteriordb).errors(np.asarray(moments))
+    means, squares = (part.max(-1) for part in np.split(errors, 2, -1))
+    return {"gradients": gradients, "mean_error": means, "square_error": squares, **extra}
+
+
+def settings_of(sampler, nuts, factor=2, **changes):
+    """A sampler of the paper as keywords of the one kernel."""
+    long = sampler in ("HMC", "DR-HMC")
+    settings = {
+        "acceptance": "paper",
+        "metric": torch.tensor(nuts["inverse_mass"]),
+        # Without retries, twice the step of NUTS would be unstable.
+        "step_size": nuts["step_size"] * (factor if sampler.startswith("DR") else 1),
+        "max_proposals": 3 if sampler.startswith("DR") else 1,
+        "reduction_factor": 4,
+        "damping": 1 if long or sampler.endswith("full refresh") else 0.08,
+        "num_steps": max(2, round(nuts["steps"])) if long else 1,
+        "steps_per_sample": 1 if long else THINNING,
+    }
+    return settings | changes
+
+
+def run(target, settings, budget, options):
+    """Sample until the chains have spent ``budget`` gradients on average, warm-up included.
+
+    Each stage is a run that keeps only moments, and starts where the last one ended. Chains stop
+    after equal numbers of iterations: stopping each at its own budget would favour costly regions.
+    """
+    model, shapes = models.bound(target, options.posteriordb), site_shapes(target, options)
+    params, histogram = starts(target, options), np.zeros(len(BINS) - 1)
+    xs = []
+
+    def count_x(kernel, params, stage, index):
+        xs.extend([params["x"].cpu()] * (stage == "Sample"))
+        if len(xs) == 1000:
+            histogram[:] += np.histogram(torch.stack(xs), BINS)[0]
+            xs.clear()
+
+    spent = sampled = draws = total = seconds = 0
+    gradients, moments, seed = [], [], 0
+    for goal in stage_budgets(budget):
+        while spent < 0.97 * goal:
+            count = min(math.ceil((goal - spent) * draws / sampled), 30 * draws) if draws else 2
+            mcmc = MCMC(
+                DRGHMC(model, **settings, compile=options.compile),
+                count,
+                0 if settings else None,
+                params,
+                options.chains,
+                hook_fn=count_x if target.startswith("funnel") else None,
+                disable_progbar=True,
+                seed=(seed := seed + 1),
+                keep="moments",
+            )
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                mcmc.run()
+            result = mcmc.result
+            settings, params = result.tuning, split(result.final_position, shapes)
+            sampled += float(result.num_grad_evals.double().mean())
+            spent += float((result.num_grad_evals + result.num_warmup_grad_evals).double().mean())
+            mean = result.chain_mean
+            total = total + count * torch.cat([mean, result.chain_variance + mean**2], -1).numpy()
+            draws, seconds = draws + count, seconds + result.seconds["sampling"]
+        gradients.append(spent)
+        moments.append(total / draws)
+    if xs:
+        histogram += np.histogram(torch.stack(xs), BINS)[0]
+    return summarize(target, options, gradients, moments, histogram=histogram, seconds=seconds)
+
+
+def seconds_per_gradient(target, settings, options):
+    """Wall time over the useful gradients of all the chains."""
+    model = models.bound(target, options.posteriordb)
+    draws = max(2, options.budget // 50 // (settings["num_steps"] * settings["steps_per_sample"]))
+    kernel = DRGHMC(model, **settings, compile=options.compile)
+    mcmc = MCMC(
+        kernel,
+        draws,
+        0,
+        starts(target, options),
+        options.chains,
+        disable_progbar=True,
+        seed=0,
+        keep="moments",
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        mcmc.run()
+    return mcmc.result.seconds["sampling"] / float(mcmc.result.num_grad_evals.sum())

@@ -1,0 +1,43 @@
+import json
+
+import numpy as np
+import pytest
+
+from benchmarks import references, speed
+
+
+def test_exact_references_agree_with_exact_draws():
+    z = np.random.default_rng(0).normal(size=(1, 2_000_000, 2))
+    banana = np.stack([1 + z[..., 0], (1 + z[..., 0]) ** 2 + 0.1 * z[..., 1]], -1)
+    reference = references.reference("banana")
+    assert reference.errors(references.moments_of(banana)).max() < 4 / 2_000_000**0.5
+    np.testing.assert_allclose(reference.sd[2:], (banana**2).std((0, 1)), rtol=0.03)
+
+
+def test_a_missing_neck_is_marked_as_biased():
+    z = np.random.default_rng(0).normal(size=(8, 1000, 10))
+    draws = np.concatenate([3 * z[..., :1], z[..., 1:] * np.exp(1.5 * z[..., :1])], -1)
+    assert not speed.judge(draws, "funnel", None)["biased"]
+    draws[..., 0] = draws[..., 0].clip(min=-4.9)
+    assert speed.judge(draws, "funnel", None)["biased"]
+
+
+def test_a_tiny_run_of_the_papers_experiments_and_its_resumption(tmp_path, monkeypatch, capsys):
+    pytest.importorskip("matplotlib")
+    from benchmarks.paper import __main__ as paper
+
+    # NumPyro is no test dependency, so the tuning that it would lend is given.
+    tuning = {"step_size": 0.05, "inverse_mass": [1.0, 1.0], "steps": 4}
+    monkeypatch.setattr(paper, "borrowed", lambda target, options: tuning)
+    monkeypatch.setattr(paper, "SAMPLERS", ("DR-HMC", "DR-G-HMC"))
+    arguments = f"--quick --budget 200 --grid 3 --experiments step_sizes samplers --out {tmp_path}"
+    paper.main(arguments.split())
+    first = capsys.readouterr()
+    run = json.loads((tmp_path / "paper-banana-DR-G-HMC-20-200.json").read_text())
+    assert (
+        run["gradients"][-1] == pytest.approx(200, rel=0.1) and np.median(run["mean_error"][-1]) < 2
+    )
+    assert len(list(tmp_path.glob("*.png"))) == 2
+    paper.main(arguments.split())
+    second = capsys.readouterr()
+    assert second.out == first.out and "running" in first.err and not second.err

@@ -1,0 +1,75 @@
+"""The code in the README, the docs and the examples runs."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import torch_drghmc
+
+ROOT = Path(__file__).parents[1]
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```python" in page.read_text()
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, tmp_path, monkeypatch):
+    pytest.importorskip("arviz")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+        exec(compile(block, str(page), "exec"), names)
+    results = [getattr(names.get("mcmc"), "result", None), names.get("result")]
+    assert any(isinstance(result, torch_drghmc.Result) for result in results)
+
+
+def test_links_lead_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / link).exists(), f"{page.name}: {link}"
+
+
+def test_the_reference_covers_all_that_is_public():
+    reference = (ROOT / "docs" / "api.md").read_text()
+    result = torch_drghmc.Result
+    names = [
+        *torch_drghmc.__all__,
+        *torch_drghmc.diagnostics.__all__,
+        *vars(result),
+        *result.__annotations__,
+    ]
+    assert not [
+        name for name in names if name[0] != "_" and not re.search(rf"`\S*{name}\b", reference)
+    ]
+
+
+TORCHRUN = "-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port 29631"
+
+
+@pytest.mark.parametrize(
+    ("launcher", "example", "expected"),
+    [
+        ("", "hierarchical_regression", r"hold [89]\d% of the data(.|\n)*Wrote"),
+        ("", "stock_driver", r"weights\[1\] +-[12]\.\d"),
+        ("", "torch_density", r"x\[1\] +0\.(29|30|31)"),
+        (TORCHRUN, "distributed", r"rate +3\.(19|20|21)(.|\n)*Gathered \(1001, 50, 1\)"),
+    ],
+    ids=["hierarchical", "stock", "torch", "distributed"],
+)
+def test_example(launcher, example, expected, tmp_path):
+    pytest.importorskip("arviz")
+    command = [sys.executable, *launcher.split(), ROOT / "examples" / f"{example}.py"]
+    environment = os.environ | {
+        "PYTHONPATH": str(ROOT),
+        "MPLBACKEND": "Agg",
+        "OMP_NUM_THREADS": "1",
+    }
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert re.search(expected, done.stdout), done.stdout + done.stderr
+    assert "ConvergenceWarning" not in done.stderr
