@@ -35,7 +35,11 @@ def gradient_rates():
 def one_chain(kernel, target, options):
     pyro.set_rng_seed(1)
     model = models.bound(target, options.posteriordb)
-    mcmc = pyro.infer.MCMC(kernel(model), options.draws, options.warmup, disable_progbar=True)
+    # With a diagonal metric NUTS takes hundreds of steps a draw on kidiq.
+    settings = {"full_mass": True} if kernel is pyro.infer.NUTS and target == "kidiq" else {}
+    mcmc = pyro.infer.MCMC(
+        kernel(model, **settings), options.draws, options.warmup, disable_progbar=True
+    )
     started = time.perf_counter()
     mcmc.run()
     seconds = time.perf_counter() - started

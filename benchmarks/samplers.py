@@ -15,6 +15,12 @@ from . import references
 
 CORES = os.cpu_count()
 WARMUP = 500
+LONG_RUNS = {
+    "kidiq": (1024, 400),
+    "logistic": (1024, 200),
+    "normal100": (1024, 100),
+    "stochastic_volatility": (256, 40),
+}  # chains and draws
 ENSEMBLE = 128  # chains for BlackJAX
 
 
@@ -41,7 +47,7 @@ def _pieces(piece, started, options):
     return Measured(np.concatenate([first, *parts], 1), setup - each, seconds + each)
 
 
-def drghmc(target, options, chains, draws):
+def drghmc(target, options, long):
     import torch
 
     from torch_drghmc import DRGHMC, MCMC
@@ -49,7 +55,9 @@ def drghmc(target, options, chains, draws):
     from . import models
 
     torch.set_default_device(options.device)
-    kernel = DRGHMC(models.bound(target, options.posteriordb))
+    chains, draws = LONG_RUNS.get(target, (1024, 40)) if long else (64, 50)
+    # A long run compiles by default. Asking for it measures that rate without the long wait.
+    kernel = DRGHMC(models.bound(target, options.posteriordb), compile=long or "auto")
     mcmc = MCMC(kernel, draws, num_chains=chains, seed=options.seed, disable_progbar=True)
     _, seconds = _timed(mcmc.run)
     sampling = mcmc.result.seconds["sampling"]
@@ -210,8 +218,8 @@ def nutpie_nuts(target, options, low_rank):
 
 
 SAMPLERS = {
-    "drghmc": functools.partial(drghmc, chains=1024, draws=100),
-    "drghmc_small": functools.partial(drghmc, chains=64, draws=50),
+    "drghmc": functools.partial(drghmc, long=True),
+    "drghmc_short": functools.partial(drghmc, long=False),
     "numpyro_diag": functools.partial(numpyro_nuts, dense=False),
     "numpyro_dense": functools.partial(numpyro_nuts, dense=True),
     "nutpie_diag": functools.partial(nutpie_nuts, low_rank=False),

@@ -183,7 +183,10 @@ def main():
     parser.add_argument("--limit", type=float, default=600, help="seconds for one run")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument(
-        "--warm", nargs="*", default=["drghmc", "numpyro"], help="rerun these with their cache"
+        "--warm",
+        nargs="*",
+        default=["drghmc_short", "numpyro"],
+        help="rerun these with their cache",
     )
     parser.add_argument("--worker", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()

@@ -11,7 +11,11 @@ import torch
 from pyro import poutine
 from pyro.distributions import constraints
 from pyro.infer.mcmc.util import initialize_model
-from pyro.infer.reparam import LocScaleReparam, TransformReparam
+from pyro.infer.reparam import (
+    LocScaleReparam,
+    ProjectedNormalReparam,
+    TransformReparam,
+)
 from pyro.nn import PyroModule, PyroSample
 
 from torch_drghmc import DRGHMC, ConvergenceWarning
@@ -98,11 +102,39 @@ def ordinal():
         pyro.sample("y", dist.OrderedLogistic(Y, cuts), obs=torch.tensor([0, 2, 1, 3, 2]))
 
 
+def counts():
+    p = pyro.sample("p", dist.Dirichlet(torch.ones(5)))
+    pyro.sample("tally", dist.Multinomial(8, p), obs=torch.tensor([1.0, 0, 4, 2, 1]))
+    pyro.sample("waits", dist.NegativeBinomial(3.0, logits=Y * p).to_event(1), obs=Y.abs().round())
+
+
+def probit():
+    x = pyro.sample("x", dist.Normal(0.0, 1.0))
+    pyro.factor("censored", torch.special.log_ndtr(x + torch.tensor([-40.0, -9, 0, 3])).sum() / 50)
+
+
+@poutine.reparam(config={"d": ProjectedNormalReparam()})
+def direction():
+    pyro.factor("f", pyro.sample("d", dist.ProjectedNormal(torch.ones(2)))[0])
+
+
+def filled_matrix():
+    matrix = torch.eye(2)
+    matrix[0, 1] = matrix[1, 0] = r = pyro.sample("r", dist.Uniform(-0.9, 0.9))
+    matrix.diagonal().add_(r * r)
+    pyro.sample("y", dist.MultivariateNormal(torch.zeros(2), matrix), obs=Y[:2])
+
+
 @pytest.mark.parametrize(
-    "model", [nested_plates, markov, reparameterized, python_on_data, covariance_prior, ordinal]
+    "model",
+    [
+        *(nested_plates, markov, reparameterized, python_on_data, covariance_prior, ordinal),
+        *(counts, probit, direction, filled_matrix),
+    ],
 )
-def test_batched_density_is_pyros(model):
+def test_batched_density_is_pyros(model, capfd):
     assert assert_density_is_pyros(model).traced
+    assert not capfd.readouterr().err
 
 
 def test_contrib_gp():

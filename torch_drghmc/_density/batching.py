@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import operator
 import traceback
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
@@ -43,12 +42,14 @@ class Batched:
         module = row.module()
 
         def mapped(rows: Tensor) -> Sequence[Tensor]:
-            return torch.vmap(lambda one: module(one, *row.constants))(rows)
+            # vmap warns at every call when it loops over the chains; the result is right.
+            torch._C._functorch._set_vmap_fallback_warning_enabled(False)  # type: ignore[attr-defined]
+            try:
+                return torch.vmap(lambda one: module(one, *row.constants))(rows)
+            finally:
+                torch._C._functorch._set_vmap_fallback_warning_enabled(True)  # type: ignore[attr-defined]
 
-        with warnings.catch_warnings():
-            # vmap warns when it loops over the chains for an operation; the result is right.
-            warnings.simplefilter("ignore")
-            programs = [record(mapped, example.repeat(size, 1)) for size in _SIZES]
+        programs = [record(mapped, example.repeat(size, 1)) for size in _SIZES]
         self.graph: fx.GraphModule | None = _for_any_size(*programs)
         self.constants = programs[0].constants
         self._mapped = mapped
@@ -56,9 +57,7 @@ class Batched:
     def __call__(self, rows: Tensor) -> Sequence[Tensor]:
         if self.graph is not None:
             return self.graph.forward(rows, *self.constants)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return self._mapped(rows)
+        return self._mapped(rows)
 
 
 _SIZES = (2, 3)

@@ -150,12 +150,21 @@ class _ReadGuard(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
+        if name == "__setitem__" and self._is_masked_fill(*args):
+            # x[mask] = 0 would read the mask; several of Pyro's distributions write this.
+            tensor, mask, value = args
+            tensor.masked_fill_(mask[(..., *[None] * (tensor.dim() - mask.dim()))], value)
+            return None
         reads = name in _READS_VALUES or (
             name in ("tensor", "as_tensor") and bool(args) and isinstance(args[0], (list, tuple))
         )
         if reads and any(self.recorder.varies(value) for value in tree_leaves(args[0])):
             raise Untraceable(f"{user_line()} reads a latent value in Python")
         return func(*args, **(kwargs or {}))
+
+    def _is_masked_fill(self, tensor: Tensor, index: Any, value: Any) -> bool:
+        is_mask = self.recorder.varies(index) and index.dtype == torch.bool
+        return is_mask and isinstance(value, (int, float))
 
 
 def only_needs_shape(func: Any) -> bool:

@@ -6,6 +6,7 @@ A rewrite returns NotImplemented to keep the original.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -31,6 +32,25 @@ def _cross_entropy(
         return NotImplemented
     # The log's absolute error is that of the sum it joins, and log1p is much slower.
     return logits.clamp(min=0) - logits * target + (1 + _decay(logits)).log()
+
+
+def _log_sigmoid(x: Tensor) -> tuple[Tensor, Tensor]:
+    return x.clamp(max=0) - _decay(x).log1p(), _decay(x)
+
+
+def _log_sigmoid_gradient(gradient: Tensor, x: Tensor, buffer: Tensor) -> Tensor:
+    return gradient * torch.where(x >= 0, _decay(x), 1.0) / (1 + _decay(x))
+
+
+def _log_normal_cdf(x: Tensor) -> Tensor:
+    """In the far tail, where erfc underflows, the asymptotic series is as good."""
+    wide = x.double()
+    tail = (-torch.special.erfc(wide / math.sqrt(2)) / 2).log1p()
+    body = (torch.special.erfc(-wide / math.sqrt(2)) / 2).log()
+    step = wide**-2
+    series = 1 - step * (1 - 3 * step * (1 - 5 * step * (1 - 7 * step)))
+    far = (series / -wide).log() - wide * wide / 2 - math.log(2 * math.pi) / 2
+    return torch.where(x > 0, tail, torch.where(x > -35, body, far)).to(x.dtype)
 
 
 def _copy(destination: Tensor, source: Tensor, non_blocking: bool = False) -> Tensor:
@@ -90,6 +110,9 @@ EARLY_REWRITES: dict[Any, Callable[..., Any]] = {
 }
 REWRITES: dict[Any, Callable[..., Any]] = {
     **EARLY_REWRITES,
+    aten.log_sigmoid_forward.default: _log_sigmoid,
+    aten.log_sigmoid_backward.default: _log_sigmoid_gradient,
+    aten.special_log_ndtr.default: _log_normal_cdf,
     aten.copy.default: _copy,
     aten.slice_scatter.default: _scatter(aten.slice),
     aten.select_scatter.default: _scatter(aten.select),

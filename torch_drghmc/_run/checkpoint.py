@@ -218,7 +218,7 @@ def _decode(state: dict[str, Any], device: torch.device) -> RunState:
         return kind(**(moved | parts))
 
     def plan(values: dict[str, Any]) -> Plan:
-        return Plan(tuple(values["compiled"]), values["forgone"])
+        return Plan(tuple(values["compiled"]), values["forgone"], values["pace"])
 
     saved, window, sampling = state["warmup"], state["warmup"]["window"], state["sampling"]
     if window is not None:

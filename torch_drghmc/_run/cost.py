@@ -6,11 +6,12 @@ length of a stretch.
 
 from __future__ import annotations
 
-import torch
+from torch import Tensor
 
 from .._density.density import Density
 from .._kernel.metric import Metric
 
+USUAL_PACE = 1.3  # ticks an iteration
 _KERNEL_OPERATIONS = 250
 _DEVICE_SPEEDUP = 100  # assumed, for the work that grows with the chains
 
@@ -25,17 +26,19 @@ def chain_seconds(density: Density, metric: Metric, compiled: bool = True) -> fl
         products += 4 * metric.directions.numel()
     if compiled:
         return 2e-7 + 1e-10 * work.elements + 5e-9 * dim + 3e-11 * products
-    return 5e-7 + 6e-10 * work.elements + 4e-8 * dim + 3e-11 * products
+    return 5e-7 + 1.5e-9 * work.elements + 5e-8 * dim + 3e-11 * products
 
 
-def tick_seconds(
-    density: Density, metric: Metric, chains: int, device: torch.device, compiled: bool
+def iteration_seconds(
+    density: Density, metric: Metric, position: Tensor, pace: float, compiled: bool
 ) -> float:
+    """For chains at ``position``, of which the slowest takes ``pace`` ticks an iteration."""
+    chains = len(position)
     if density.rowwise:
-        return 2e-3 * (1 + chains)
+        return 2e-3 * (pace + USUAL_PACE * chains)
     fixed = 1.2e-4 if compiled else 4e-6 * (_KERNEL_OPERATIONS + density.work.operations)
-    speedup = 1 if device.type == "cpu" else _DEVICE_SPEEDUP
-    return fixed + chains * chain_seconds(density, metric, compiled) / speedup
+    speedup = 1 if position.device.type == "cpu" else _DEVICE_SPEEDUP
+    return pace * fixed + USUAL_PACE * chains * chain_seconds(density, metric, compiled) / speedup
 
 
 def compile_seconds(density: Density) -> float:

@@ -147,7 +147,7 @@ class Run:
     def _stretch_length(self, sampling: Sampling, tuning: Tuning) -> int:
         fast = self.target.density.traced is not None and self.settings.compile is not False
         seconds = tuning.steps_per_sample * self.engine.iteration_seconds(
-            sampling.chains, tuning, fast
+            sampling.plan, sampling.chains, tuning, fast
         )
         width = max(self.target.coordinates.size, self.target.outputs.size) + 3
         elements = _STRETCH_ELEMENTS * (1 if self.ids.device.type == "cpu" else 16)

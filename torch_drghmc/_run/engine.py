@@ -47,6 +47,7 @@ class Plan(NamedTuple):
 
     compiled: tuple[str, ...] = ()  # the variants of the tick that run compiled
     forgone: float = 0.0  # modelled seconds that compiling at the outset would have saved
+    pace: float = cost.USUAL_PACE  # the slowest chain's ticks for each step of an iteration
 
 
 class Engine:
@@ -70,18 +71,21 @@ class Engine:
         variant = self._variant(tuning)
         if self.settings.compile is False or variant in plan.compiled:
             return plan
-        slow, fast = (self.iteration_seconds(chains, tuning, mode) for mode in (False, True))
+        slow, fast = (self.iteration_seconds(plan, chains, tuning, mode) for mode in (False, True))
         saving = plan.forgone + (slow - fast) * (now + (later or 0))
         if self.settings.compile is True and later is not None:
-            return Plan((*plan.compiled, variant))
+            return plan._replace(compiled=(*plan.compiled, variant), forgone=0.0)
         if self.density.traced and saving > cost.compile_seconds(self.density):
-            return Plan((*plan.compiled, variant))
+            return plan._replace(compiled=(*plan.compiled, variant), forgone=0.0)
         return plan._replace(forgone=plan.forgone + (slow - fast) * now)
 
-    def iteration_seconds(self, chains: Chains, tuning: Tuning, compiled: bool) -> float:
-        size, device = len(chains.ids), chains.ids.device
-        tick = cost.tick_seconds(self.density, tuning.metric, size, device, compiled)
-        return 1.5 * self.settings.num_steps * tick
+    def iteration_seconds(
+        self, plan: Plan, chains: Chains, tuning: Tuning, compiled: bool
+    ) -> float:
+        each = cost.iteration_seconds(
+            self.density, tuning.metric, chains.position, plan.pace, compiled
+        )
+        return self.settings.num_steps * each
 
     def is_compiled(self, plan: Plan, tuning: Tuning) -> bool:
         return self._variant(tuning) in plan.compiled
@@ -101,7 +105,7 @@ class Engine:
         batch = _Batch(carry, self.density.block_size(counters.device))
         fixed, goal = flatten(context), draws * tuning.steps_per_sample
         run = self._replayer if counters.is_cuda and self.density.traced else repeat
-        seconds = self.iteration_seconds(chains, tuning, self.is_compiled(plan, tuning))
+        seconds = self.iteration_seconds(plan, chains, tuning, self.is_compiled(plan, tuning))
 
         left, size, in_tail = goal, len(counters), False
         try:

@@ -34,6 +34,7 @@ _OPENING_SPACINGS = (1, 1, 2, 2, 4, 4)
 _OPENING_ROUNDS, _JUDGED_ROUNDS = 8, 24
 _CLOSING = -1  # the number of a window that only makes up the steps that the user asked for
 _SETTLED_LAG, _LAST_CHANCE_LAG = 4, 8  # in rounds
+_TELLING_SPACING = 8  # a shorter round exaggerates how slow its slowest chain is
 _SPLIT_SPACING = 40  # groups that stay apart through a window this slow are separate modes
 _UNMIXED_STEPS_PER_SAMPLE = 32
 _PANEL_CHAINS, _PANEL_ELEMENTS = 256, 2**20
@@ -142,6 +143,9 @@ class Warmup:
         counters = noise.streams(self.seed, noise.Purpose.WARMUP, state.chains.ids, state.rounds)
         spaced = tuning._replace(steps_per_sample=window.spacing)
         chains, counts, _, _ = engine.advance(plan, state.chains, spaced, counters, 1)
+        if window.spacing >= _TELLING_SPACING:
+            steps = window.spacing * self.settings.num_steps
+            plan = plan._replace(pace=int(counts.gradients.max()) / steps)
 
         failures = counts.divergences + counts.nonfinite
         columns = [counts.iterations[:, None], failures[:, None], counts.accepted]
