@@ -35,11 +35,11 @@ def _timed(function):
     return function(), time.perf_counter() - started
 
 
-def _pieces(piece, started, options):
+def _pieces(piece, started, duration):
     """Call ``piece`` for more draws until time is up. Its first call also compiles."""
     first, first_seconds = _timed(piece)
     setup, parts, seconds = time.perf_counter() - started, [], 0.0
-    while seconds < options.seconds:
+    while seconds < duration:
         part, taken = _timed(piece)
         parts.append(part)
         seconds += taken
@@ -90,7 +90,8 @@ def pyro_nuts(target, options):
         )
 
     piece(WARMUP // 2)
-    measured = _pieces(piece, started, options)
+    # It is slow, and few draws would understate its ESS.
+    measured = _pieces(piece, started, 8 * options.seconds)
     return measured._replace(sampling_seconds=measured.sampling_seconds / CORES)
 
 
@@ -136,7 +137,7 @@ def numpyro_nuts(target, options, dense):
         return references.flatten(draws)
 
     piece()
-    return _pieces(piece, started, options)._replace(setup_seconds=setup)
+    return _pieces(piece, started, options.seconds)._replace(setup_seconds=setup)
 
 
 def blackjax_ensemble(target, options, method):
@@ -189,7 +190,7 @@ def blackjax_ensemble(target, options, method):
         by_chain = {n: np.swapaxes(v, 1, 2).reshape(ENSEMBLE, 10, -1) for n, v in draws.items()}
         return references.flatten(by_chain)
 
-    return _pieces(piece, started, options)
+    return _pieces(piece, started, options.seconds)
 
 
 def nutpie_nuts(target, options, low_rank):
@@ -201,20 +202,22 @@ def nutpie_nuts(target, options, low_rank):
     model = pymc_models.bound(target, options.posteriordb)
     compiled, compile_seconds = _timed(lambda: nutpie.compile_pymc_model(model))
 
-    def run(draws):
+    def run(draws, tune):
         return nutpie.sample(
-            compiled, draws=draws, chains=CORES, cores=CORES, seed=options.seed, progress_bar=False,
-            save_warmup=False, low_rank_modified_mass_matrix=low_rank,
+            compiled, draws=draws, tune=tune, chains=CORES, cores=CORES, seed=options.seed,
+            progress_bar=False, low_rank_modified_mass_matrix=low_rank,
         )  # fmt: skip
 
     # It cannot continue a run, so sampling is the difference of two runs with the same warm-up.
-    short, short_seconds = _timed(lambda: run(10))
-    steps = float(short.sample_stats["n_steps"].mean())
-    draws = int(np.clip(options.seconds * 4000 / steps / short_seconds, 500, 20_000))
-    trace, seconds = _timed(lambda: run(draws))
-    samples = {variable.name: trace.posterior[variable.name] for variable in model.free_RVs}
-    sampling = max(seconds - short_seconds, 0.01 * seconds)
-    return Measured(references.flatten(samples), compile_seconds + short_seconds, sampling)
+    _, first_use_seconds = _timed(lambda: run(1, 5))
+    short, short_seconds = _timed(lambda: run(20, WARMUP))
+    warmup_steps = float(short.warmup_sample_stats["n_steps"].sum()) / CORES
+    draw_seconds = short_seconds * float(short.sample_stats["n_steps"].mean()) / warmup_steps
+    draws = int(np.clip(max(options.seconds, short_seconds) / draw_seconds, 200, 30_000))
+    trace, seconds = _timed(lambda: run(20 + draws, WARMUP))
+    samples = {variable.name: trace.posterior[variable.name][:, 20:] for variable in model.free_RVs}
+    setup = compile_seconds + first_use_seconds + short_seconds
+    return Measured(references.flatten(samples), setup, seconds - short_seconds)
 
 
 SAMPLERS = {

@@ -66,6 +66,9 @@ def launch(target, sampler, options, cold):
     cache = (cli.out(options) / "caches" / f"{target}-{sampler}").resolve()
     if cold:
         shutil.rmtree(cache, ignore_errors=True)
+    if sampler.startswith("nutpie"):
+        # PyTensor's library of operations is built once on a machine, whatever the model.
+        cache = cache.parent / "nutpie"
     environment = os.environ | {
         "BENCHMARK_CACHE": str(cache),
         "TORCHINDUCTOR_CACHE_DIR": str(cache / "torch"),
