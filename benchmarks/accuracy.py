@@ -39,7 +39,7 @@ def measure(target, seed, options):
     }
     values = result.draws.double().cpu().numpy()
     if is_funnel:
-        x = (values[..., 0] - 50) / 0.01 if target == "moved_funnel" else values[..., 0]
+        x = (values[..., 0] - 3) / 0.2 if target == "moved_funnel" else values[..., 0]
         return record | {"tails": [np.mean(x < -5), np.mean(x > 5)]}
     return record | {"error": reference.errors(references.moments_of(values)).max()}
 

@@ -21,8 +21,8 @@ def funnel(dim=10):
 
 
 def moved_funnel():
-    """The funnel with x = (u - 50) / 0.01, and each y shifted and rescaled."""
-    x = (pyro.sample("u", dist.Normal(50.0, 0.03)) - 50) / 0.01
+    """The funnel with x = (u - 3) / 0.2, and each y shifted and rescaled."""
+    x = (pyro.sample("u", dist.Normal(3.0, 0.6)) - 3) / 0.2
     shift, scale = torch.linspace(-20, 20, 9), torch.logspace(-1, 3, 9)
     pyro.sample("y", dist.Normal(shift, scale * (x / 2).exp()).to_event(1))
 

@@ -164,6 +164,14 @@ def test_observation_whose_support_depends_on_a_latent():
     assert_mean(draws_of(fit(model))["least"], 0.75)
 
 
+def test_start_comes_from_the_prior_if_none_near_zero_is_finite():
+    def model():
+        top = pyro.sample("top", dist.Normal(500.0, 1.0))
+        pyro.factor("wall", 0 * (top - 400).log())
+
+    assert_normal(draws_of(fit(model))["top"], 500.0, 1.0)
+
+
 def test_improper_prior():
     def model():
         rate = pyro.sample("rate", dist.ImproperUniform(constraints.positive, (), ()))

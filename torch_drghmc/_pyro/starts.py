@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
-from pyro.infer.autoguide.initialization import init_to_uniform, init_to_value
+from pyro.infer.autoguide.initialization import init_to_sample, init_to_uniform, init_to_value
 from torch import Tensor
 
 from .._layout import Layout
@@ -20,6 +20,8 @@ from .sites import to_support
 _RADIUS = 2.0
 # A strategy takes a run of the model for each start, so further chains share these.
 _MOST_STRATEGY_RUNS = 256
+# The attempts in which the default strategy, having failed so far, gives way to the prior.
+_FROM_THE_PRIOR = (5, 6, 7)
 
 
 def flatten_params(
@@ -69,17 +71,22 @@ class Starts:
         """(len(ids), dim). Helper chains have ids beyond the given starts, and reuse them."""
         counters = noise.streams(self._seed, noise.Purpose.START, ids, attempt)
         position = _RADIUS * scatter(counters, self._like.new_empty(1, self._layout.size))
-        if self._model and self._strategy is not init_to_uniform and self.can_vary:
-            count = min(len(ids), _MOST_STRATEGY_RUNS if attempt < 3 else 8)
+        strategy = self._strategy
+        if strategy is init_to_uniform and attempt in _FROM_THE_PRIOR:
+            strategy = init_to_sample
+        if self._model and strategy is not init_to_uniform and self.can_vary:
+            count = min(len(ids), _MOST_STRATEGY_RUNS if attempt <= max(_FROM_THE_PRIOR) else 8)
             seeds = counters[:count].tolist()
-            made = [self._from_strategy(position[row], seed) for row, seed in enumerate(seeds)]
+            made = [
+                self._from_strategy(strategy, position[row], seed) for row, seed in enumerate(seeds)
+            ]
             position = torch.stack(made)[torch.arange(len(ids), device=ids.device) % count]
         position = torch.where(self._covered, self._given[ids % len(self._given)], position)
         if self.first is not None and not attempt:
             position = torch.where(ids[:, None] == 0, self.first, position)
         return position
 
-    def _from_strategy(self, uniform: Tensor, seed: int) -> Tensor:
+    def _from_strategy(self, strategy: Callable[..., Any], uniform: Tensor, seed: int) -> Tensor:
         model, free = self._model, self._layout.split(uniform)
         assert model is not None
 
@@ -87,7 +94,7 @@ class Starts:
             name, transform = site["name"], to_support(site, model.given_transforms)
             default = transform(free[name].to(model.latents[name].dtype))
             try:
-                value = self._strategy(site)
+                value = strategy(site)
             except NotImplementedError:
                 return default  # Pyro's strategies sample the prior, which may be improper.
             if value is None:

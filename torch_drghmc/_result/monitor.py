@@ -27,7 +27,8 @@ class Monitor(NamedTuple):
         """``draws`` is (chains, n, dim)."""
         watched, count = len(self.last), draws.shape[1]
         values = torch.cat([draws[:watched], log_prob[:watched, :, None]], -1)
-        series = features(values, self.center, self.spread)
+        # Clipped as ranks would be, or one chain far out in a funnel's mouth outweighs the rest.
+        series = features(values, self.center, self.spread).clamp(-2.5, 2.5)
         time = torch.arange(count, dtype=series.dtype, device=series.device)
         steps = series.diff(dim=1, prepend=self.last[:, None] if self.length else series[:, :1])
         parts = [series.sum(1), series.square().sum(1), time @ series, steps.square().sum(1)]

@@ -61,7 +61,8 @@ def find_problems(
             f"{stuck_chains} of {chains} chains are stuck: they accepted no proposal. Lower "
             "step_size, raise max_proposals, or start them elsewhere."
         )
-    split = separated(low, high)
+    # A chain or two may just be far out in a tail, so they must be clear of the rest by more.
+    split = separated(low, high, 3) or separated(2 * low - high, 2 * high - low)
     if (
         split
         and not stuck_chains
