@@ -18,7 +18,8 @@ from torch_drghmc._run import engine, noise, stepper
 from torch_drghmc._run.chains import Tuning, start_chains
 from torch_drghmc._run.storage import DrawStore
 from torch_drghmc._settings import Settings
-from torch_drghmc._warmup import descent, schedule
+from torch_drghmc._warmup import descent
+from torch_drghmc._warmup.state import Window, observe
 
 from .helpers import assert_mean, assert_normal, draws_of, fit, funnel, normal, quiet_sample
 from .test_compile import DATA, exact_eight_schools
@@ -120,7 +121,7 @@ def test_tuning_and_storage_mix_no_devices():
         _, chains, tuning, *_ = prepared("cuda", "dense", density)
         state, scale = descent.begin_descent(density, chains.position)
         state = descent.descent_pass(density, state, scale, descent.far_from_typical(state))
-        window = schedule.observe(schedule.Window(0, 1), chains, torch.ones(5), 4)
+        window = observe(Window(0, 1), chains, torch.ones(5), 4)
         retuned = chains.evaluated(density, Metric(torch.ones(4).double()).to(chains.position))
         draws, statistics = torch.zeros(6, 3, 4, device="cuda"), torch.zeros(6, 3, 3, device="cuda")
         monitor = start_monitor(torch.zeros(6, 5, device="cuda"), 6, 4).add(

@@ -137,20 +137,24 @@ def _checked(batched: Batched, function: RowFunction, points: Tensor) -> Batched
         with torch.enable_grad():
             return [part.detach() for part in function(point.clone().requires_grad_())]
 
-    nudge = 4 * torch.finfo(points.dtype).eps
     for point, *got in zip(points, *batched(points), strict=True):
         with suppress(*NUMERICAL_ERRORS):
             expected = evaluate(point)
             if all(map(agree, got, expected)):
                 continue
             # Where a function is ill-conditioned, it disagrees with itself just as much.
-            nearby = [evaluate(point + step * nudge * (1 + point.abs())) for step in (-1, 1, 2)]
+            nearby = [evaluate(nudged(point, step)) for step in (-1, 1, 2)]
             for ours, theirs, *others in zip(got, expected, *nearby, strict=True):
                 noise = (torch.stack(others).double() - theirs.double()).abs().max()
                 error = (ours.double() - theirs.double()).abs().max()
                 if not (agree(ours, theirs) or error <= 10 * noise or not noise.isfinite()):
                     raise Untraceable("its trace gives other values than it does itself")
     return batched
+
+
+def nudged(point: Tensor, steps: int) -> Tensor:
+    """Moved by about the rounding error, to see how far rounding can move a function."""
+    return point + steps * 4 * torch.finfo(point.dtype).eps * (1 + point.abs())
 
 
 def agree(got: Tensor, expected: Tensor) -> bool:

@@ -17,7 +17,7 @@ from .._run.ranks import Ranks
 from .._run.sampler import Sampler
 from .._run.state import Sampling
 from .._settings import Settings
-from .._warmup.schedule import WarmupState
+from .._warmup.state import WarmupState
 from .posterior import Posterior, isolated
 from .sites import to_support
 

@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 
 from .. import _archive
+from .._density.batching import nudged
 from .._kernel.metric import Metric
 from .._kernel.state import Counts
 from .._result.monitor import Moments, Monitor
 from .._settings import RunOptions, Settings
-from .._warmup.schedule import WarmupState, Window
+from .._warmup.state import WarmupState, Window
 from .chains import Chains, Tuning
 from .engine import Plan
 from .ranks import Ranks
@@ -161,8 +162,11 @@ class Checkpoint:
             raise ValueError(self._refused(f"it was made with another seed ({content['seed']})"))
         # The model is known by what it computes, which outlasts edits that change nothing.
         points, *expected = (part.to(self.target.like.device) for part in content["probe"])
-        for got, saved in zip(self.target.density(points), expected, strict=True):
+        here, nearby = (self.target.density(rows) for rows in (points, nudged(points, 2)))
+        for got, near, saved in zip(here, nearby, expected, strict=True):
+            # Another device or release may round differently.
             tolerance = 30 * torch.finfo(got.dtype).eps * (1 + saved.abs().max())
+            tolerance = tolerance + 4 * (near - got).nan_to_num(0, 0, 0).abs().max()
             if not ((got - saved).abs() <= tolerance).all():
                 raise ValueError(self._refused("it was made with another model or other data"))
         sampling = content["state"]["sampling"]

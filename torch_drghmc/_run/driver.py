@@ -14,7 +14,7 @@ from tqdm.auto import tqdm
 from .._result.monitor import Moments
 from .._result.result import Result
 from .._settings import RunOptions, Settings
-from .._warmup.schedule import WarmupState
+from .._warmup.state import WarmupState
 from .._warnings import ConvergenceWarning, warn
 from .chains import Tuning
 from .checkpoint import Checkpoint

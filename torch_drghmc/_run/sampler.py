@@ -12,7 +12,8 @@ from .._result.monitor import WATCHED_CHAINS, start_monitor
 from .._result.problems import find_problems, runaway
 from .._settings import Settings
 from .._warmup.consistency import inconsistency
-from .._warmup.schedule import Warmup, WarmupState
+from .._warmup.schedule import Warmup
+from .._warmup.state import WarmupState
 from . import noise
 from .chains import Tuning
 from .engine import Engine, Plan, Stretch

@@ -11,7 +11,7 @@ from .._density.density import Density
 from .._kernel.state import Counts
 from .._layout import Layout
 from .._result.monitor import Moments, Monitor
-from .._warmup.schedule import WarmupState
+from .._warmup.state import WarmupState
 from .chains import Chains
 from .engine import Plan
 

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,13 +15,14 @@ from torch import Tensor
 from .._kernel.metric import Metric
 from .._result.problems import runaway, separate_modes
 from .._run import cost, noise
-from .._run.chains import Chains, Tuning, start_chains
+from .._run.chains import Tuning, start_chains
 from .._run.engine import Engine, Plan
 from .._run.ranks import Ranks
 from .consistency import inconsistency
 from .descent import descend
 from .metric import diagonal_scale
 from .review import TARGET_ACCEPTANCE, Panel, Review, next_max_proposals, next_step_size, review
+from .state import CLOSING, OPENING_ROUNDS, OPENING_SPACINGS, WarmupState, Window, observe
 from .stragglers import restart_stragglers
 
 # In iterations. Chain by chain, an iteration is a thousand times dearer.
@@ -30,44 +30,11 @@ CAP, CAP_ROWWISE = 64_000, 8_000
 _CAP_IF_INCONSISTENT = 2_000
 _LONGEST_STEP = 64
 
-_OPENING_SPACINGS = (1, 1, 2, 2, 4, 4)
-_OPENING_ROUNDS, _JUDGED_ROUNDS = 8, 24
-_CLOSING = -1  # the number of a window that only makes up the steps that the user asked for
 _SETTLED_LAG, _LAST_CHANCE_LAG = 4, 8  # in rounds
 _TELLING_SPACING = 8  # a shorter round exaggerates how slow its slowest chain is
 _SPLIT_SPACING = 40  # groups that stay apart through a window this slow are separate modes
 _UNMIXED_STEPS_PER_SAMPLE = 32
 _PANEL_CHAINS, _PANEL_ELEMENTS = 256, 2**20
-
-
-class Window(NamedTuple):
-    number: int
-    spacing: int  # iterations in a round
-    snapshots: tuple[tuple[Tensor, Tensor, Tensor], ...] = ()  # of the panel, on the host
-    totals: Tensor | None = None  # over all ranks: iterations, failures, acceptances by stage
-    log_prob: Tensor | None = None  # (chains,), summed over the rounds
-    squared_force: Tensor | None = None  # (chains, dim), likewise
-
-    @property
-    def judged(self) -> bool:
-        return self.number >= len(_OPENING_SPACINGS)
-
-    @property
-    def rounds(self) -> int:
-        return _JUDGED_ROUNDS if self.judged else _OPENING_ROUNDS
-
-
-class WarmupState(NamedTuple):
-    chains: Chains
-    tuning: Tuning
-    plan: Plan
-    window: Window | None  # None once the warm-up is over
-    rounds: int
-    iterations: int  # passes of the descent included
-    budget: int
-    gradients: Tensor  # (chains,)
-    restarts: Tensor  # (chains,)
-    problems: tuple[str, ...] = ()
 
 
 class Warmup:
@@ -114,7 +81,7 @@ class Warmup:
         )
         counters = noise.streams(self.seed, noise.Purpose.MOMENTUM, ids)
         chains = start_chains(self.density, position, metric, counters, ids)
-        window = Window(0, _OPENING_SPACINGS[0]) if budget else None
+        window = Window(0, OPENING_SPACINGS[0]) if budget else None
         spent, none = max(self.ranks.each(passes)), torch.zeros_like(ids)
         return WarmupState(
             chains, tuning, Plan(), window, 0, spent, budget, none + passes + 1, none
@@ -124,7 +91,7 @@ class Warmup:
         state = self._round(state)
         window = state.window
         assert window is not None
-        if window.number == _CLOSING:
+        if window.number == CLOSING:
             return state._replace(window=None) if len(window.snapshots) == window.rounds else state
         if len(window.snapshots) == window.rounds:
             return self._close(state, window)
@@ -151,7 +118,7 @@ class Warmup:
         columns = [counts.iterations[:, None], failures[:, None], counts.accepted]
         totals = self.ranks.sum(torch.cat(columns, 1).sum(0))
         acceptance = float(totals[2] / totals[0])
-        adapting = window.number != _CLOSING and (not window.judged or acceptance < 0.4)
+        adapting = window.number != CLOSING and (not window.judged or acceptance < 0.4)
         if self.settings.step_size is None and adapting:
             tuning = tuning._replace(step_size=next_step_size(tuning.step_size, acceptance))
 
@@ -179,7 +146,7 @@ class Warmup:
         retuned = verdict.tuning._replace(max_proposals=stages, metric=metric)
         if verdict.mixing is None:
             number = window.number + 1
-            return self._continue(state, retuned, Window(number, (*_OPENING_SPACINGS, 1)[number]))
+            return self._continue(state, retuned, Window(number, (*OPENING_SPACINGS, 1)[number]))
 
         lag, acceptance = verdict.mixing.lag, float(totals[2] / totals[0])
         estimate = math.ceil(min(lag, window.rounds / 2) * window.spacing)
@@ -219,8 +186,8 @@ class Warmup:
         if settled or window.spacing >= 8 or is_last():
             state = self._check_consistency(state)
         if settled or (is_last() and steady and lag <= _LAST_CHANCE_LAG):
-            owed = -(-(self.least_iterations - state.iterations) // _OPENING_ROUNDS)
-            return state._replace(window=Window(_CLOSING, owed) if owed > 0 else None)
+            owed = -(-(self.least_iterations - state.iterations) // OPENING_ROUNDS)
+            return state._replace(window=Window(CLOSING, owed) if owed > 0 else None)
         if verdict.split is not None and (window.spacing >= _SPLIT_SPACING or is_last()):
             return self._end_unmixed(state, separate_modes(self.name(verdict.split)))
         if not is_last():
@@ -302,21 +269,3 @@ class Warmup:
     def _panel_size(self, dim: int) -> int:
         """How many of this rank's chains are in the panel."""
         return -(-max(32, min(_PANEL_CHAINS, _PANEL_ELEMENTS // dim)) // self.ranks.size)
-
-
-def observe(window: Window, chains: Chains, totals: Tensor, panel_size: int) -> Window:
-    """The window after one more round."""
-
-    def added(total: Tensor | None, value: Tensor) -> Tensor:
-        return value if total is None else total + value
-
-    position, force, log_prob = (
-        part[:panel_size].to("cpu", copy=True)
-        for part in (chains.position, chains.force, chains.log_prob)
-    )
-    return window._replace(
-        snapshots=(*window.snapshots, (position, force, log_prob)),
-        totals=added(window.totals, totals),
-        log_prob=added(window.log_prob, chains.log_prob),
-        squared_force=added(window.squared_force, chains.force.square()),
-    )

@@ -1,0 +1,62 @@
+"""What the warm-up remembers from round to round."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .._run.chains import Chains, Tuning
+from .._run.engine import Plan
+
+OPENING_SPACINGS = (1, 1, 2, 2, 4, 4)
+OPENING_ROUNDS, JUDGED_ROUNDS = 8, 24
+CLOSING = -1  # the number of a window that only makes up the steps that the user asked for
+
+
+class Window(NamedTuple):
+    number: int
+    spacing: int  # iterations in a round
+    snapshots: tuple[tuple[Tensor, Tensor, Tensor], ...] = ()  # of the panel, on the host
+    totals: Tensor | None = None  # over all ranks: iterations, failures, acceptances by stage
+    log_prob: Tensor | None = None  # (chains,), summed over the rounds
+    squared_force: Tensor | None = None  # (chains, dim), likewise
+
+    @property
+    def judged(self) -> bool:
+        return self.number >= len(OPENING_SPACINGS)
+
+    @property
+    def rounds(self) -> int:
+        return JUDGED_ROUNDS if self.judged else OPENING_ROUNDS
+
+
+class WarmupState(NamedTuple):
+    chains: Chains
+    tuning: Tuning
+    plan: Plan
+    window: Window | None  # None once the warm-up is over
+    rounds: int
+    iterations: int  # passes of the descent included
+    budget: int
+    gradients: Tensor  # (chains,)
+    restarts: Tensor  # (chains,)
+    problems: tuple[str, ...] = ()
+
+
+def observe(window: Window, chains: Chains, totals: Tensor, panel_size: int) -> Window:
+    """The window after one more round."""
+
+    def added(total: Tensor | None, value: Tensor) -> Tensor:
+        return value if total is None else total + value
+
+    position, force, log_prob = (
+        part[:panel_size].to("cpu", copy=True)
+        for part in (chains.position, chains.force, chains.log_prob)
+    )
+    return window._replace(
+        snapshots=(*window.snapshots, (position, force, log_prob)),
+        totals=added(window.totals, totals),
+        log_prob=added(window.log_prob, chains.log_prob),
+        squared_force=added(window.squared_force, chains.force.square()),
+    )
