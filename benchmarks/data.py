@@ -65,6 +65,16 @@ def load(target, posteriordb=None):
         for _ in range(499):
             h.append(random.normal(mean + persistence * (h[-1] - mean), scale))
         return {"y": random.normal(0, np.exp(np.array(h) / 2))}
+    if target == "scales":
+        return {"mean": np.zeros(9), "sd": np.logspace(-4, 4, 9)}
+    if target == "far_mean":
+        return {"mean": np.full(10, 1000.0), "sd": np.ones(10)}
+    if target == "correlated":
+        # Two coordinates with correlation 0.999.
+        return {"directions": np.full((2, 1), 0.5**0.5), "stretch": np.sqrt([1.999 / 0.001])}
+    if target == "strong_directions":
+        directions = np.linalg.qr(random.normal(size=(2000, 5))).Q
+        return {"directions": directions, "stretch": np.array([100.0, 50, 30, 20, 10])}
     return {}
 
 

@@ -41,6 +41,17 @@ def normal100(dim=100, rho=0.9):
     )
 
 
+def independent_normal(mean, sd):
+    pyro.sample("x", dist.Normal(mean, sd).to_event(1))
+
+
+def stretched_normal(directions, stretch):
+    """A unit normal but for an sd of ``stretch`` along each of the orthonormal ``directions``."""
+    x = pyro.sample("x", flat(len(directions)))
+    white = x + directions @ ((x @ directions) * (1 / stretch - 1))
+    pyro.factor("normal", -white.square().sum() / 2)
+
+
 def eight_schools(y, sigma):
     mu = pyro.sample("mu", dist.Normal(0.0, 5.0))
     tau = pyro.sample("tau", dist.HalfCauchy(5.0))
@@ -137,6 +148,10 @@ MODELS = {
     "gauss_mix": gauss_mix,
     "normal100": normal100,
     "banana": banana,
+    "scales": independent_normal,
+    "far_mean": independent_normal,
+    "correlated": stretched_normal,
+    "strong_directions": stretched_normal,
     "item_response": item_response,
     "stochastic_volatility": stochastic_volatility,
     "logistic": logistic,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .data import read_posteriordb
+from .data import load, read_posteriordb
 
 FOLDER = Path(__file__).parent / "references"
 FROM_NUTS = ("logistic", "item_response", "stochastic_volatility")
@@ -57,6 +57,10 @@ def _exact(first, second, fourth):
     return Reference(np.concatenate([first, second]), sd, np.full(len(sd), np.inf))
 
 
+def _gaussian(mean, sd):
+    return _exact(mean, mean**2 + sd**2, mean**4 + 6 * mean**2 * sd**2 + 3 * sd**4)
+
+
 def posteriordb_draws(target, posteriordb):
     chains = read_posteriordb(
         posteriordb, "reference_posteriors/draws/draws", FROM_POSTERIORDB[target]
@@ -70,7 +74,13 @@ def reference(target, posteriordb=None):
         ones = np.ones(funnel_dim(target) - 1)
         return _exact([0, *0 * ones], [9, *math.exp(4.5) * ones], [243, *3 * math.exp(18) * ones])
     if target == "normal100":
-        return _exact(np.zeros(100), np.ones(100), np.full(100, 3))
+        return _gaussian(np.zeros(100), np.ones(100))
+    if target in ("scales", "far_mean"):
+        return _gaussian(**load(target))
+    if target in ("correlated", "strong_directions"):
+        shape = load(target)
+        sd = np.sqrt(1 + shape["directions"] ** 2 @ (shape["stretch"] ** 2 - 1))
+        return _gaussian(0 * sd, sd)
     if target == "banana":
         # Normal(1, 1) has second, fourth and eighth moments of 2, 10 and 764.
         return _exact([1, 2], [2, 10.01], [10, 764 + 6 * 10 * 0.01 + 3e-4])
