@@ -4,7 +4,6 @@ import time
 import warnings
 
 import numpy as np
-import torch
 
 from torch_drghmc import DRGHMC, MCMC, diagnostics
 
@@ -50,7 +49,7 @@ def main():
     parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3, 4, 5])
     parser.add_argument("--warmup-steps", type=int)
     options = parser.parse_args()
-    torch.set_default_device(options.device)
+    cli.use_device(options)
     columns = (
         "warned",
         "warm-up gradients",

@@ -52,10 +52,10 @@ def one_chain(kernel, target, options):
 
 def main():
     parser = cli.parser(__doc__, TARGETS)
-    parser.add_argument("--draws", type=int, default=1000)
-    parser.add_argument("--warmup", type=int, default=500)
+    parser.add_argument("--draws", type=int, default=500)
+    parser.add_argument("--warmup", type=int, default=250)
     options = parser.parse_args()
-    torch.set_default_device(options.device)
+    cli.use_device(options)
     warnings.simplefilter("ignore")
     rates = cli.recorded(options, "gradient-rates", gradient_rates)
     print(

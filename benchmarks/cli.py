@@ -17,6 +17,14 @@ def parser(description, targets=None):
     return result
 
 
+def use_device(options):
+    """A default device slows every torch call from Python, so the CPU is left implicit."""
+    import torch
+
+    if options.device != "cpu":
+        torch.set_default_device(options.device)
+
+
 def out(options):
     folder = Path(options.out)
     folder.mkdir(parents=True, exist_ok=True)

@@ -3,7 +3,6 @@
 import time
 
 import numpy as np
-import torch
 
 from torch_drghmc import DRGHMC, MCMC
 from torch_drghmc._density import compilation
@@ -71,7 +70,7 @@ def measure(target, options):
 
 def main():
     options = cli.parser(__doc__, TARGETS).parse_args()
-    torch.set_default_device(options.device)
+    cli.use_device(options)
     columns = ("gradient, ms", "JAX, ms", "ratio", "useful gradients a second", "of the bare rate")
     cli.print_row("target", *columns, header=True)
     for target in options.targets:

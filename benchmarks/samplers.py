@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import references
+from . import cli, references
 
 CORES = os.cpu_count()
 WARMUP = 500
@@ -48,13 +48,11 @@ def _pieces(piece, started, duration):
 
 
 def drghmc(target, options, long):
-    import torch
-
     from torch_drghmc import DRGHMC, MCMC
 
     from . import models
 
-    torch.set_default_device(options.device)
+    cli.use_device(options)
     chains, draws = LONG_RUNS.get(target, (1024, 40)) if long else (64, 50)
     # A long run compiles by default. Asking for it measures that rate without the long wait.
     kernel = DRGHMC(models.bound(target, options.posteriordb), compile=long or "auto")

@@ -126,7 +126,7 @@ def main():
     options = parser.parse_args()
     if options.worker:
         warnings.simplefilter("ignore")
-        torch.set_default_device(options.device)
+        cli.use_device(options)
         found = CASES[options.targets[0]]()
         return print(json.dumps(found | {"peak GB": round(peak_gb(), 2)}))
 

@@ -70,7 +70,7 @@ def test_paper_rule_with_several_steps_and_low_rank_in_float64():
     def run(compile, rank):
         directions = torch.eye(3, dtype=torch.float64)[:rank]
         metric = Metric(directions.new_ones(3), None, directions, 0.8 * directions.new_ones(rank))
-        settings = {"acceptance": "paper", "num_steps": 2, "step_size": 1.4, "metric": metric}
+        settings = {"acceptance": "paper", "num_steps": 2, "step_size": 2.2, "metric": metric}
         init = torch.linspace(-2, 2, 150, dtype=torch.float64).view(50, 3)
         return quiet_sample(
             normal, init, 3, warmup_steps=0, max_proposals=2, compile=compile, **settings

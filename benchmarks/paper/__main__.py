@@ -177,10 +177,10 @@ def main(arguments=None):
     if parser.parse_args(arguments).quick:
         parser.set_defaults(**QUICK)
     options = parser.parse_args(arguments)
-    with torch.device(options.device):
-        for name in options.experiments:
-            print(f"\n{name}\n")
-            EXPERIMENTS[name](options)
+    cli.use_device(options)
+    for name in options.experiments:
+        print(f"\n{name}\n")
+        EXPERIMENTS[name](options)
 
 
 if __name__ == "__main__":

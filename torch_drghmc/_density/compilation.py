@@ -95,7 +95,8 @@ def compiled(
         from torch._inductor.package import package_aoti
 
         graph = _symbolic_graph(function, inputs, free)
-        files: Any = aot_compile(graph, tuple(inputs), options=dict(_INDUCTOR_OPTIONS))
+        options = {**_INDUCTOR_OPTIONS, "cpp.cxx": (compiler,)}
+        files: Any = aot_compile(graph, tuple(inputs), options=options)
         path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=path.parent) as folder:
             os.replace(package_aoti(os.path.join(folder, "tick.pt2"), files), path)  # type: ignore[arg-type]
