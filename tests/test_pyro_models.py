@@ -349,6 +349,15 @@ def test_float64_data_gives_float64_draws():
     assert_normal_mean_posterior(draws, Y)
 
 
+def test_float64_matrix_with_float32_priors():
+    def model(x, y):
+        beta = pyro.sample("beta", dist.Normal(0.0, 1.0).expand([1]).to_event(1))
+        pyro.sample("y", dist.Normal(x @ beta, 1.0).to_event(1), obs=y)
+
+    draws = draws_of(fit(model, torch.ones(5, 1).double(), Y.double()))
+    assert_normal_mean_posterior(draws["beta"], Y)
+
+
 def huge_binomial(successes):
     p = pyro.sample("p", dist.Beta(1.0, 1.0))
     pyro.sample("k", dist.Binomial(torch.full_like(successes, 1e8), p), obs=successes)

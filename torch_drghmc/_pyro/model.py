@@ -65,7 +65,13 @@ class BoundModel:
         self.call = functools.partial(model, *args, **kwargs)
         self.given_transforms = transforms
         self.latents: dict[str, Latent] = {}
-        first, trace = self._survey()
+        try:
+            first, trace = self._survey()
+        except RuntimeError as error:
+            if "dtype" not in str(error) and "Double" not in str(error):
+                raise
+            # Matrix products do not promote, so float64 data needs float64 latents.
+            first, trace = self._survey(torch.float64)
         if not first.latents:
             raise ValueError(
                 "The model has no continuous latent site, so there is nothing for this sampler to "
@@ -92,9 +98,10 @@ class BoundModel:
         self.fixed_transforms = self._fixed_transforms(list(surveys))
         self._evaluator: TraceEinsumEvaluator | None = None
 
-    def _survey(self) -> tuple[Survey, Any]:
+    def _survey(self, dtype: torch.dtype | None = None) -> tuple[Survey, Any]:
         def choose(name: str, latent: Latent) -> Tensor:
-            return torch.rand(latent.shape, dtype=latent.dtype, device=latent.device) * 4 - 2
+            unit = torch.rand(latent.shape, dtype=dtype or latent.dtype, device=latent.device)
+            return unit * 4 - 2
 
         for attempt in range(_SURVEY_ATTEMPTS):
             survey = Survey(choose, self.given_transforms, self.latents)
