@@ -7,6 +7,7 @@ skips the guards at every call, and a later process loads the library in millise
 
 from __future__ import annotations
 
+import gc
 import getpass
 import hashlib
 import os
@@ -47,6 +48,18 @@ def _quietly() -> Iterator[None]:
             yield
     finally:
         distribution.set_default_validate_args(validation)
+
+
+@contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """The compiler makes millions of long-lived objects, and scanning them takes seconds."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def interpreted(
@@ -90,7 +103,7 @@ def compiled(
     if shutil.which(compiler) is None:
         raise RuntimeError(f"no C++ compiler was found (looked for {compiler!r})")
 
-    with _quietly():
+    with _quietly(), _without_garbage_collection():
         from torch._inductor import aot_compile
         from torch._inductor.package import package_aoti
 

@@ -149,7 +149,7 @@ class Warmup:
             return self._continue(state, retuned, Window(number, (*OPENING_SPACINGS, 1)[number]))
 
         lag, acceptance = verdict.mixing.lag, float(totals[2] / totals[0])
-        estimate = math.ceil(min(lag, window.rounds / 2) * window.spacing)
+        estimate = math.ceil(min(lag, window.rounds) * window.spacing)
         thinning = self.settings.steps_per_sample or estimate
         frozen = state.tuning._replace(max_proposals=stages, steps_per_sample=thinning)
         state = self._judge(state._replace(tuning=frozen), window, verdict, acceptance, restarted)
