@@ -28,4 +28,4 @@ if __name__ == "__main__":
     mcmc.run(effect, standard_error)
     mcmc.summary()
     in_neck = (mcmc.get_samples()["tau"] < 0.5).float().mean()
-    print(f"P(tau < 0.5) = {in_neck:.3f}; the reference is 0.097.")
+    print(f"P(tau < 0.5) = {in_neck:.3f}; quadrature gives 0.101.")
