@@ -272,8 +272,12 @@ def test_every_way_of_reading_a_latent_is_named(read):
         x = pyro.sample("x", dist.Normal(0.0, 1.0))
         pyro.factor("f", -(torch.as_tensor(read(x)) ** 2))
 
-    with pytest.warns(UserWarning, match=r"test_pyro_models.py:\d+.*reads a latent"), isolated():
+    with (
+        pytest.warns(UserWarning, match=r"test_pyro_models.py:\d+.*reads a latent") as caught,
+        isolated(),
+    ):
         assert Posterior(DRGHMC(model), (), {}, None, {}, 0).density.rowwise
+    assert len(caught) == 1
 
 
 def test_mixture_is_summed_out_and_drawn_on_request():

@@ -11,6 +11,7 @@ import operator
 import os
 import sysconfig
 import traceback
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -176,7 +177,9 @@ def record(function: Callable[[Tensor], Sequence[Tensor]], argument: Tensor) -> 
     """Record ``function`` at ``argument``. A failed check makes the first output NaN."""
     recorder = _Recorder(argument)
     with recorder:
-        with _ReadGuard(recorder):
+        with _ReadGuard(recorder), warnings.catch_warnings():
+            # Torch says this of float(latent), once. The caller's warning also names the line.
+            warnings.filterwarnings("ignore", "Converting a tensor with requires_grad")
             first, *rest = function(argument)
         for check in recorder.checks:
             passed = check if check.dtype == torch.bool else check == 0

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -106,7 +107,8 @@ def _is_discrete(distribution: Any) -> bool:
 
 def _describe(distribution: Any, transform: Transform) -> Latent:
     try:
-        example = distribution.sample()
+        with warnings.catch_warnings(action="ignore"):  # Only the shape and type matter.
+            example = distribution.sample()
         return Latent(tuple(transform.inv(example).shape), example.dtype, example.device)
     except (NotImplementedError, RuntimeError, ValueError):
         shape = transform.inverse_shape(distribution.batch_shape + distribution.event_shape)
