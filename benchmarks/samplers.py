@@ -1,7 +1,7 @@
 """Each sampler of the speed benchmark, as ``run(target, options) -> Measured``.
 
-A peer warms up once, then samples in pieces until it has had ``options.seconds``. Its compilation
-is counted as set-up. Imports are not timed.
+A peer warms up once, then samples in pieces for ``options.seconds``, or about eight times that if
+its draws are too few to judge. Its compilation is counted as set-up. Imports are not timed.
 """
 
 import functools
@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import cli, references
+from .verdict import judge
 
 CORES = os.cpu_count()
 WARMUP = 500
@@ -35,14 +36,26 @@ def _timed(function):
     return function(), time.perf_counter() - started
 
 
-def _pieces(piece, started, duration):
+def _undecided(parts, target, options):
+    verdict = judge(np.concatenate(parts, 1), target, options.posteriordb)
+    return (
+        verdict["error"] < 1
+        and not verdict["biased"]
+        and (verdict["ess"] < 50 or not verdict["mixed"])
+    )
+
+
+def _pieces(piece, started, target, options, duration=None):
     """Call ``piece`` for more draws until time is up. Its first call also compiles."""
     first, first_seconds = _timed(piece)
     setup, parts, seconds = time.perf_counter() - started, [], 0.0
+    duration = duration or options.seconds
     while seconds < duration:
         part, taken = _timed(piece)
         parts.append(part)
         seconds += taken
+        if duration <= seconds < 7 * options.seconds and _undecided(parts, target, options):
+            duration = 2 * seconds
     each = min(seconds / len(parts), first_seconds)
     return Measured(np.concatenate([first, *parts], 1), setup - each, seconds + each)
 
@@ -89,7 +102,7 @@ def pyro_nuts(target, options):
 
     piece(WARMUP // 2)
     # It is slow, and few draws would understate its ESS.
-    measured = _pieces(piece, started, 8 * options.seconds)
+    measured = _pieces(piece, started, target, options, 8 * options.seconds)
     return measured._replace(sampling_seconds=measured.sampling_seconds / CORES)
 
 
@@ -135,7 +148,7 @@ def numpyro_nuts(target, options, dense):
         return references.flatten(draws)
 
     piece()
-    return _pieces(piece, started, options.seconds)._replace(setup_seconds=setup)
+    return _pieces(piece, started, target, options)._replace(setup_seconds=setup)
 
 
 def blackjax_ensemble(target, options, method):
@@ -188,7 +201,7 @@ def blackjax_ensemble(target, options, method):
         by_chain = {n: np.swapaxes(v, 1, 2).reshape(ENSEMBLE, 10, -1) for n, v in draws.items()}
         return references.flatten(by_chain)
 
-    return _pieces(piece, started, options.seconds)
+    return _pieces(piece, started, target, options)
 
 
 def nutpie_nuts(target, options, low_rank):

@@ -11,44 +11,15 @@ import warnings
 
 import numpy as np
 
-from . import cli, references
+from . import cli
 from .samplers import SAMPLERS
+from .verdict import judge
 
 TARGETS = (
     "funnel", "eight_schools", "kidiq", "diamonds", "logistic", "normal100", "item_response",
     "stochastic_volatility",
 )  # fmt: skip
 FAMILIES = ("drghmc", "numpyro", "nutpie", "blackjax", "pyro")
-# The mass of a neck, which moments in units of sd can miss: column, bound and truth.
-NECKS = {"funnel": (0, -5, 0.0478), "eight_schools": (1, 0.5, 0.097)}
-
-
-def judge(draws, target, posteriordb):
-    """One estimator for all: the least ESS of any mean or variance, by Geyer's method."""
-    import torch
-
-    from torch_drghmc.diagnostics import ess
-
-    def effective(values):
-        return ess(torch.as_tensor(values, device="cpu"), "autocorrelation").nan_to_num(1).numpy()
-
-    reference, of_means = references.reference(target, posteriordb), effective(draws)
-    of_variances = effective(np.square(draws - draws.mean((0, 1))))
-    errors = reference.errors(references.moments_of(draws))
-    noise = np.sqrt(1 / np.tile(np.minimum(of_means, of_variances), 2) + 1 / reference.ess)
-    least = min(of_means.min(), of_variances.min())
-    biased = not np.all(errors < np.maximum(0.06, 5 * noise))
-    if target in NECKS:
-        column, bound, truth = NECKS[target]
-        miss = abs(np.mean(draws[..., column] < bound) - truth)
-        biased |= miss > max(0.015, min(truth / 2, 4 * np.sqrt(truth / of_means[column])))
-    # Split chains that never move still count for about one draw each.
-    return {
-        "ess": least,
-        "error": errors.max(),
-        "biased": biased,
-        "mixed": least > 2.5 * len(draws),
-    }
 
 
 def work(options):
@@ -182,8 +153,8 @@ def plot(rates, options):
 def main():
     parser = cli.parser(__doc__, TARGETS)
     parser.add_argument("--samplers", nargs="+", default=list(SAMPLERS), choices=list(SAMPLERS))
-    parser.add_argument("--seconds", type=float, default=5, help="of sampling for a peer")
-    parser.add_argument("--limit", type=float, default=600, help="seconds for one run")
+    parser.add_argument("--seconds", type=float, default=4, help="the least that a peer samples")
+    parser.add_argument("--limit", type=float, default=300, help="seconds for one run")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument(
         "--warm",

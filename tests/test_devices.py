@@ -105,12 +105,11 @@ def fake_cuda():
 def test_tick_stays_on_the_device_with_static_shapes(kind, settings):
     with fake_cuda() as density:
         *_, carry, context = prepared("cuda", kind, density, **settings)
-        tick, before = (
-            stepper.flat_step(density, settings["acceptance"], carry, context),
-            stepper.flatten(carry),
-        )
+        packings = stepper.Packings.of(carry, context)
+        tick = stepper.flat_step(density, settings["acceptance"], packings)
+        before = packings.carry.pack(carry)
         with OnDeviceOnly():
-            after = tick(*before, *stepper.flatten(context))
+            after = tick(*packings.pack(carry, context))
     assert [(t.shape, t.dtype, t.device) for t in after] == [
         (t.shape, t.dtype, t.device) for t in before
     ]

@@ -8,7 +8,8 @@ from torch_drghmc._kernel import rules, tick
 from torch_drghmc._kernel.metric import Metric
 from torch_drghmc._run import noise
 from torch_drghmc._run.chains import Tuning, start_chains
-from torch_drghmc._run.engine import Engine, Plan
+from torch_drghmc._run.engine import Engine
+from torch_drghmc._run.plan import Plan
 from torch_drghmc._settings import Settings
 
 from .helpers import funnel, funnel_draws, normal, quiet_sample
@@ -121,13 +122,14 @@ def test_exact_draws_stay_exact(rule):
 def test_exact_draws_drift_without_the_ghost_terms(rule, monkeypatch):
     def without_ghosts(state, new, *rest):
         verdict = getattr(rules, f"{rule}_rule")(state, new, *rest)
-        passes = verdict.push if rule == "slice" else verdict.push & (rest[0].log() < -new.rise)
         depth, (stage, *ghosts), rejects = verdict.stack
-        retry = verdict.push & ~passes & (stage + 1 < rest[-1])
-        ended = verdict.ended | (verdict.push & ~retry)
+        push = depth > 0
+        passes = push if rule == "slice" else push & (rest[0].log() < -new.rise)
+        retry = push & ~passes & (stage + 1 < rest[-1])
+        ended = verdict.ended | (push & ~retry)
         rejects = tuple(torch.zeros_like(reject) for reject in rejects)
         stack = rules.Stack(depth * 0, (torch.where(ended, 0, stage + retry), *ghosts), rejects)
-        return rules.Verdict(stack, verdict.push & False, verdict.accept | passes, ended)
+        return rules.Verdict(stack, verdict.accept | passes, ended)
 
     monkeypatch.setattr(tick, f"{rule}_rule", without_ghosts)
     assert p_value_after_sampling_from_exact_draws(rule) < 1e-6

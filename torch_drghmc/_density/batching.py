@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, fx
 
+from .collapsing import collapsed
 from .recording import Program, Untraceable, aten, record, user_line
 from .simplify import factored, simplify
 
@@ -112,7 +113,11 @@ def batch(function: RowFunction, points: Tensor) -> Batched:
             program = record(function, example.clone().requires_grad_())
         program = simplify(program, example)
     with suppress(Untraceable), _as_untraceable():
-        return _checked(Batched(factored(program, example), example), function, points)
+        leaner = factored(program, example)
+        with suppress(Untraceable), _as_untraceable():
+            if summarized := collapsed(leaner, example):
+                return _checked(Batched(summarized, example), function, points)
+        return _checked(Batched(leaner, example), function, points)
     with _as_untraceable():
         return _checked(Batched(program, example), function, points)
 

@@ -18,13 +18,18 @@ import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from . import cpu_forms
+
 FlatFunction = Callable[..., Sequence[Tensor]]
+# For the leading axes of a tensor, a name if the size may vary. Equal names are equal sizes.
+Names = Sequence[str | None]
 
 _INDUCTOR_OPTIONS = {
     "aot_inductor.package": True,
@@ -86,12 +91,9 @@ def interpreted(
 
 
 def compiled(
-    function: FlatFunction, inputs: Sequence[Tensor], free: Sequence[Sequence[str]], identity: str
+    function: FlatFunction, inputs: Sequence[Tensor], free: Sequence[Names], identity: str
 ) -> FlatFunction:
-    """Compile ``function``, or load it from the cache if ``identity`` has been compiled before.
-
-    ``free[i]`` names the leading sizes of input i that may vary; equal names are equal sizes.
-    """
+    """Compile ``function``, or load it from the cache if ``identity`` has been compiled before."""
     if inputs[0].device.type != "cpu":
         return just_in_time(function, inputs, free)
     path = _cache_folder() / f"{_fingerprint(inputs, free, identity)}.pt2"
@@ -108,6 +110,7 @@ def compiled(
         from torch._inductor.package import package_aoti
 
         graph = _symbolic_graph(function, inputs, free)
+        cpu_forms.specialize(graph)
         options = {**_INDUCTOR_OPTIONS, "cpp.cxx": (compiler,)}
         files: Any = aot_compile(graph, tuple(inputs), options=options)
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -117,7 +120,7 @@ def compiled(
 
 
 def just_in_time(
-    function: FlatFunction, inputs: Sequence[Tensor], free: Sequence[Sequence[str]]
+    function: FlatFunction, inputs: Sequence[Tensor], free: Sequence[Names]
 ) -> FlatFunction:
     """``torch.compile`` itself, which needs no CUDA toolkit. CUDA graphs hide its guards."""
     with _quietly():
@@ -125,7 +128,7 @@ def just_in_time(
 
 
 def _symbolic_graph(
-    function: FlatFunction, inputs: Sequence[Tensor], free: Sequence[Sequence[str]]
+    function: FlatFunction, inputs: Sequence[Tensor], free: Sequence[Names]
 ) -> torch.fx.GraphModule:
     from torch._dispatch.python import enable_python_dispatcher
     from torch._dynamo.source import ConstantSource
@@ -136,15 +139,15 @@ def _symbolic_graph(
     shapes = ShapeEnv()
     symbols: dict[str, Any] = {}
 
-    def fake(tensor: Tensor, names: Sequence[str]) -> Tensor:
+    def fake(tensor: Tensor, names: Names) -> Tensor:
         if not names:
             return tensor.new_empty_strided(tensor.shape, tensor.stride())
         for name, size in zip(names, tensor.shape, strict=False):
-            if name not in symbols:
+            if name is not None and name not in symbols:
                 source = ConstantSource(name)
                 symbol = shapes.create_symbol(size, source, DimDynamic.DYNAMIC)
                 symbols[name] = shapes.create_symintnode(symbol, hint=size, source=source)
-        return tensor.new_empty([*(symbols[name] for name in names), *tensor.shape[len(names) :]])
+        return tensor.new_empty(_sizes(tensor, names, symbols.__getitem__))
 
     with FakeTensorMode(shape_env=shapes, allow_non_fake_inputs=True), enable_python_dispatcher():
         fakes = [fake(tensor, names) for tensor, names in zip(inputs, free, strict=True)]
@@ -152,6 +155,10 @@ def _symbolic_graph(
     if any(symbol.node.expr.is_number for symbol in symbols.values()):
         raise RuntimeError("an operation in the model needs a fixed number of chains")
     return graph
+
+
+def _sizes(tensor: Tensor, names: Names, named: Callable[[str], Any]) -> list[Any]:
+    return [named(name) if name else size for size, name in zip_longest(tensor.shape, names)]
 
 
 def _load(path: Path) -> FlatFunction:
@@ -168,9 +175,9 @@ def _cache_folder() -> Path:
     return Path(root) / "torch_drghmc"
 
 
-def _fingerprint(inputs: Sequence[Tensor], free: Sequence[Sequence[str]], identity: str) -> str:
+def _fingerprint(inputs: Sequence[Tensor], free: Sequence[Names], identity: str) -> str:
     layout = [
-        (tensor.dtype, tuple(names), tensor.shape[len(names) :], () if names else tensor.stride())
+        (tensor.dtype, _sizes(tensor, names, str), () if names else tensor.stride())
         for tensor, names in zip(inputs, free, strict=True)
     ]
     # The library is built for this processor, and a cache may be shared between machines.
@@ -178,5 +185,6 @@ def _fingerprint(inputs: Sequence[Tensor], free: Sequence[Sequence[str]], identi
     if os.path.exists("/proc/cpuinfo"):
         with open("/proc/cpuinfo") as lines:
             processor = next((line for line in lines if line.startswith(("flags", "Feat"))), "")
-    described = (identity, layout, torch.__version__, processor, _INDUCTOR_OPTIONS)
+    forms = Path(cpu_forms.__file__).read_bytes()
+    described = (identity, layout, torch.__version__, processor, _INDUCTOR_OPTIONS, forms)
     return hashlib.sha256(repr(described).encode()).hexdigest()[:32]

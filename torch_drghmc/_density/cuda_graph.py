@@ -40,7 +40,7 @@ class Replayer:
         owner = (tick, *map(id, context))
         if owner != self._owner:
             self._graphs, self._owner, self._context = {}, owner, context
-        size = len(carry[0])
+        size = carry[0].numel()
         if size not in self._graphs and not self._failed:
             try:
                 self._graphs[size] = _capture(tick, carry, context)

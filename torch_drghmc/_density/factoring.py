@@ -24,6 +24,8 @@ _REARRANGEMENTS = (
     aten._unsafe_view, aten.slice, aten.select,
 )  # fmt: skip
 _PRODUCTS = (aten.mv.default, aten.mm.default, aten.dot.default, aten.bmm.default)
+# The gradients of indexing, and where each has its summands after the first argument.
+_ACCUMULATIONS = {aten.index_put.default: 1, aten.index_add.default: 2, aten.scatter_add.default: 2}
 
 
 def _equals(scalar: Scalar, number: float) -> bool:
@@ -60,8 +62,8 @@ class Factoring(fx.Interpreter):
     def _constant(self, value: Tensor) -> Any:
         if not self._fits(value) or value.layout != torch.strided or not value.numel():
             return value
-        # Autograd's seed of ones, and scalars that a plate has expanded.
-        for number in (1, -1):
+        # Autograd's ones and zeros, and scalars that a plate has expanded.
+        for number in (1, -1, 0):
             if (value == number).all():
                 return _Held(tuple(value.shape), None, number)
         if value.numel() > 1 and (value == (first := value.reshape(-1)[0].clone())).all():
@@ -139,6 +141,8 @@ class Factoring(fx.Interpreter):
                 if core.numel() != 1
                 else _Held(held.shape, None, self._compact(held).reshape(()))
             )
+        if target in _ACCUMULATIONS and x.core is None and _equals(x.factor, 0):
+            return self._accumulated(target, x, list(rest))
         if len(rest) != 1 or not self._fits(rest[0]):
             return None
         y = self._held(rest[0])
@@ -151,6 +155,14 @@ class Factoring(fx.Interpreter):
         if packet in (aten.add, aten.sub):
             return self._sum(x, y.scaled(-1, y.shape) if packet is aten.sub else y)
         return None
+
+    def _accumulated(self, target: Any, zeros: _Held, rest: list[Any]) -> _Held | None:
+        place = _ACCUMULATIONS[target]
+        if not isinstance(rest[place], _Held):
+            return None
+        terms = self._unshifted(rest[place])
+        rest[place] = self._bare(terms)
+        return _Held(zeros.shape, target(self._expanded(zeros), *rest), terms.factor)
 
     def _product(self, x: _Held, y: _Held, divide: bool) -> _Held | None:
         shape = _broadcast(x.shape, y.shape)

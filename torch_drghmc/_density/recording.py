@@ -12,6 +12,7 @@ import os
 import sysconfig
 import traceback
 import warnings
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -28,6 +29,7 @@ _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _LIBRARIES = tuple(os.sep + name + os.sep for name in ("torch", "pyro", "opt_einsum"))
 _READS_VALUES = {"tolist", "numpy", "__array__"}
 _SHAPE_FROM_VALUES = {aten.nonzero, aten.masked_select, aten._unique2, aten.unique_dim}
+_IN_PLACE = {aten.masked_fill_, aten.add_, aten.sub_, aten.mul_, aten.div_, aten.logical_and_}
 
 
 class Untraceable(Exception):
@@ -82,6 +84,7 @@ class _Recorder(_Mode):
             id(argument): (argument, self.last_placeholder)
         }
         self.varying = {_storage(argument)}
+        self.holders = Counter({_storage(argument): 2})  # tensors on a storage; 2 if not ours
         self.constants: list[Tensor] = []
         self.checks: list[Tensor] = []  # LAPACK codes, or booleans that should hold
 
@@ -99,6 +102,7 @@ class _Recorder(_Mode):
             with self.graph.inserting_after(self.last_placeholder):
                 self.last_placeholder = self.graph.placeholder(f"constant_{len(self.constants)}")
             self.constants.append(value)
+            self.holders[_storage(value)] += 2
             self.nodes[id(value)] = (value, self.last_placeholder)
         return self.nodes[id(value)][1]
 
@@ -111,7 +115,8 @@ class _Recorder(_Mode):
             return None
         if func is aten._is_all_true.default and varies:
             # Likewise for the argument checks of torch.distributions.
-            self.checks.append(args[0])
+            if not _is_nan_check(self.node(args[0])):
+                self.checks.append(args[0])
             return torch.ones((), dtype=torch.bool, device="cpu")
         if varies and self._shape_depends_on_values(func, args):
             raise Untraceable(f"{user_line()} makes a shape depend on a latent value")
@@ -125,21 +130,37 @@ class _Recorder(_Mode):
             return result
 
         target = aten.clone.default if func is aten.lift_fresh.default else func
+        if self._overwrites_a_temporary(func, args):
+            target = getattr(getattr(aten, func.overloadpacket.__name__[:-1]), func._overloadname)
         node = self.graph.call_function(target, node_args, node_kwargs)
         for index, output in enumerate(outputs):
             if isinstance(output, Tensor):
                 own = node
                 if output is not result:
                     own = self.graph.call_function(operator.getitem, (node, index))
+                self.holders[_storage(output)] += id(output) not in self.nodes
                 self.nodes[id(output)] = (output, own)
                 if varies and not only_needs_shape(func):
                     self.varying.add(_storage(output))
         return result
 
+    def _overwrites_a_temporary(self, func: Any, args: Any) -> bool:
+        """Then the pure operation serves, and spares functionalization's second of imports."""
+        return (
+            func.overloadpacket in _IN_PLACE
+            and self.holders[_storage(args[0])] == 1
+            and all(a.dtype in (args[0].dtype, torch.bool) for a in args if isinstance(a, Tensor))
+        )
+
     def _shape_depends_on_values(self, func: Any, args: Any) -> bool:
         if func is aten.index.Tensor:
             return any(self.varies(index) and index.dtype == torch.bool for index in args[1])
         return func.overloadpacket in _SHAPE_FROM_VALUES
+
+
+def _is_nan_check(node: fx.Node) -> bool:
+    """x == x would cost a pass over the data, and a NaN that matters reaches the density anyway."""
+    return node.target is aten.eq.Tensor and node.args[0] is node.args[1]
 
 
 class _ReadGuard(TorchFunctionMode):

@@ -1,6 +1,6 @@
 """Equivalent forms of operations that batch badly or repeat a transcendental function.
 
-The logistic family is written through one exp(-|x|), which value and gradient then share.
+The logistic family is written through exp(-|x|), which ``cpu_forms`` then looks for.
 A rewrite returns NotImplemented to keep the original.
 """
 
@@ -18,11 +18,6 @@ aten = torch.ops.aten
 
 def _decay(x: Tensor) -> Tensor:
     return (-x.abs()).exp()
-
-
-def _sigmoid(x: Tensor) -> Tensor:
-    decay = _decay(x)
-    return torch.where(x >= 0, 1.0, decay) / (1 + decay)
 
 
 def _cross_entropy(
@@ -65,6 +60,8 @@ def _slice_gradient(
     dim %= len(sizes)
     before = slice(start, end).indices(sizes[dim])[0]
     after = sizes[dim] - before - gradient.shape[dim]
+    if before == after == 0:
+        return gradient
     return aten.constant_pad_nd(gradient, [0, 0] * (len(sizes) - 1 - dim) + [before, after])
 
 
@@ -105,7 +102,6 @@ def _power(x: Tensor, exponent: float) -> Any:
 
 # These return no view, so they are safe in a program that still mutates its tensors.
 EARLY_REWRITES: dict[Any, Callable[..., Any]] = {
-    aten.sigmoid.default: _sigmoid,
     aten.binary_cross_entropy_with_logits.default: _cross_entropy,
 }
 REWRITES: dict[Any, Callable[..., Any]] = {

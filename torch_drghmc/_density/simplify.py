@@ -105,7 +105,13 @@ def prune(program: Program, argument: Tensor) -> Program:
         if _is_idle(node, args, value) and node.args[0] in varying:
             varying[node] = varying[node.args[0]]
             continue
+        new_args: Any
         new_args, new_kwargs = fx.map_arg((node.args, node.kwargs), translate)
+        if target is aten.log.default and new_args[0].target is aten.exp.default:
+            varying[node] = new_args[0].args[0]  # The log of a positive latent.
+            continue
+        if target is aten.all.default and new_args[0].target is aten.expand.default:
+            new_args = new_args[0].args[:1] if args[0].numel() else new_args
         key = repr((target, new_args, new_kwargs))
         if key not in seen:
             seen[key] = graph.call_function(target, new_args, new_kwargs)

@@ -32,8 +32,7 @@ class Arrival(NamedTuple):
 
 class Verdict(NamedTuple):
     stack: Stack  # all zero for a chain whose iteration has ended
-    push: Tensor  # (chains,): the new point becomes the top frame
-    accept: Tensor
+    accept: Tensor  # (chains,)
     ended: Tensor
 
 
@@ -69,7 +68,7 @@ def paper_rule(state: State, new: Arrival, uniform: Tensor, max_proposals: Tenso
     log_rejects[0] = torch.where(
         ended, 0.0, torch.where(here, log_rejects[0] + _log_complement(log_accept), log_rejects[0])
     )
-    return Verdict(Stack(depth + push, tuple(stages), tuple(log_rejects)), push, accept, ended)
+    return Verdict(Stack(depth + push, tuple(stages), tuple(log_rejects)), accept, ended)
 
 
 def slice_rule(state: State, new: Arrival, max_proposals: Tensor) -> Verdict:
@@ -95,7 +94,7 @@ def slice_rule(state: State, new: Arrival, max_proposals: Tensor) -> Verdict:
         torch.where(ended, 0, count + step)
         for count, step in ((state.stack.depth, push), (stage, retry), (ghost, next_ghost))
     )
-    return Verdict(Stack(depth, (stage, ghost), ()), push, accept, ended)
+    return Verdict(Stack(depth, (stage, ghost), ()), accept, ended)
 
 
 def _log_complement(log_accept: Tensor) -> Tensor:

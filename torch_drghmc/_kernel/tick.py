@@ -98,11 +98,9 @@ def _kinetic(momentum: Tensor) -> Tensor:
 def _apply(state: State, new: Point, verdict: Verdict, rule: str) -> State:
     """Move the accepted chains, flip the momentum of all that ended, and push new frames."""
     old, depth = state.frames[0], state.stack.depth
-    frames = [
-        select(verdict.push & (depth == level - 1), new, state.frames[level])
-        for level in range(1, len(state.frames))
-    ]
-    current = select(verdict.accept, select(depth == 0, new, state.frames[1]), old)
+    # The new point always goes above the top frame, where it is ignored unless the stack grows.
+    frames = [select(depth == level, new, above) for level, above in enumerate(state.frames[1:])]
+    current = select(verdict.accept, frames[0], old)
     momentum = torch.where(verdict.ended[:, None], -current.momentum, current.momentum)
     level = state.slice_level
     if rule == "slice":

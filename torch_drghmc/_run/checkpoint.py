@@ -19,7 +19,7 @@ from .._result.monitor import Moments, Monitor
 from .._settings import RunOptions, Settings
 from .._warmup.state import WarmupState, Window
 from .chains import Chains, Tuning
-from .engine import Plan
+from .plan import Plan
 from .ranks import Ranks
 from .state import RunState, Sampling, Target
 from .storage import DrawStore

@@ -146,7 +146,7 @@ class Run:
 
     def _stretch_length(self, sampling: Sampling, tuning: Tuning) -> int:
         fast = self.target.density.traced is not None and self.settings.compile is not False
-        seconds = tuning.steps_per_sample * self.engine.iteration_seconds(
+        seconds = tuning.steps_per_sample * self.engine.planner.iteration_seconds(
             sampling.plan, sampling.chains, tuning, fast
         )
         width = max(self.target.coordinates.size, self.target.outputs.size) + 3

@@ -18,10 +18,10 @@ from .._warnings import warn
 from . import cost, noise, stepper
 from .batch import Batch
 from .chains import Chains, Tuning
-from .stepper import Carry, Context, flatten
+from .packing import Packing
+from .plan import Plan, Planner
+from .stepper import Carry, Context, Packings
 
-# Under the slice rule K is a number in the tick, up to this; a larger K compiles anew.
-SLICE_STAGES = 8
 # The fewest ticks between looks at the chains' progress. On a device a look is a host sync.
 _BURST_CPU, _BURST_DEVICE = 2, 32
 _LONGEST_BURST = 256
@@ -43,53 +43,27 @@ class Interrupted(KeyboardInterrupt):
         self.partial = partial
 
 
-class Plan(NamedTuple):
-    """What has been decided about compilation. Rounding depends on it, so it is checkpointed."""
-
-    compiled: tuple[str, ...] = ()  # the variants of the tick that run compiled
-    forgone: float = 0.0  # modelled seconds that compiling at the outset would have saved
-    pace: float = cost.USUAL_PACE  # the slowest chain's ticks for each step of an iteration
+def _keep_freed_memory() -> None:
+    """After freeing a block this large, glibc stops returning smaller ones to the system, which
+    would make every tick fault its pages in again. The block itself is never touched."""
+    torch.empty(2**25 - 2**16, dtype=torch.uint8, device="cpu")
 
 
 class Engine:
     def __init__(self, density: Density, settings: Settings) -> None:
         self.density = density
         self.settings = settings
+        self.planner = Planner(density, settings)
         self.compile_seconds = 0.0
         self.ran_compiled = False
         self.tell: Callable[[str], None] = lambda status: None
         self._can_compile = settings.compile is not False
         self._functions: dict[tuple[str, bool], FlatFunction] = {}
         self._context: Context | None = None
+        self._packings: dict[str, Packings] = {}
+        self._fixed: tuple[Packing | None, list[Tensor]] = None, []
         self._replayer = Replayer()
-
-    def plan(self, plan: Plan, chains: Chains, tuning: Tuning, now: int, later: int | None) -> Plan:
-        """Decide on compilation for ``now`` iterations, with about ``later`` to follow.
-
-        ``later`` is None while the kind of metric, and so the tick, is likely to change.
-        Compiling once the time forgone or foreseen equals its cost at worst doubles that cost.
-        """
-        variant = self._variant(tuning)
-        if self.settings.compile is False or variant in plan.compiled:
-            return plan
-        slow, fast = (self.iteration_seconds(plan, chains, tuning, mode) for mode in (False, True))
-        saving = plan.forgone + (slow - fast) * (now + (later or 0))
-        if self.settings.compile is True and later is not None:
-            return plan._replace(compiled=(*plan.compiled, variant), forgone=0.0)
-        if self.density.traced and saving > cost.compile_seconds(self.density):
-            return plan._replace(compiled=(*plan.compiled, variant), forgone=0.0)
-        return plan._replace(forgone=plan.forgone + (slow - fast) * now)
-
-    def iteration_seconds(
-        self, plan: Plan, chains: Chains, tuning: Tuning, compiled: bool
-    ) -> float:
-        each = cost.iteration_seconds(
-            self.density, tuning.metric, chains.position, plan.pace, compiled
-        )
-        return self.settings.num_steps * each
-
-    def is_compiled(self, plan: Plan, tuning: Tuning) -> bool:
-        return self._variant(tuning) in plan.compiled
+        _keep_freed_memory()
 
     def advance(
         self,
@@ -103,10 +77,14 @@ class Engine:
         """Take ``draws`` draws. ``report`` hears what fraction of the work is done."""
         carry, context = self.prepare(chains, tuning, counters, draws)
         function = self._function(plan, tuning, carry, context)
-        batch = Batch(carry, self.density.block_size(counters.device))
-        fixed, goal = flatten(context), draws * tuning.steps_per_sample
+        variant = self.planner.variant(tuning)
+        if variant not in self._packings:
+            self._packings[variant] = Packings.of(carry, context)
+        packings = self._packings[variant]
+        batch = Batch(carry, packings.carry, self.density.block_size(counters.device))
+        fixed, goal = self._packed(packings.context, context), draws * tuning.steps_per_sample
         run = self._replayer if counters.is_cuda and self.density.traced else repeat
-        seconds = self.iteration_seconds(plan, chains, tuning, self.is_compiled(plan, tuning))
+        seconds = self.planner.iteration_seconds(plan, chains, tuning, variant in plan.compiled)
 
         left, size, in_tail = goal, len(counters), False
         try:
@@ -132,15 +110,10 @@ class Engine:
     ) -> tuple[Carry, Context]:
         position, settings = chains.position, self.settings
         (size, dim), device = position.shape, position.device
-        stages = self._stages(tuning)
-        parts = [part.contiguous() for part in chains[:4]]
-        point = Point._make([*parts, torch.zeros_like(chains.log_prob)])
+        stages = self.planner.stages(tuning)
+        point = Point._make([*chains[:4], torch.zeros_like(chains.log_prob)])
         state = begin(
-            point,
-            chains.slice_level.contiguous(),
-            settings.acceptance,
-            stages,
-            settings.num_steps > 1,
+            point, chains.slice_level, settings.acceptance, stages, settings.num_steps > 1
         )
         # Each chain has a spare row, which it writes while it rests.
         carry = Carry(state, counters, torch.arange(size, device=device) * (draws + 1))
@@ -157,30 +130,29 @@ class Engine:
             iterations=whole(draws * tuning.steps_per_sample),
             metric=tuning.metric,
         )
-        thinning, rows, old = whole(tuning.steps_per_sample), size * (draws + 1), self._context
-        if (
-            old is not None
-            and old.parameters.metric is tuning.metric
-            and len(old.parameters.step_sizes) == stages
-            and len(old.positions) >= rows
-        ):
-            # A captured CUDA graph holds the addresses of these tensors.
-            for target, value in zip(
-                (*old.parameters[:-1], old.steps_per_sample),
-                (*parameters[:-1], thinning),
-                strict=True,
-            ):
-                target.copy_(value)
-            return carry, old
-        self._context = Context(
-            parameters,
-            noise.offsets(noise.words_per_tick(dim), device),
-            thinning,
-            position.new_empty(rows, dim),
-            position.new_empty(rows, 3),
-            tuple(self.density.traced.constants) if self.density.traced else (),
-        )
+        rows, old = size * (draws + 1), self._context
+        thinning = whole(tuning.steps_per_sample)
+        if old is not None and len(old.positions) >= rows:
+            self._context = old._replace(parameters=parameters, steps_per_sample=thinning)
+        else:
+            self._context = Context(
+                parameters,
+                noise.offsets(noise.words_per_tick(dim), device),
+                thinning,
+                position.new_empty(rows, dim),
+                position.new_empty(rows, 3),
+                tuple(self.density.traced.constants) if self.density.traced else (),
+            )
         return carry, self._context
+
+    def _packed(self, packing: Packing, context: Context) -> list[Tensor]:
+        """In the last stretch's tensors if it fits: a captured CUDA graph holds their addresses."""
+        packed, (old_packing, old) = packing.pack(context), self._fixed
+        rows = list(zip(packed, old, packing.stacked, strict=False))
+        if packing is old_packing and all(stacked or new is kept for new, kept, stacked in rows):
+            return [kept.copy_(new) if stacked else kept for new, kept, stacked in rows]
+        self._fixed = packing, packed
+        return packed
 
     def _burst(self, left: int, in_tail: bool, seconds: float, device: torch.device) -> int:
         """Ticks until the next look, for ``left`` iterations that take ``seconds`` each."""
@@ -188,17 +160,10 @@ class Engine:
         fewest = fewest if device.type == "cpu" else _BURST_DEVICE
         return max(fewest, min(left * self.settings.num_steps, _LONGEST_BURST, int(0.5 / seconds)))
 
-    def _stages(self, tuning: Tuning) -> int:
-        if self.settings.acceptance == "paper":
-            return tuning.max_proposals
-        return max(SLICE_STAGES, tuning.max_proposals)
-
-    def _variant(self, tuning: Tuning) -> str:
-        return f"{tuning.metric.kind}/{self._stages(tuning)}"
-
     def _function(self, plan: Plan, tuning: Tuning, carry: Carry, context: Context) -> FlatFunction:
-        compile = self._can_compile and self.is_compiled(plan, tuning)
-        key = (self._variant(tuning), compile)
+        variant = self.planner.variant(tuning)
+        compile = self._can_compile and variant in plan.compiled
+        key = (variant, compile)
         if key not in self._functions:
             started = time.perf_counter()
             self.tell("compiling" if compile else "")
@@ -244,10 +209,11 @@ class Engine:
             buffer[: size * (draws + 1)].view(size, draws + 1, -1)[:, :done]
             for buffer in (self._context.positions, self._context.statistics)
         )
+        ended = (*state.frames[0][:4], state.slice_level)
         so_far = statistics[..., 1:]
         each = so_far.diff(dim=1, prepend=so_far.new_zeros(size, 1, 2))
         return Stretch(
-            Chains._make([*state.frames[0][:4], state.slice_level, chains.ids]),
+            Chains._make([*(part.clone() for part in ended), chains.ids]),
             state.counts._replace(accepted=state.counts.accepted[:, : tuning.max_proposals]),
             positions,
             torch.cat([statistics[..., :1], each], -1),

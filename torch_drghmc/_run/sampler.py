@@ -16,7 +16,8 @@ from .._warmup.schedule import Warmup
 from .._warmup.state import WarmupState
 from . import noise
 from .chains import Tuning
-from .engine import Engine, Plan, Stretch
+from .engine import Engine, Stretch
+from .plan import Plan
 from .ranks import Ranks
 from .starts import scattered, with_helpers
 from .state import Sampling, Target
@@ -65,7 +66,9 @@ class Sampler:
 
     def plan(self, state: Sampling, tuning: Tuning, now: int, later: int) -> Plan:
         thinning = tuning.steps_per_sample
-        return self.engine.plan(state.plan, state.chains, tuning, now * thinning, later * thinning)
+        return self.engine.planner.decide(
+            state.plan, state.chains, tuning, now * thinning, later * thinning
+        )
 
     def stretch(
         self,

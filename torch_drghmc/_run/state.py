@@ -13,7 +13,7 @@ from .._layout import Layout
 from .._result.monitor import Moments, Monitor
 from .._warmup.state import WarmupState
 from .chains import Chains
-from .engine import Plan
+from .plan import Plan
 
 
 class Target(NamedTuple):

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._kernel.metric import Metric
 from .._run.chains import Tuning
-from .._run.engine import SLICE_STAGES
+from .._run.plan import SLICE_STAGES
 from .._settings import Settings
 from .._statistics import separated
 from .metric import Sample, choose_metric, widest_scale

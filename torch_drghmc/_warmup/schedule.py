@@ -16,7 +16,8 @@ from .._kernel.metric import Metric
 from .._result.problems import runaway, separate_modes
 from .._run import cost, noise
 from .._run.chains import Tuning, start_chains
-from .._run.engine import Engine, Plan
+from .._run.engine import Engine
+from .._run.plan import Plan
 from .._run.ranks import Ranks
 from .consistency import inconsistency
 from .descent import descend
@@ -106,7 +107,7 @@ class Warmup:
         if window.judged:
             later = (window.rounds - len(window.snapshots) - 1) * window.spacing
             later += self.num_samples * tuning.steps_per_sample
-        plan = engine.plan(state.plan, state.chains, tuning, window.spacing, later)
+        plan = engine.planner.decide(state.plan, state.chains, tuning, window.spacing, later)
         counters = noise.streams(self.seed, noise.Purpose.WARMUP, state.chains.ids, state.rounds)
         spaced = tuning._replace(steps_per_sample=window.spacing)
         chains, counts, _, _ = engine.advance(plan, state.chains, spaced, counters, 1)

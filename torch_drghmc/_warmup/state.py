@@ -7,7 +7,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .._run.chains import Chains, Tuning
-from .._run.engine import Plan
+from .._run.plan import Plan
 
 OPENING_SPACINGS = (1, 1, 2, 2, 4, 4)
 OPENING_ROUNDS, JUDGED_ROUNDS = 8, 24
