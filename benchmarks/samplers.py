@@ -17,7 +17,8 @@ from .verdict import judge
 CORES = os.cpu_count()
 WARMUP = 500
 LONG_RUNS = {
-    "kidiq": (1024, 400),
+    "kidiq": (1024, 1000),
+    "diamonds": (1024, 300),
     "logistic": (1024, 200),
     "normal100": (1024, 100),
     "stochastic_volatility": (256, 40),

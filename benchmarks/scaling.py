@@ -17,6 +17,7 @@ from torch_drghmc import DRGHMC, MCMC
 
 from . import cli, data, models
 
+RATE = "gradients a second"
 FIXED = {
     "step_size": 0.005,
     "steps_per_sample": 10,
@@ -45,24 +46,48 @@ def logistic(rows=1000, columns=25):
 
 
 def throughput(model, chains, draws):
-    result = run(model, FIXED, draws, 0, num_chains=chains)
-    return {
-        "gradients a second": round(float(result.num_grad_evals.sum()) / result.seconds["sampling"])
-    }
+    """Gradients a second, at best of three."""
+    results = [run(model, FIXED, draws, 0, num_chains=chains) for _ in range(3)]
+    return round(max(float(r.num_grad_evals.sum()) / r.seconds["sampling"] for r in results))
 
 
 def many_chains():
     result = run(models.bound("eight_schools"), {}, 5, num_chains=100_000)
     neck = float((result.samples["tau"] < 0.5).double().mean())
-    return {"P(tau < 0.5)": round(neck, 4), "warnings": len(result.warnings)}
+    return {"P(tau < 0.5)": round(neck, 4)} | outcome(result)
 
 
-def million_rows():
+def million_rows_linear():
     x = torch.randn(1_000_000, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     x, y = x[:, :3].contiguous(), x @ torch.tensor([1.0, -2.0, 0.5, 1.0], dtype=x.dtype)
-    result = run(functools.partial(models.ark, x, y), {}, 5, num_chains=256)
+    result = run(functools.partial(models.ark, x, y), {}, 20, num_chains=256)
     error = (result.samples["beta"].mean((0, 1)) - torch.linalg.solve(x.T @ x, x.T @ y)).abs().max()
-    return {"error in sd": round(1000 * float(error), 3), "warnings": len(result.warnings)}
+    return {"error in sd": round(1000 * float(error), 3)} | outcome(result)
+
+
+def million_rows_logistic():
+    """With so many rows the posterior is normal about its mode, which Newton's method finds."""
+    model = logistic(1_000_000, 3)
+    result = run(model, {}, 5, num_chains=256)
+    x, y = (model.keywords[name].double() for name in "xy")
+    mode = x.new_zeros(3)
+    for _ in range(10):
+        p = (x @ mode).sigmoid()
+        covariance = torch.linalg.inv((x.T * p * (1 - p)) @ x + torch.eye(3))
+        mode += covariance @ (x.T @ (y - p) - mode)
+    error = (result.samples["beta"].mean((0, 1)) - mode).abs() / covariance.diagonal().sqrt()
+    return {"error in sd": round(float(error.max()), 3)} | outcome(result)
+
+
+def outcome(result):
+    return {"warnings": len(result.warnings), "seconds": round(sum(result.seconds.values()))}
+
+
+def by_chains(model, chain_ticks):
+    return {
+        f"{chains:,} chains": throughput(model, chains, max(2, chain_ticks // (10 * chains + 3000)))
+        for chains in (16, 64, 256, 1024, 4096)
+    }
 
 
 def million_ticks():
@@ -104,18 +129,21 @@ def on_ranks(size, rank=0, store=None):
         torch.distributed.destroy_process_group()
         for process in others:
             process.wait()
-    return {"gradients a second": round(float(result.num_grad_evals.sum() / slowest))}
+    return {RATE: round(float(result.num_grad_evals.sum() / slowest))}
 
 
 CASES = {
-    "base": lambda: throughput(logistic(), 1024, 40),
-    "chains_x10": lambda: throughput(logistic(), 10_240, 4),
-    "data_x10": lambda: throughput(logistic(rows=10_000), 1024, 4),
-    "dimension_x10": lambda: throughput(logistic(columns=250), 1024, 10),
+    "base": lambda: {RATE: throughput(logistic(), 1024, 40)},
+    "chains_x10": lambda: {RATE: throughput(logistic(), 10_240, 4)},
+    "data_x10": lambda: {RATE: throughput(logistic(rows=10_000), 1024, 4)},
+    "dimension_x10": lambda: {RATE: throughput(logistic(columns=250), 1024, 10)},
+    "chains_tiny": lambda: by_chains(models.bound("eight_schools"), 2_000_000),
+    "chains_logistic": lambda: by_chains(logistic(), 300_000),
     "one_rank": lambda: on_ranks(1),
     "two_ranks": lambda: on_ranks(2),
     "many_chains": many_chains,
-    "million_rows": million_rows,
+    "million_rows_linear": million_rows_linear,
+    "million_rows_logistic": million_rows_logistic,
     "million_ticks": million_ticks,
 }
 

@@ -19,6 +19,7 @@ TARGETS = (
     "funnel", "eight_schools", "kidiq", "diamonds", "logistic", "normal100", "item_response",
     "stochastic_volatility",
 )  # fmt: skip
+RATE_ONLY = "drghmc"  # Its set-up is not reported, so it may use the ordinary cache.
 FAMILIES = ("drghmc", "numpyro", "nutpie", "blackjax", "pyro")
 
 
@@ -42,10 +43,11 @@ def launch(target, sampler, options, cold):
         cache = cache.parent / "nutpie"
     environment = os.environ | {
         "BENCHMARK_CACHE": str(cache),
-        "TORCHINDUCTOR_CACHE_DIR": str(cache / "torch"),
         "NUMBA_CACHE_DIR": str(cache / "numba"),
         "PYTENSOR_FLAGS": f"base_compiledir={cache / 'pytensor'}",
     }
+    if sampler != RATE_ONLY:
+        environment["TORCHINDUCTOR_CACHE_DIR"] = str(cache / "torch")
     command = [sys.executable, "-m", "benchmarks.speed", *sys.argv[1:], "--worker"]
     command += ["--targets", target, "--samplers", sampler]
     try:
@@ -72,64 +74,47 @@ def usable(run):
     return run is not None and "failed" not in run and not run["biased"] and run["mixed"]
 
 
-def report(runs, options):
-    cli.print_row(
-        "target",
-        "sampler",
-        "error",
-        "ESS/s",
-        "s to ESS 1,000: cold",
-        "warm",
-        "peak GB",
-        header=True,
-    )
+def print_runs(runs):
+    columns = ("error", "ESS/s", "s to ESS 1,000: cold", "warm", "peak GB")
+    cli.print_row("target", "sampler", *columns, header=True)
     for (target, sampler), (cold, warm) in runs.items():
         run = warm or cold
         if "failed" in run:
             cli.print_row(target, sampler, run["failed"], "", "", "", "")
-        elif not usable(run):
-            verdict = "biased" if run["biased"] else "not mixed"
-            cli.print_row(
-                target,
-                sampler,
-                f"{run['error']:.2f}, {verdict}",
-                "",
-                "",
-                "",
-                f"{run['peak_gb']:.1f}",
-            )
+            continue
+        error, figures = f"{run['error']:.2f}", ["", "", ""]
+        if usable(run):
+            timed = [usable(r) and sampler != RATE_ONLY for r in (cold, warm)]
+            times = [to_1000(r) if t else None for r, t in zip((cold, warm), timed, strict=True)]
+            figures = map(rounded, (rate(run), *times))
         else:
-            times = [f"{to_1000(r):.1f}" if usable(r) else "" for r in (cold, warm)]
-            cli.print_row(
-                target,
-                sampler,
-                f"{run['error']:.3f}",
-                f"{rate(run):,.1f}",
-                *times,
-                f"{run['peak_gb']:.1f}",
-            )
+            error += ", biased" if run["biased"] else ", not mixed"
+        cli.print_row(target, sampler, error, *figures, f"{run['peak_gb']:.1f}")
 
-    def best(target, family, score):
-        found = [
-            warm or cold
-            for (t, s), (cold, warm) in runs.items()
-            if t == target and s.startswith(family)
-        ]
-        return max((score(run) for run in found if usable(run)), default=None)
 
+def rounded(value):
+    return f"{float(f'{value:.3g}'):,.7g}" if value else ""
+
+
+def report(runs, options):
+    def best(family, score):
+        """For each target, over the family's settings."""
+        scores = {target: [] for target in options.targets}
+        for (target, sampler), (cold, warm) in runs.items():
+            counts = sampler.startswith(family) and (score is rate or sampler != RATE_ONLY)
+            scores[target] += [score(run) for run in (cold, warm) if counts and usable(run)]
+        return [max(found, default=None) for found in scores.values()]
+
+    print_runs(runs)
     print()
-    cli.print_row(
-        "ours over the peer's best setting", *options.targets, "geometric mean", header=True
-    )
+    cli.print_row("ours over the peer's best", *options.targets, "geometric mean", header=True)
     for label, score in (("ESS/s", rate), ("speed to ESS 1,000", lambda run: 1 / to_1000(run))):
         for family in FAMILIES[1:]:
-            pairs = [(best(t, "drghmc", score), best(t, family, score)) for t in options.targets]
+            pairs = zip(best("drghmc", score), best(family, score), strict=True)
             ratios = [ours / theirs if ours and theirs else None for ours, theirs in pairs]
             mean = cli.geometric_mean([ratio for ratio in ratios if ratio])
-            cli.print_row(
-                f"{label}, {family}", *(f"{r:.3g}" if r else "" for r in ratios), f"{mean:.3g}"
-            )
-    plot({f: [best(t, f, rate) for t in options.targets] for f in FAMILIES}, options)
+            cli.print_row(f"{label}, {family}", *map(rounded, (*ratios, mean)))
+    plot({family: best(family, rate) for family in FAMILIES}, options)
 
 
 def plot(rates, options):

@@ -68,7 +68,7 @@ def sample(
     with torch.inference_mode(False), torch.no_grad():
         starts = _as_starts(init)
         with torch.random.fork_rng(devices=[]):
-            density = from_batched(log_prob, _usable_points(log_prob, starts))
+            density = from_batched(log_prob, _points_without_errors(log_prob, starts))
         layout = Layout({"x": starts.shape[1:]})
 
         def finite_starts(ids: Tensor) -> Tensor:
@@ -99,7 +99,7 @@ def _as_starts(init: Any) -> Tensor:
     return starts.contiguous()
 
 
-def _usable_points(log_prob: Callable[[Tensor], Tensor], starts: Tensor) -> Tensor:
+def _points_without_errors(log_prob: Callable[[Tensor], Tensor], starts: Tensor) -> Tensor:
     """Points at which to trace and check the density, where it does not raise."""
     points = probe_points(starts)
 

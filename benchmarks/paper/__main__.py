@@ -13,7 +13,8 @@ from . import figures, nuts, protocol
 
 COMPARED = ("eight_schools", "banana", "normal100", "item_response", "stochastic_volatility")
 SWEPT = ("funnel", "eight_schools", "normal100")
-SAMPLERS = ("HMC", "G-HMC", "DR-HMC", "DR-G-HMC", "DR-G-HMC, full refresh", "NUTS", "our defaults")
+COSTLY = ("funnel50", "funnel100", "funnel250", "item_response", "stochastic_volatility")
+SAMPLERS = ("NUTS", "HMC", "G-HMC", "DR-HMC", "DR-G-HMC", "DR-G-HMC, full refresh", "our defaults")
 SWEEPS = {
     "damping": (0.01, 0.04, 0.08, 0.12, 0.16, 0.2),
     "max_proposals": (2, 3, 4),
@@ -23,7 +24,7 @@ SWEEPS = {
 PAPERS_VALUES = {"damping": 0.08, "max_proposals": 3, "reduction_factor": 4, "factor": 2}
 
 
-def measured(target, sampler, budget, options, **changes):
+def measured(target, sampler, budget, options, detailed=False, **changes):
     changes = {name: value for name, value in changes.items() if value != PAPERS_VALUES[name]}
 
     def compute():
@@ -31,13 +32,16 @@ def measured(target, sampler, budget, options, **changes):
             f"running {sampler} on {target}, {budget:,} gradients", changes or "", file=sys.stderr
         )
         if sampler == "NUTS":
-            return nuts.run(target, budget, options)
+            run = nuts.run(target, budget, options, detailed)
+            cli.recorded(options, f"paper-tuning-{target}", lambda: run)
+            return run
         if sampler == "our defaults":
-            return protocol.run(target, {}, budget, options)
+            return protocol.run(target, {}, budget, options, detailed)
         settings = protocol.settings_of(sampler, borrowed(target, options), **changes)
-        return protocol.run(target, settings, budget, options)
+        return protocol.run(target, settings, budget, options, detailed)
 
     parts = ("paper", target, sampler, options.chains, budget, *changes.keys(), *changes.values())
+    parts += ("detailed",) * detailed
     return cli.recorded(
         options, "-".join(map(str, parts)).replace(", ", "-").replace(" ", "-"), compute
     )
@@ -45,7 +49,11 @@ def measured(target, sampler, budget, options, **changes):
 
 def borrowed(target, options):
     """NUTS tunes itself alike whatever its budget."""
-    return measured(target, "NUTS", 100, options)
+    return cli.recorded(options, f"paper-tuning-{target}", lambda: nuts.run(target, 100, options))
+
+
+def budget_of(target, options):
+    return options.costly_budget if options.costly_budget and target in COSTLY else options.budget
 
 
 def median_errors(run):
@@ -86,9 +94,9 @@ def funnels(options):
     cli.print_row("dimension", "sampler", "P(x < -5)", "P(x > 5)", "mean errors", header=True)
     for dim in options.dimensions:
         target = "funnel" if dim == 10 else f"funnel{dim}"
-        budget = options.budget if dim == 10 else options.wide_budget or options.budget
+        budget = budget_of(target, options)
         runs[dim] = {
-            s: measured(target, s, budget, options) for s in ("DR-G-HMC", "DR-HMC", "NUTS")
+            s: measured(target, s, budget, options, True) for s in ("NUTS", "DR-HMC", "DR-G-HMC")
         }
         for sampler, run in runs[dim].items():
             mass = np.array(run["histogram"]) / np.sum(run["histogram"])
@@ -106,9 +114,11 @@ def samplers(options):
     runs = {}
     cli.print_row("median errors: means / second moments", *SAMPLERS, header=True)
     for target in options.targets or COMPARED:
-        runs[target] = {(s, None): measured(target, s, options.budget, options) for s in SAMPLERS}
-        cli.print_row(target, *map(median_errors, runs[target].values()))
-    title = f"Samplers at {options.budget:,} gradients a chain"
+        budget = budget_of(target, options)
+        found = {(s, None): measured(target, s, budget, options) for s in SAMPLERS}
+        cli.print_row(target, *map(median_errors, found.values()))
+        runs[f"{target}\n{budget:,} gradients a chain"] = found
+    title = "Samplers at equal budgets"
     figures.boxes(
         runs, title, "sampler, in the legend's order", cli.out(options) / "paper-samplers.png"
     )
@@ -166,7 +176,7 @@ def main(arguments=None):
     )
     parser.add_argument("--quick", action="store_true", help="small budgets and one target")
     parser.add_argument("--budget", type=int, default=10**6, help="gradients a chain")
-    parser.add_argument("--wide-budget", type=int, help="for the funnels above 10 dimensions")
+    parser.add_argument("--costly-budget", type=int, help=f"instead, for {', '.join(COSTLY)}")
     parser.add_argument("--sweep-budget", type=int, default=10**5)
     parser.add_argument("--chains", type=int, default=100)
     parser.add_argument("--grid", type=int, default=29, help="points a side for the step sizes")

@@ -5,7 +5,7 @@ import numpy as np
 from . import protocol
 
 
-def run(target, budget, options):
+def run(target, budget, options, detailed=False):
     import jax
     import jax.numpy as jnp
     from jax.flatten_util import ravel_pytree
@@ -60,9 +60,10 @@ def run(target, budget, options):
 
     spent = draws = total = histogram = 0
     gradients, moments = [], []
-    for goal in protocol.stage_budgets(budget):
+    for goal in protocol.stage_budgets(budget, detailed):
         while spent < 0.97 * goal:
-            count = int((goal - spent) / (spent / draws if draws else float(steps.mean()))) + 1
+            ahead = (goal - spent) * (1 if spent > goal / 20 else 0.2)
+            count = int(ahead / (spent / draws if draws else float(steps.mean()))) + 1
             states, *parts = zip(*(advance(state, count) for state in states), strict=True)
             sums, counts, costs = (np.array(part, dtype=float) for part in parts)
             spent, draws = spent + costs.mean(), draws + count

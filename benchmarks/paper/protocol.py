@@ -70,8 +70,8 @@ def starts(target, options):
     }
 
 
-def stage_budgets(budget):
-    return np.geomspace(budget / 100, budget, STAGES)
+def stage_budgets(budget, detailed):
+    return np.geomspace(budget / 100, budget, STAGES) if detailed else [budget]
 
 
 def summarize(target, options, gradients, moments, **extra):
@@ -98,11 +98,12 @@ def settings_of(sampler, nuts, factor=2, **changes):
     return settings | changes
 
 
-def run(target, settings, budget, options):
+def run(target, settings, budget, options, detailed):
     """Sample until the chains have spent ``budget`` gradients on average, warm-up included.
 
     Each stage is a run that keeps only moments, and starts where the last one ended. Chains stop
     after equal numbers of iterations: stopping each at its own budget would favour costly regions.
+    ``detailed`` adds the errors along the way and the histogram of x.
     """
     model, shapes = models.bound(target, options.posteriordb), site_shapes(target, options)
     params, histogram = starts(target, options), np.zeros(len(BINS) - 1)
@@ -116,16 +117,18 @@ def run(target, settings, budget, options):
 
     spent = sampled = draws = total = seconds = 0
     gradients, moments, seed = [], [], 0
-    for goal in stage_budgets(budget):
+    for goal in stage_budgets(budget, detailed):
         while spent < 0.97 * goal:
-            count = min(math.ceil((goal - spent) * draws / sampled), 30 * draws) if draws else 2
+            # The cost of a draw is first estimated from a fifth of the way.
+            ahead = (goal - spent) * (1 if sampled > goal / 20 else 0.2)
+            count = math.ceil(ahead * draws / sampled) if draws else 4
             mcmc = MCMC(
                 DRGHMC(model, **settings, compile=options.compile),
                 count,
                 0 if settings else None,
                 params,
                 options.chains,
-                hook_fn=count_x if target.startswith("funnel") else None,
+                hook_fn=count_x if detailed else None,
                 disable_progbar=True,
                 seed=(seed := seed + 1),
                 keep="moments",

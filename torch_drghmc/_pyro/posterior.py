@@ -90,7 +90,7 @@ class Posterior:
 
         self._starts = Starts(self.model, self.coordinates, self.like, kernel.init_strategy, seed)
         self._starts.give(*flatten_params(given, self.coordinates, self.like))
-        self._points = _usable_points(log_prob, self._starts, self.like)
+        self._points = _points_to_trace_at(log_prob, self._starts, self.like)
         _check_deterministic(log_prob, self._points[0])
         self.density: Density = from_one_chain(log_prob, self._points)
         if self.density.rowwise:
@@ -187,7 +187,9 @@ def _check_devices(params: Mapping[str, Tensor], data: list[Tensor]) -> None:
             )
 
 
-def _usable_points(log_prob: Callable[[Tensor], Tensor], starts: Starts, like: Tensor) -> Tensor:
+def _points_to_trace_at(
+    log_prob: Callable[[Tensor], Tensor], starts: Starts, like: Tensor
+) -> Tensor:
     """Points at which to trace and check the density, with a finite one first if there is any."""
     ids, failure = torch.arange(3, device=like.device), None
     points = fallback = None

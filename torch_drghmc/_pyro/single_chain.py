@@ -68,7 +68,6 @@ class SingleChain:
         engine = Engine(posterior.density, settings)
         # The driver does not tell its kernel num_samples, which is warmup_steps by default.
         self._sampler = Sampler(self._target, engine, Ranks(), seed, warmup_steps, warmup_steps)
-        self._sampler.warmup.least_iterations = 0  # Steps for the helpers would be wasted.
         self._ids = torch.zeros(1, dtype=torch.int64, device=posterior.like.device)
         self._steps_left = warmup_steps
         self._warmup: WarmupState | None = None

@@ -57,8 +57,9 @@ class Run:
             self.state = self.checkpoint.resume(self.store)
             seed = self.checkpoint.seed
         self.engine = Engine(target.density, settings)
+        steps = options.warmup_steps
         self.sampler = Sampler(
-            target, self.engine, self.ranks, seed, options.warmup_steps, options.num_samples
+            target, self.engine, self.ranks, seed, steps, options.num_samples, steps or 0
         )
         self.seconds = {"warmup": 0.0, "sampling": 0.0}
 

@@ -37,11 +37,15 @@ class Sampler:
         seed: int,
         warmup_steps: int | None,
         expected_draws: int,
+        least_iterations: int = 0,
     ) -> None:
+        """A warm-up that settles early goes on to ``least_iterations``."""
         self.target, self.engine, self.ranks, self.seed = target, engine, ranks, seed
         self.settings: Settings = engine.settings
         label = target.coordinates.label
-        self.warmup = Warmup(engine, ranks, seed, warmup_steps, expected_draws, label)
+        self.warmup = Warmup(
+            engine, ranks, seed, warmup_steps, expected_draws, label, least_iterations
+        )
 
     def begin(self, ids: Tensor) -> WarmupState:
         if self.warmup.steps == 0:

@@ -47,12 +47,13 @@ class Warmup:
         steps: int | None,
         num_samples: int,
         name: Callable[[int], str],
+        least_iterations: int,
     ) -> None:
         """``num_samples`` only informs compilation. ``name`` labels a coordinate."""
         self.engine, self.density, self.settings = engine, engine.density, engine.settings
         self.ranks, self.seed, self.steps = ranks, seed, steps
         self.num_samples, self.name = num_samples, name
-        self.least_iterations = steps or 0
+        self.least_iterations = least_iterations
 
     def begin(self, position: Tensor, ids: Tensor) -> WarmupState:
         settings, dim = self.settings, position.shape[1]
