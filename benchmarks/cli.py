@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +24,13 @@ def use_device(options):
 
     if options.device != "cpu":
         torch.set_default_device(options.device)
+
+
+def fuse_jax_loops():
+    """Before JAX is imported. A small loop then becomes one function, several times as fast."""
+    flag = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000"
+    if flag not in (flags := os.environ.get("XLA_FLAGS", "")):
+        os.environ["XLA_FLAGS"] = f"{flags} {flag}".strip()
 
 
 def out(options):

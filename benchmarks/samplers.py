@@ -110,6 +110,7 @@ def pyro_nuts(target, options):
 def _jax(options):
     """One host device a core, and a cache of compiled code, as we have."""
     os.environ["XLA_FLAGS"] = f"--xla_force_host_platform_device_count={CORES}"
+    cli.fuse_jax_loops()
     import jax
 
     jax.config.update(

@@ -163,7 +163,8 @@ def main():
                 )
 
             cold = run("cold")
-            again = usable(cold) and sampler.startswith(tuple(options.warm))
+            # No cache can rescue a setting that needs ten minutes.
+            again = sampler.startswith(tuple(options.warm)) and usable(cold) and to_1000(cold) < 600
             runs[target, sampler] = cold, run("warm") if again else None
     report(runs, options)
 

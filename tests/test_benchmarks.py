@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from benchmarks import references, speed
+from benchmarks import references, verdict
 
 
 def test_exact_references_agree_with_exact_draws():
@@ -17,9 +17,9 @@ def test_exact_references_agree_with_exact_draws():
 def test_a_missing_neck_is_marked_as_biased():
     z = np.random.default_rng(0).normal(size=(8, 1000, 10))
     draws = np.concatenate([3 * z[..., :1], z[..., 1:] * np.exp(1.5 * z[..., :1])], -1)
-    assert not speed.judge(draws, "funnel", None)["biased"]
+    assert not verdict.judge(draws, "funnel", None)["biased"]
     draws[..., 0] = draws[..., 0].clip(min=-4.9)
-    assert speed.judge(draws, "funnel", None)["biased"]
+    assert verdict.judge(draws, "funnel", None)["biased"]
 
 
 def test_a_tiny_run_of_the_papers_experiments_and_its_resumption(tmp_path, monkeypatch, capsys):

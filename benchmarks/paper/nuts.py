@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from .. import cli
 from . import protocol
 
 
 def run(target, budget, options, detailed=False):
+    cli.fuse_jax_loops()
     import jax
     import jax.numpy as jnp
     from jax.flatten_util import ravel_pytree

@@ -105,7 +105,8 @@ class _Analysis:
         degree = self._degree(end)
         if degree >= _OTHER or (degree == 2 and self.values[end].numel() != 1):
             return None
-        needed, body = {end}, []
+        needed = {end}
+        body: list[fx.Node] = []
         for node in reversed(self._nodes):
             if node in needed and (node is end or node in self._degrees):
                 needed.update(node.all_input_nodes)
