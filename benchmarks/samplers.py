@@ -107,10 +107,11 @@ def pyro_nuts(target, options):
     return measured._replace(sampling_seconds=measured.sampling_seconds / CORES)
 
 
-def _jax(options):
+def _jax(options, fused):
     """One host device a core, and a cache of compiled code, as we have."""
     os.environ["XLA_FLAGS"] = f"--xla_force_host_platform_device_count={CORES}"
-    cli.fuse_jax_loops()
+    if fused:
+        cli.fuse_jax_loops()
     import jax
 
     jax.config.update(
@@ -121,7 +122,7 @@ def _jax(options):
 
 
 def numpyro_nuts(target, options, dense):
-    jax = _jax(options)
+    jax = _jax(options, fused=True)
     from numpyro.infer import MCMC, NUTS
 
     from . import numpyro_models
@@ -154,7 +155,7 @@ def numpyro_nuts(target, options, dense):
 
 
 def blackjax_ensemble(target, options, method):
-    jax = _jax(options)
+    jax = _jax(options, fused=False)  # Its batched loops gain nothing.
     import blackjax
     import optax
     from jax.flatten_util import ravel_pytree
