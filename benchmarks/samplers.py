@@ -17,6 +17,7 @@ from .verdict import judge
 CORES = os.cpu_count()
 WARMUP = 500
 LONG_RUNS = {
+    "funnel": (256, 160),
     "kidiq": (1024, 1000),
     "diamonds": (1024, 300),
     "logistic": (1024, 200),

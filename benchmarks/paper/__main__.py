@@ -35,8 +35,9 @@ def measured(target, sampler, budget, options, detailed=False, **changes):
             run = nuts.run(target, budget, options, detailed)
             cli.recorded(options, f"paper-tuning-{target}", lambda: run)
             return run
-        if sampler == "our defaults":
-            return protocol.run(target, {}, budget, options, detailed)
+        if sampler.startswith("our"):
+            thinning = protocol.THINNING if sampler == "our tuning" else None
+            return protocol.run(target, {}, budget, options, detailed, thinning)
         settings = protocol.settings_of(sampler, borrowed(target, options), **changes)
         return protocol.run(target, settings, budget, options, detailed)
 

@@ -10,7 +10,7 @@ from .protocol import BINS  # noqa: E402
 
 COLOURS = {
     "DR-G-HMC": "C0", "DR-HMC": "C2", "NUTS": "C3", "HMC": "C7", "G-HMC": "C5",
-    "DR-G-HMC, full refresh": "C1", "our defaults": "C4",
+    "DR-G-HMC, full refresh": "C1", "our defaults": "C4", "our tuning": "C6",
 }  # fmt: skip
 KINDS = {"mean_error": "error in means", "square_error": "error in second moments"}
 

@@ -98,12 +98,13 @@ def settings_of(sampler, nuts, factor=2, **changes):
     return settings | changes
 
 
-def run(target, settings, budget, options, detailed):
+def run(target, settings, budget, options, detailed, thinning=None):
     """Sample until the chains have spent ``budget`` gradients on average, warm-up included.
 
     Each stage is a run that keeps only moments, and starts where the last one ended. Chains stop
     after equal numbers of iterations: stopping each at its own budget would favour costly regions.
-    ``detailed`` adds the errors along the way and the histogram of x.
+    ``detailed`` adds the errors along the way and the histogram of x. ``thinning`` replaces the
+    tuned spacing of draws once the warm-up is over.
     """
     model, shapes = models.bound(target, options.posteriordb), site_shapes(target, options)
     params, histogram = starts(target, options), np.zeros(len(BINS) - 1)
@@ -140,6 +141,9 @@ def run(target, settings, budget, options, detailed):
             settings, params = result.tuning, split(result.final_position, shapes)
             sampled += float(result.num_grad_evals.double().mean())
             spent += float((result.num_grad_evals + result.num_warmup_grad_evals).double().mean())
+            if thinning and settings["steps_per_sample"] > thinning:
+                sampled *= thinning / settings["steps_per_sample"]
+                settings["steps_per_sample"] = thinning
             mean = result.chain_mean
             total = total + count * torch.cat([mean, result.chain_variance + mean**2], -1).numpy()
             draws, seconds = draws + count, seconds + result.seconds["sampling"]

@@ -40,6 +40,7 @@ class Batched:
             len(notes), sum(sizes), sum(note.get("products", 0) for note in notes), max(sizes)
         )
         self.fragile = any(note.get("fragile") for note in notes)
+        _keep_chains_first(row.graph)
         module = row.module()
 
         def mapped(rows: Tensor) -> Sequence[Tensor]:
@@ -59,6 +60,18 @@ class Batched:
         if self.graph is not None:
             return self.graph.forward(rows, *self.constants)
         return self._mapped(rows)
+
+
+def _keep_chains_first(graph: fx.Graph) -> None:
+    """vmap lays data @ latent out with the chains last, so the loops over it would transpose."""
+    for node in graph.find_nodes(op="call_function", target=aten.mv.default):
+        matrix, vector = node.all_input_nodes
+        if matrix.op == "placeholder":
+            with graph.inserting_before(node):
+                row = graph.call_function(aten.unsqueeze.default, (vector, 0))
+                transposed = graph.call_function(aten.t.default, (matrix,))
+                product = graph.call_function(aten.mm.default, (row, transposed))
+            node.target, node.args = aten.squeeze.dim, (product, 0)
 
 
 _SIZES = (2, 3)

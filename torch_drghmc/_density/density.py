@@ -12,8 +12,8 @@ from .recording import Untraceable
 
 LogProb = Callable[[Tensor], Tensor]
 
-# Elements of the widest intermediate in one block of chains: a cache on a CPU, memory elsewhere.
-_BLOCK_ELEMENTS_CPU = 2**20
+# Elements of the widest intermediate in one block of chains: a core's cache, or a device's memory.
+_BLOCK_ELEMENTS_THREAD = 2**17
 _BLOCK_ELEMENTS_DEVICE = 2**27
 # Smaller blocks would read a large data set too often; this many may take up to 2²⁴ elements.
 _FEWEST_IN_BLOCK = 64
@@ -40,13 +40,13 @@ class Density:
             self.traced = None
             self.obstacle = "it has an operation that cannot run in a compiled batch"
 
-    def block_size(self, device: torch.device) -> int:
+    def block_size(self, device: torch.device, threads: int | None = None) -> int:
         """How many chains to evaluate at once."""
-        widest = self.work.widest
+        widest, threads = self.work.widest, threads or torch.get_num_threads()
         if device.type != "cpu":
             return max(1, _BLOCK_ELEMENTS_DEVICE // widest)
         fewest = max(2, min(_FEWEST_IN_BLOCK, 2**24 // widest))
-        return max(fewest, min(4096, _BLOCK_ELEMENTS_CPU // widest))
+        return max(fewest, min(4096, threads * _BLOCK_ELEMENTS_THREAD // widest))
 
     def __call__(self, position: Tensor) -> tuple[Tensor, Tensor]:
         size = 1 if self.rowwise else self.block_size(position.device)

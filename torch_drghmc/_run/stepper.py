@@ -133,7 +133,7 @@ def build(
     ]
     free += [_resized(context).get(id(tensor), ()) for tensor in packings.context.pack(context)]
     # The size only guides the compiler; one that ignores this run's lets all runs share a cache.
-    size = min(1021, density.block_size(carry.row.device))
+    size = min(1021, density.block_size(carry.row.device, threads=8))
     groups = [part.groups for part in packings]
     identity = repr((density.traced.graph.code, rule, groups, size, _source_digest()))
     function = compilation.compiled(flat, examples(size), free, identity)
