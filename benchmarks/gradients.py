@@ -30,9 +30,11 @@ def bare_gradient(model, position):
     with isolated(0):
         density = Posterior(DRGHMC(model), (), {}, None, {}, 0).density
         graph, constants = density.traced.graph, density.traced.constants
-        blocks = position.split(density.block_size(position.device))
+        blocks = position.tensor_split(-(-len(position) // density.block_size(position.device)))
         free = [("chains",), *[()] * len(constants)]
-        function = compilation.compiled(graph.forward, [blocks[0], *constants], free, graph.code)
+        function = compilation.compiled(
+            lambda *inputs: graph.forward(*inputs), [blocks[0], *constants], free, graph.code
+        )
     return lambda: float([function(block, *constants) for block in blocks][-1][0][0])
 
 
@@ -52,7 +54,7 @@ def jax_gradient(target, position, posteriordb):
 
 def measure(target, options):
     model = models.bound(target, options.posteriordb)
-    tuned = MCMC(DRGHMC(model), 1, num_chains=64, seed=1, disable_progbar=True)
+    tuned = MCMC(DRGHMC(model, compile=True), 1, num_chains=64, seed=1, disable_progbar=True)
     tuned.run()
     position = tuned.result.final_position.repeat(CHAINS // 64, 1)
     ours = seconds_per_call(bare_gradient(model, position))

@@ -22,6 +22,7 @@ LONG_RUNS = {
     "diamonds": (1024, 300),
     "logistic": (1024, 200),
     "normal100": (1024, 100),
+    "item_response": (256, 160),
     "stochastic_volatility": (256, 40),
 }  # chains and draws
 ENSEMBLE = 128  # chains for BlackJAX

@@ -14,7 +14,16 @@ from . import figures, nuts, protocol
 COMPARED = ("eight_schools", "banana", "normal100", "item_response", "stochastic_volatility")
 SWEPT = ("funnel", "eight_schools", "normal100")
 COSTLY = ("funnel50", "funnel100", "funnel250", "item_response", "stochastic_volatility")
-SAMPLERS = ("NUTS", "HMC", "G-HMC", "DR-HMC", "DR-G-HMC", "DR-G-HMC, full refresh", "our defaults")
+SAMPLERS = (
+    "NUTS",
+    "HMC",
+    "G-HMC",
+    "DR-HMC",
+    "DR-G-HMC",
+    "DR-G-HMC, full refresh",
+    "our defaults",
+    "our tuning",
+)
 SWEEPS = {
     "damping": (0.01, 0.04, 0.08, 0.12, 0.16, 0.2),
     "max_proposals": (2, 3, 4),
