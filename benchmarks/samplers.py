@@ -88,7 +88,7 @@ def pyro_nuts(target, options):
     torch.set_num_threads(1)
     pyro.set_rng_seed(options.seed)
     pyro.enable_validation(False)
-    dense = target in ("kidiq", "diamonds", "normal100")
+    dense = target in ("kidiq", "diamonds")
     model = models.bound(target, options.posteriordb)
     kernel = pyro.infer.NUTS(model, full_mass=dense, jit_compile=True, ignore_jit_warnings=True)
     started = time.perf_counter()

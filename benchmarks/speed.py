@@ -147,6 +147,7 @@ def main():
         default=["drghmc_short", "numpyro"],
         help="rerun these with their cache",
     )
+    parser.add_argument("--report", action="store_true", help="of the runs in --out; start none")
     parser.add_argument("--worker", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.worker:
@@ -157,6 +158,8 @@ def main():
 
             def run(cache, target=target, sampler=sampler):
                 name = f"speed-{target}-{sampler}-{cache}"
+                if options.report and not (cli.out(options) / f"{name}.json").exists():
+                    return {"failed": "not run"} if cache == "cold" else None
                 print(name, file=sys.stderr, flush=True)
                 return cli.recorded(
                     options, name, lambda: launch(target, sampler, options, cache == "cold")

@@ -91,3 +91,33 @@ def test_without_a_working_compiler(compiler, monkeypatch, tmp_path):
         result = quiet_sample(normal, torch.randn(128, 2), compile=True)
     assert len(caught) == 1 and not result.compiled
     assert_normal(result.draws, 0.0, 1.0)
+
+
+def test_the_compiled_logistic_likelihood_is_exact_in_both_tails():
+    from torch_drghmc._density import cpu_forms
+    from torch_drghmc._density.compilation import _symbolic_graph
+    from torch_drghmc._density.density import from_one_chain
+
+    x = torch.linspace(-60, 60, 400)[:, None] ** torch.arange(2)
+    y = (torch.arange(400) % 3 == 0).float()
+
+    def log_prob(beta):
+        logits = x.to(beta.dtype) @ beta
+        return torch.distributions.Bernoulli(logits=logits).log_prob(y.to(beta.dtype)).sum()
+
+    points = torch.randn(9, 2, generator=torch.Generator().manual_seed(0))
+    traced = from_one_chain(log_prob, points[:5]).traced
+    inputs = [points, *traced.constants]
+    graph = _symbolic_graph(lambda *i: traced.graph.forward(*i), inputs, [()] * len(inputs))
+    cpu_forms.specialize(graph)
+    assert graph.code.count("aten.exp.") == 1
+    assert "aten.log." not in graph.code and "aten.sigmoid" not in graph.code
+
+    wide = points.double().requires_grad_()
+    expected = torch.stack([log_prob(point) for point in wide])
+    value, gradient = graph(*inputs)
+    torch.testing.assert_close(value, expected.detach().float(), rtol=2e-6, atol=0)
+    expected_gradient = torch.autograd.grad(expected.sum(), wide)[0].float()
+    torch.testing.assert_close(gradient, expected_gradient, rtol=1e-5, atol=1e-4)
+    decay = torch.logspace(-30, 0, 1000)
+    torch.testing.assert_close(cpu_forms._log1p(decay), decay.log1p(), rtol=5e-7, atol=0)

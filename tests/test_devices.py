@@ -16,6 +16,7 @@ from torch_drghmc._kernel.metric import Metric
 from torch_drghmc._result.monitor import Moments, start_monitor
 from torch_drghmc._run import engine, noise, stepper
 from torch_drghmc._run.chains import Tuning, start_chains
+from torch_drghmc._run.plan import Plan
 from torch_drghmc._run.storage import DrawStore
 from torch_drghmc._settings import Settings
 from torch_drghmc._warmup import descent
@@ -140,6 +141,22 @@ def test_tuning_and_storage_mix_no_devices():
     assert {t.device.type for t in on_device} == {"cuda"} and {t.device.type for t in on_host} == {
         "cpu"
     }
+
+
+def test_stretches_reuse_the_tensors_that_a_cuda_graph_would_hold(monkeypatch):
+    runner, chains, tuning, *_ = prepared("cpu")
+    contexts = []
+
+    def noting(tick, carry, context, ticks):
+        contexts.append(context)
+        return cuda_graph.repeat(tick, carry, context, ticks)
+
+    monkeypatch.setattr(engine, "repeat", noting)
+    for steps in (2, 5):
+        retuned = tuning._replace(steps_per_sample=steps)
+        stretch = runner.advance(Plan(), chains, retuned, chains.ids, 3)
+        assert (stretch.counts.iterations == 3 * steps).all()
+    assert all(a is b for a, b in zip(contexts[0], contexts[-1], strict=True))
 
 
 def test_on_a_device_the_loop_looks_once_in_many_ticks():
