@@ -82,11 +82,11 @@ def print_runs(runs):
         if "failed" in run:
             cli.print_row(target, sampler, run["failed"], "", "", "", "")
             continue
-        error, figures = f"{run['error']:.2f}", ["", "", ""]
+        error, figures = f"{run['error']:.2g}", ["", "", ""]
         if usable(run):
             timed = [usable(r) and sampler != RATE_ONLY for r in (cold, warm)]
             times = [to_1000(r) if t else None for r, t in zip((cold, warm), timed, strict=True)]
-            figures = map(rounded, (rate(run), *times))
+            figures = map(rounded, (max(rate(r) for r in (cold, warm) if usable(r)), *times))
         else:
             error += ", biased" if run["biased"] else ", not mixed"
         cli.print_row(target, sampler, error, *figures, f"{run['peak_gb']:.1f}")
@@ -160,7 +160,7 @@ def main():
                 name = f"speed-{target}-{sampler}-{cache}"
                 if options.report and not (cli.out(options) / f"{name}.json").exists():
                     return {"failed": "not run"} if cache == "cold" else None
-                print(name, file=sys.stderr, flush=True)
+                print(name, end=" " * 20 + "\r", file=sys.stderr, flush=True)
                 return cli.recorded(
                     options, name, lambda: launch(target, sampler, options, cache == "cold")
                 )

@@ -29,8 +29,8 @@ def test_a_tiny_run_of_the_papers_experiments_and_its_resumption(tmp_path, monke
     # NumPyro is no test dependency, so the tuning that it would lend is given.
     tuning = {"step_size": 0.05, "inverse_mass": [1.0, 1.0], "steps": 4}
     monkeypatch.setattr(paper, "borrowed", lambda target, options: tuning)
-    monkeypatch.setattr(paper, "SAMPLERS", ("DR-HMC", "DR-G-HMC"))
     arguments = f"--quick --budget 200 --grid 3 --experiments step_sizes samplers --out {tmp_path}"
+    arguments += " --samplers DR-HMC DR-G-HMC"
     paper.main(arguments.split())
     first = capsys.readouterr()
     run = json.loads((tmp_path / "paper-banana-DR-G-HMC-20-200.json").read_text())

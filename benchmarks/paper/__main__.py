@@ -101,7 +101,7 @@ def step_sizes(options):
 
 def funnels(options):
     runs = {}
-    cli.print_row("dimension", "sampler", "P(x < -5)", "P(x > 5)", "mean errors", header=True)
+    cli.print_row("dimension", "sampler", "P(x < -5)", "P(x > 5)", "median errors", header=True)
     for dim in options.dimensions:
         target = "funnel" if dim == 10 else f"funnel{dim}"
         budget = budget_of(target, options)
@@ -111,21 +111,20 @@ def funnels(options):
         for sampler, run in runs[dim].items():
             mass = np.array(run["histogram"]) / np.sum(run["histogram"])
             tails = mass[protocol.BINS[1:] <= -5].sum(), mass[protocol.BINS[:-1] >= 5].sum()
-            errors = " / ".join(f"{np.mean(run[kind][-1]):.3f}" for kind in figures.KINDS)
-            cli.print_row(dim, sampler, *(f"{tail:.3f}" for tail in tails), errors)
+            cli.print_row(dim, sampler, *(f"{tail:.3f}" for tail in tails), median_errors(run))
     figures.histograms(runs, cli.out(options) / "paper-funnels.png")
     if 10 in runs:
         figures.error_curves(runs[10], cli.out(options) / "paper-funnel-errors.png")
-        pair = {sampler: runs[10][sampler] for sampler in ("DR-G-HMC", "NUTS")}
+        pair = {sampler: runs[10][sampler] for sampler in ("NUTS", "DR-G-HMC")}
         figures.histograms({10: pair}, cli.out(options) / "paper-funnel.png")
 
 
 def samplers(options):
     runs = {}
-    cli.print_row("median errors: means / second moments", *SAMPLERS, header=True)
+    cli.print_row("median errors: means / second moments", *options.samplers, header=True)
     for target in options.targets or COMPARED:
         budget = budget_of(target, options)
-        found = {(s, None): measured(target, s, budget, options) for s in SAMPLERS}
+        found = {(s, None): measured(target, s, budget, options) for s in options.samplers}
         cli.print_row(target, *map(median_errors, found.values()))
         runs[f"{target}\n{budget:,} gradients a chain"] = found
     title = "Samplers at equal budgets"
@@ -192,6 +191,7 @@ def main(arguments=None):
     parser.add_argument("--grid", type=int, default=29, help="points a side for the step sizes")
     parser.add_argument("--dimensions", nargs="+", type=int, default=[10, 50, 100, 250])
     parser.add_argument("--targets", nargs="+", help="instead of each experiment's own")
+    parser.add_argument("--samplers", nargs="+", default=SAMPLERS, choices=SAMPLERS)
     parser.add_argument("--swept", nargs="+", default=["DR-G-HMC", "DR-HMC"], help="samplers")
     parser.set_defaults(compile=True)
     if parser.parse_args(arguments).quick:

@@ -15,7 +15,7 @@ COLOURS = {
 KINDS = {"mean_error": "error in means", "square_error": "error in second moments"}
 
 
-def _grid(rows, columns, title, size=(3.1, 2.9), **keywords):
+def _grid(rows, columns, title, size=(3.1, 3.1), **keywords):
     figure, axes = plt.subplots(
         rows, columns, squeeze=False, layout="constrained",
         figsize=(max(7, size[0] * columns), size[1] * rows + 0.5), **keywords,
@@ -41,13 +41,17 @@ def step_sizes(x, y, accepted, path):
 
 def error_curves(runs, path):
     figure, (row,) = _grid(
-        1, 2, "10-D funnel: largest standardized error, mean over the chains", (4, 3.2)
+        1,
+        2,
+        "10-D funnel: largest standardized error; mean (solid) and median (dashed) of the chains",
+        (4, 3.2),
     )
     for axes, (kind, label) in zip(row, KINDS.items(), strict=True):
         for sampler, run in runs.items():
             axes.loglog(
                 run["gradients"], np.mean(run[kind], 1), "o-", label=sampler, color=COLOURS[sampler]
             )
+            axes.loglog(run["gradients"], np.median(run[kind], 1), "--", color=COLOURS[sampler])
         axes.set(xlabel="gradients a chain", ylabel=label)
     row[0].legend()
     _save(figure, path)
@@ -55,16 +59,23 @@ def error_curves(runs, path):
 
 def histograms(runs_by_dim, path):
     title = "Draws of the funnel's log scale x, against its exact Normal(0, 3)"
+    title += "\nA lone spike is a chain that started too deep for the sampler's smallest step"
     figure, (row,) = _grid(1, len(runs_by_dim), title, sharey=True)
     grid = np.linspace(BINS[0], BINS[-1], 200)
     for axes, (dim, runs) in zip(row, runs_by_dim.items(), strict=True):
         axes.fill_between(
             grid, np.exp(-(grid**2) / 18) / np.sqrt(18 * np.pi), color="0.85", label="exact"
         )
-        for sampler, run in runs.items():
+        for order, (sampler, run) in enumerate(runs.items()):
             density = np.array(run["histogram"]) / np.sum(run["histogram"]) / np.diff(BINS)
-            axes.stairs(density, BINS, label=sampler, color=COLOURS[sampler], linewidth=1.5)
-        budget = round(run["gradients"][-1], -3)
+            axes.stairs(
+                density,
+                BINS,
+                label=sampler,
+                color=COLOURS[sampler],
+                linewidth=3 - 2 * order / (len(runs) - 1),
+            )
+        budget = float(f"{run['gradients'][-1]:.1g}")
         axes.set(yscale="log", ylim=(2e-4, 0.4), xlabel="x (the neck is to the left)")
         axes.set_title(f"{dim}-D, about {budget:,.0f} gradients a chain", fontsize=9)
     row[0].set_ylabel("density")
@@ -93,7 +104,8 @@ def boxes(runs_by_target, title, xlabel, path):
         column[1].set_xlabel(xlabel)
     for panel, label in zip(axes[:, 0], KINDS.values(), strict=True):
         panel.set_ylabel(label)
-    figure.legend(legend.values(), legend, loc="outside lower center", ncols=len(legend))
+    columns = min(len(legend), 2 * len(runs_by_target) + 1)
+    figure.legend(legend.values(), legend, loc="outside lower center", ncols=columns)
     _save(figure, path)
 
 
