@@ -127,7 +127,7 @@ def samplers(options):
         found = {(s, None): measured(target, s, budget, options) for s in options.samplers}
         cli.print_row(target, *map(median_errors, found.values()))
         runs[f"{target}\n{budget:,} gradients a chain"] = found
-    title = "Samplers at equal budgets"
+    title = 'Samplers at equal budgets ("our tuning": our defaults, every fifth iteration counted)'
     figures.boxes(
         runs, title, "sampler, in the legend's order", cli.out(options) / "paper-samplers.png"
     )
