@@ -51,6 +51,11 @@ def load(target, posteriordb=None):
         return {key: real("gp_pois_regr")[key] for key in ("x", "y")}
     if target == "gauss_mix":
         return {"y": real("low_dim_gauss_mix")["y"]}
+    if target in ("arma", "hmm_example"):
+        return {"y": real(target)["y"]}
+    if target == "lotka_volterra":
+        data = real("hudson_lynx_hare")
+        return {"y": np.concatenate([data["y_init"][None], data["y"]])}
     if target == "logistic":
         return logistic(1000, 25)
     if target == "item_response":

@@ -102,6 +102,50 @@ def gauss_mix(y):
         pyro.sample("obs", dist.MixtureSameFamily(weights, dist.Normal(mu, sigma)), obs=y)
 
 
+def arma(y):
+    mu = pyro.sample("mu", dist.Normal(0.0, 10.0))
+    phi = pyro.sample("phi", dist.Normal(0.0, 2.0))
+    theta = pyro.sample("theta", dist.Normal(0.0, 2.0))
+    sigma = pyro.sample("sigma", dist.HalfCauchy(2.5))
+    means = [mu + phi * mu]
+    for previous in y[:-1]:
+        means.append(mu + phi * previous + theta * (previous - means[-1]))
+    with pyro.plate("time", len(y)):
+        pyro.sample("obs", dist.Normal(torch.stack(means), sigma), obs=y)
+
+
+def hmm_example(y):
+    rows = [pyro.sample(f"theta{k}", dist.Dirichlet(torch.ones(2))) for k in (1, 2)]
+    mu = pyro.sample("mu", dist.ImproperUniform(constraints.positive_ordered_vector, (), (2,)))
+    pyro.factor("mu_prior", dist.Normal(torch.tensor([3.0, 10.0]), 1.0).log_prob(mu).sum())
+    # DiscreteHMM makes a transition before its first observation, so that one goes in by hand.
+    first = dist.Normal(mu, 1.0).log_prob(y[0])
+    pyro.factor("first", first.logsumexp(-1))
+    chain = dist.DiscreteHMM(first, torch.stack(rows).log(), dist.Normal(mu, 1.0))
+    pyro.sample("obs", chain, obs=y[1:])
+
+
+def lotka_volterra(y):
+    typical = torch.tensor([1.0, 0.05, 1.0, 0.05])
+    theta = pyro.sample("theta", dist.ImproperUniform(constraints.positive, (), (4,)))
+    pyro.factor("theta_prior", dist.Normal(typical, typical.clamp(max=0.5)).log_prob(theta).sum())
+    z_init = pyro.sample("z_init", dist.LogNormal(torch.full((2,), 10.0).log(), 1.0).to_event(1))
+    sigma = pyro.sample("sigma", dist.LogNormal(-torch.ones(2), 1.0).to_event(1))
+    growth, meeting = torch.stack([theta[0], -theta[2]]), torch.stack([-theta[1], theta[3]])
+
+    def slope(logs):
+        return growth + meeting * logs.exp().flip(0)
+
+    path, step = [z_init.log()], 0.5
+    for _ in range(2 * (len(y) - 1)):
+        k1 = slope(path[-1])
+        k2 = slope(path[-1] + step / 2 * k1)
+        k3 = slope(path[-1] + step / 2 * k2)
+        k4 = slope(path[-1] + step * k3)
+        path.append(path[-1] + step / 6 * (k1 + 2 * (k2 + k3) + k4))
+    pyro.sample("obs", dist.LogNormal(torch.stack(path[::2]), sigma).to_event(2), obs=y)
+
+
 def logistic(x, y):
     beta = pyro.sample("beta", dist.Normal(0.0, 1.0).expand([x.shape[1]]).to_event(1))
     with pyro.plate("data", len(y)):
@@ -146,6 +190,9 @@ MODELS = {
     "arK": ark,
     "gp_regr": gp_regr,
     "gauss_mix": gauss_mix,
+    "arma": arma,
+    "hmm_example": hmm_example,
+    "lotka_volterra": lotka_volterra,
     "normal100": normal100,
     "banana": banana,
     "scales": independent_normal,

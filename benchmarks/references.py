@@ -18,6 +18,9 @@ FROM_POSTERIORDB = {
     "arK": "arK-arK",
     "gp_regr": "gp_pois_regr-gp_regr",
     "gauss_mix": "low_dim_gauss_mix-low_dim_gauss_mix",
+    "arma": "arma-arma11",
+    "hmm_example": "hmm_example-hmm_example",
+    "lotka_volterra": "hudson_lynx_hare-lotka_volterra",
 }
 
 
