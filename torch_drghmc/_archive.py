@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-VERSION = 1
+VERSION = 2
 
 
 def write(path: Path, kind: str, content: Any) -> None:
@@ -84,9 +84,18 @@ def read(path: Path, kind: str) -> Any:
         raise ValueError(f"{path} is damaged, or is not a {kind} ({error}).") from error
     if found != f"torch_drghmc {kind}":
         raise ValueError(f"{path} is not a {kind}: it holds a {found}.")
-    if version != VERSION:
+    if version > VERSION:
         raise ValueError(
             f"{path} has format version {version}, and this release reads up to {VERSION}. "
             "Upgrade torch_drghmc."
         )
+    return _from_version_1(content) if version == 1 else content
+
+
+def _from_version_1(content: Any) -> Any:
+    if isinstance(content, dict) and "state" in content:
+        for part in filter(None, content["state"].values()):
+            del part["plan"]
+    elif isinstance(content, dict):
+        content["route"] = "torch.compile" if content.pop("compiled") else "torch"
     return content

@@ -10,12 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._density.batching import NUMERICAL_ERRORS
+from . import _threads
 from ._density.density import Density, from_batched
+from ._density.mapping import NUMERICAL_ERRORS
+from ._engine.chains import probe_points, scatter
+from ._engine.engine import runners
+from ._kernel import noise
 from ._layout import Layout
 from ._result.result import Result
-from ._run import noise
-from ._run.chains import probe_points, scatter
 from ._run.driver import Run, announce
 from ._run.starts import ATTEMPTS, borrow, search
 from ._run.state import Target
@@ -65,10 +67,11 @@ def sample(
         draws_device,
     )
     seed = choose_seed(options.seed)
-    with torch.inference_mode(False), torch.no_grad():
+    with torch.inference_mode(False), torch.no_grad(), _threads.one_thread():
         starts = _as_starts(init)
         with torch.random.fork_rng(devices=[]):
-            density = from_batched(log_prob, _points_without_errors(log_prob, starts))
+            points = _points_without_errors(log_prob, starts)
+            density = from_batched(log_prob, points, runners(kernel, starts.device))
         layout = Layout({"x": starts.shape[1:]})
 
         def finite_starts(ids: Tensor) -> Tensor:

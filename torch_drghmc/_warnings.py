@@ -19,3 +19,18 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame and any(part in frame.f_code.co_filename for part in _INTERNAL):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def separate_modes(name: str) -> str:
+    return (
+        f"The chains form separate groups in {name} and do not move between them. The posterior "
+        "may have several modes, whose weights in the draws are then arbitrary. If the modes are "
+        "relabellings, order the components; otherwise sample each mode from its own start."
+    )
+
+
+def runaway(name: str) -> str:
+    return (
+        f"{name} runs off to infinity, so the posterior is probably improper. Give it a proper "
+        "prior."
+    )

@@ -1,1 +1,1 @@
-"""Batched values and gradients. All use of experimental torch interfaces is here."""
+"""Record, simplify and differentiate a function. All use of torch's private interfaces is here."""

@@ -1,138 +1,180 @@
-"""Turn a function of one chain into a checked graph over any number of chains."""
+"""Turn a function of one chain into a checked function of any number of chains."""
 
 from __future__ import annotations
 
-import operator
-import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, fx
+from torch import Tensor
 
 from .collapsing import collapsed
-from .recording import Program, Untraceable, aten, record, user_line
-from .simplify import factored, simplify
+from .factoring import factored
+from .lines import user_line
+from .mapping import NUMERICAL_ERRORS, Runner, Unsupported, joined
+from .program import Program
+from .recording import Untraceable, record
 
-RowFunction = Callable[[Tensor], Sequence[Tensor]]
+RowFunction = Callable[..., Sequence[Tensor]]  # of a row (dim,), then tensors that all rows share
+BackEnds = Sequence[Callable[[Program], Runner]]  # in order of preference
 
-# What a density raises at a point where its numbers fail.
-NUMERICAL_ERRORS = (torch.linalg.LinAlgError, ArithmeticError, ValueError)
-
-
-class Work(NamedTuple):
-    """What one evaluation for one chain takes, by count."""
-
-    operations: int
-    elements: int
-    products: int  # multiplications inside matrix routines
-    widest: int  # elements of the largest intermediate
+# Other paths through the function's branches are recorded as they are met, up to this many.
+_MOST_PATHS = 16
+_FAILURES = (*NUMERICAL_ERRORS, AssertionError)
 
 
 class Batched:
-    """A function of (chains, dim), as a graph whose other arguments are ``constants``."""
+    """``function`` over rows, by the leanest recording that agrees with it, or else row by row."""
 
-    def __init__(self, row: Program, example: Tensor) -> None:
-        notes = [node.meta for node in row.graph.nodes if "size" in node.meta]
-        sizes = [note["size"] for note in notes]
-        self.work = Work(
-            len(notes), sum(sizes), sum(note.get("products", 0) for note in notes), max(sizes)
-        )
-        self.fragile = any(note.get("fragile") for note in notes)
-        _keep_chains_first(row.graph)
-        module = row.module()
+    def __init__(
+        self,
+        function: RowFunction,
+        points: Tensor,
+        back_ends: BackEnds,
+        shared: Sequence[Tensor] = (),
+        on_failure: RowFunction | None = None,
+    ) -> None:
+        """Records at the first of ``points`` (n, dim), and checks at all. ``on_failure`` gives the
+        results for a row at which the function's numbers or assertions fail."""
+        self._function, self._back_ends, self._on_failure = function, back_ends, on_failure
+        self._other_paths: list[Runner] = []
+        self._recordings_left = _MOST_PATHS
+        self.runner: Runner | None = None
+        self.obstacle: str | None = None  # why there is no runner
+        try:
+            inputs = [part.detach().clone() for part in (points[0], *shared)]
+            self._candidates = self._runners(_simplest_first(self._record(inputs), inputs))
+            self._choose(points, shared)
+        except Untraceable as obstacle:
+            self.obstacle = str(obstacle)
 
-        def mapped(rows: Tensor) -> Sequence[Tensor]:
-            # vmap warns at every call when it loops over the chains; the result is right.
-            torch._C._functorch._set_vmap_fallback_warning_enabled(False)  # type: ignore[attr-defined]
+    def __call__(self, rows: Tensor, *shared: Tensor) -> Sequence[Tensor]:
+        if self.runner is None:
+            return joined([self._directly(row, shared) for row in rows])
+        return self._through([self.runner, *self._other_paths], rows, shared)
+
+    def off_path(self, rows: Tensor, *shared: Tensor) -> Sequence[Tensor]:
+        """For rows at which a guard of ``runner`` has failed."""
+        return self._through(self._other_paths, rows, shared)
+
+    def recheck(self, points: Tensor, *shared: Tensor) -> bool:
+        """Whether the runner agrees with the function at ``points``. If not, it is replaced."""
+        if self.runner is None or self._agrees(self.runner, points, shared, {}):
+            return True
+        try:
+            self._choose(points, shared)
+        except Untraceable as obstacle:
+            self.runner, self.obstacle = None, str(obstacle)
+        return False
+
+    def _record(self, inputs: Sequence[Tensor]) -> Program:
+        with _as_untraceable(), torch.enable_grad():
+            return record(self._function, [inputs[0].clone().requires_grad_(), *inputs[1:]])
+
+    def _runners(self, programs: Iterator[Program]) -> Iterator[Runner]:
+        for program in programs:
+            for back_end in self._back_ends:
+                with suppress(Unsupported):
+                    yield back_end(program)
+
+    def _choose(self, points: Tensor, shared: Sequence[Tensor]) -> None:
+        failure = Untraceable("its recording gives other values than it does itself")
+        truths: dict[int, list[Tensor]] = {}
+        for runner in self._candidates:
             try:
-                return torch.vmap(lambda one: module(one, *row.constants))(rows)
-            finally:
-                torch._C._functorch._set_vmap_fallback_warning_enabled(True)  # type: ignore[attr-defined]
+                with _as_untraceable():
+                    if self._agrees(runner, points, shared, truths):
+                        self.runner = runner
+                        return
+            except Untraceable as obstacle:
+                failure = obstacle
+        raise failure
 
-        programs = [record(mapped, example.repeat(size, 1)) for size in _SIZES]
-        self.graph: fx.GraphModule | None = _for_any_size(*programs)
-        self.constants = programs[0].constants
-        self._mapped = mapped
+    def _agrees(
+        self,
+        runner: Runner,
+        points: Tensor,
+        shared: Sequence[Tensor],
+        truths: dict[int, list[Tensor]],
+    ) -> bool:
+        """A recording can freeze a value without saying so, and a simplification can overflow."""
+        for index, (point, *got) in enumerate(zip(points, *runner(points, *shared), strict=True)):
+            if runner.program.guards and got.pop():
+                continue
+            with suppress(*_FAILURES):
+                expected = truths[index] = truths.get(index) or self._evaluate(point, shared)
+                if all(map(agree, got, expected)):
+                    continue
+                # Where a function is ill-conditioned, it disagrees with itself just as much.
+                nearby = [self._evaluate(nudged(point, step), shared) for step in (-1, 1, 2)]
+                for ours, theirs, *others in zip(got, expected, *nearby, strict=True):
+                    if agree(ours, theirs):
+                        continue
+                    noise = (torch.stack(others).cpu().double() - theirs.cpu().double()).abs().max()
+                    error = (ours.cpu().double() - theirs.cpu().double()).abs().max()
+                    if noise.isfinite() and not error <= 10 * noise:
+                        return False
+        return True
 
-    def __call__(self, rows: Tensor) -> Sequence[Tensor]:
-        if self.graph is not None:
-            return self.graph.forward(rows, *self.constants)
-        return self._mapped(rows)
-
-
-def _keep_chains_first(graph: fx.Graph) -> None:
-    """vmap lays data @ latent out with the chains last, so the loops over it would transpose."""
-    for node in graph.find_nodes(op="call_function", target=aten.mv.default):
-        matrix, vector = node.all_input_nodes
-        if matrix.op == "placeholder":
-            with graph.inserting_before(node):
-                row = graph.call_function(aten.unsqueeze.default, (vector, 0))
-                transposed = graph.call_function(aten.t.default, (matrix,))
-                product = graph.call_function(aten.mm.default, (row, transposed))
-            node.target, node.args = aten.squeeze.dim, (product, 0)
-
-
-_SIZES = (2, 3)
-# TorchScript's tracer follows a varying size into a method, but not into an operator.
-_AS_METHODS: dict[Any, str] = {
-    aten.reshape.default: "reshape",
-    aten.expand.default: "expand",
-    aten.new_zeros.default: "new_zeros",
-}
-
-
-def _for_any_size(small: Program, large: Program) -> fx.GraphModule | None:
-    """Generalize two recordings: an integer that differs is a multiple of the number of chains.
-
-    Many of vmap's rules fix the batch size, so tracing vmap with a symbolic one does not work.
-    """
-    nodes, others = list(small.graph.nodes), list(large.graph.nodes)
-    if [node.target for node in nodes] != [node.target for node in others]:
-        return None
-    graph = small.graph
-    with graph.inserting_before(next(node for node in nodes if node.op != "placeholder")):
-        chains = graph.call_method("size", (nodes[0], 0))
-
-    def merge(one: Any, other: Any) -> Any:
-        if isinstance(one, (list, tuple)):
-            return [merge(a, b) for a, b in zip(one, other, strict=True)]
-        if type(one) is not int or one == other:
-            return one
-        if one * _SIZES[1] != other * _SIZES[0]:
-            raise ValueError
-        factor = one // _SIZES[0]
-        return chains if factor == 1 else graph.call_function(operator.mul, (chains, factor))
-
-    try:
-        for node, other in zip(nodes, others, strict=True):
-            with graph.inserting_before(node):
-                node.args = tuple(merge(node.args, other.args))
-            if node.target in (aten.view.default, aten._unsafe_view.default):
-                node.target = aten.reshape.default
-            if node.target in _AS_METHODS:
-                node.op, node.target = "call_method", _AS_METHODS[node.target]
-    except ValueError:
-        return None
-    return small.module()
-
-
-def batch(function: RowFunction, points: Tensor) -> Batched:
-    """Trace at the first of ``points`` (n, dim) and check at all, or raise ``Untraceable``."""
-    example = points[0].detach().clone()
-    with _as_untraceable():
+    def _evaluate(self, row: Tensor, shared: Sequence[Tensor]) -> list[Tensor]:
         with torch.enable_grad():
-            program = record(function, example.clone().requires_grad_())
-        program = simplify(program, example)
-    with suppress(Untraceable), _as_untraceable():
-        leaner = factored(program, example)
+            return [part.detach() for part in self._function(row.clone().requires_grad_(), *shared)]
+
+    def _directly(self, row: Tensor, shared: Sequence[Tensor]) -> list[Tensor]:
+        try:
+            return [part[None] for part in self._evaluate(row, shared)]
+        except _FAILURES:
+            if self._on_failure is None:
+                raise
+            return [part[None] for part in self._on_failure(row)]
+
+    def _through(
+        self, paths: Sequence[Runner], rows: Tensor, shared: Sequence[Tensor]
+    ) -> Sequence[Tensor]:
+        """Each row by the first path whose guards hold for it."""
+        if not paths:
+            return self._by_new_paths(rows, shared)
+        outputs = paths[0](rows, *shared)
+        if not paths[0].program.guards:
+            return outputs
+        left = outputs[-1].nonzero()[:, 0]
+        if not len(left):
+            return outputs[:-1]
+        mended = self._through(paths[1:], rows[left], shared)
+        return [part.index_copy(0, left, new) for part, new in zip(outputs, mended, strict=False)]
+
+    def _by_new_paths(self, rows: Tensor, shared: Sequence[Tensor]) -> Sequence[Tensor]:
+        results = []
+        for index, row in enumerate(rows):
+            if self._on_failure and not row.isfinite().all():
+                results.append([part[None] for part in self._on_failure(row)])
+                continue
+            results.append(self._directly(row, shared))
+            if self._recordings_left and results[-1][0].isfinite().all():
+                if (path := self._new_path(row, shared, [p[0] for p in results[-1]])) is not None:
+                    return joined([*results[:-1], self._through([path], rows[index:], shared)])
+        return joined(results)
+
+    def _new_path(
+        self, row: Tensor, shared: Sequence[Tensor], truth: list[Tensor]
+    ) -> Runner | None:
+        self._recordings_left -= 1
         with suppress(Untraceable), _as_untraceable():
-            if summarized := collapsed(leaner, example):
-                return _checked(Batched(summarized, example), function, points)
-        return _checked(Batched(leaner, example), function, points)
-    with _as_untraceable():
-        return _checked(Batched(program, example), function, points)
+            program = self._record([part.detach().clone() for part in (row, *shared)])
+            for path in self._runners(iter([program])):
+                if self._agrees(path, row[None], shared, {0: truth}):
+                    self._other_paths.append(path)
+                    return path
+        return None
+
+
+def _simplest_first(program: Program, inputs: Sequence[Tensor]) -> Iterator[Program]:
+    stages = [program]
+    for simplify in (factored, collapsed):
+        with suppress(Untraceable), _as_untraceable():
+            if simpler := simplify(stages[-1], inputs):
+                stages.append(simpler)
+    return reversed(stages)
 
 
 @contextmanager
@@ -143,31 +185,10 @@ def _as_untraceable() -> Iterator[None]:
     except (Untraceable, MemoryError):
         raise
     except Exception as error:
-        line = user_line(traceback.extract_tb(error.__traceback__))
         reason = str(error).partition("\n")[0]
-        raise Untraceable(f"{line} could not be traced ({reason})") from error
-
-
-def _checked(batched: Batched, function: RowFunction, points: Tensor) -> Batched:
-    """A trace can freeze a value without saying so."""
-
-    def evaluate(point: Tensor) -> list[Tensor]:
-        with torch.enable_grad():
-            return [part.detach() for part in function(point.clone().requires_grad_())]
-
-    for point, *got in zip(points, *batched(points), strict=True):
-        with suppress(*NUMERICAL_ERRORS):
-            expected = evaluate(point)
-            if all(map(agree, got, expected)):
-                continue
-            # Where a function is ill-conditioned, it disagrees with itself just as much.
-            nearby = [evaluate(nudged(point, step)) for step in (-1, 1, 2)]
-            for ours, theirs, *others in zip(got, expected, *nearby, strict=True):
-                noise = (torch.stack(others).double() - theirs.double()).abs().max()
-                error = (ours.double() - theirs.double()).abs().max()
-                if not (agree(ours, theirs) or error <= 10 * noise or not noise.isfinite()):
-                    raise Untraceable("its trace gives other values than it does itself")
-    return batched
+        raise Untraceable(
+            f"{user_line(error.__traceback__)} could not be recorded ({reason})"
+        ) from error
 
 
 def nudged(point: Tensor, steps: int) -> Tensor:
@@ -184,23 +205,3 @@ def agree(got: Tensor, expected: Tensor) -> bool:
         return True
     tolerance = 3 * torch.finfo(expected.dtype).eps ** 0.5 * (1 + expected.abs().max())
     return bool(((got - expected).abs() <= tolerance).all())
-
-
-def row_by_row(function: RowFunction, rows: Tensor) -> list[Tensor]:
-    results = [function(row) for row in rows]
-    return [torch.stack(parts).detach() for parts in zip(*results, strict=True)]
-
-
-def map_rows(function: RowFunction, points: Tensor) -> Callable[[Tensor], Sequence[Tensor]]:
-    """``function`` over any number of rows, in bounded memory, batched if it can be."""
-    try:
-        batched = batch(function, points)
-    except Untraceable:
-        return lambda rows: row_by_row(function, rows)
-    chunk = max(1, 2**22 // batched.work.widest)
-
-    def mapped(rows: Tensor) -> Sequence[Tensor]:
-        parts = [batched(part) for part in rows.split(chunk)]
-        return parts[0] if len(parts) == 1 else [torch.cat(p) for p in zip(*parts, strict=True)]
-
-    return mapped

@@ -7,14 +7,14 @@ polynomials in u. Their coefficients are found once, so a tick no longer reads t
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, fx
+from torch import Tensor
 
-from .recording import Program, aten, record
-from .simplify import prune
+from .program import Node, Program, aten, computed_size, instances, products, replaced
+from .recording import replay
 
 Polynomial = Callable[[Tensor], Tensor]  # from u, flat and in float64, to a flat result
 
@@ -23,68 +23,79 @@ _LINEAR = {
     aten.t, aten.transpose, aten.permute, aten.squeeze, aten.unsqueeze, aten.slice, aten.select,
     aten.cat, aten.stack, aten.index, aten.index_select, aten.gather, aten.index_put,
     aten.index_add, aten.scatter_add, aten.constant_pad_nd, aten.where, aten._to_copy,
+    aten.slice_backward, aten.select_backward,
 }  # fmt: skip
 _PRODUCTS = {aten.mul, aten.mv, aten.mm, aten.bmm, aten.dot}
 _SHIFTED_PRODUCTS = {aten.addmv, aten.addmm}
 _OTHER = 3  # the degree of whatever is not linear or quadratic
 _MOST_INPUTS = 512  # each costs a pass over the data
 _FEWEST_ROWS = 64
+_WORTHWHILE = 0.7  # of the work that is left
 
 
-def collapsed(program: Program, argument: Tensor) -> Program | None:
-    """From a factored program; None if there is too little to gain."""
-    if argument.device.type == "mps":
-        return None  # It has no float64.
-    analysis = _Analysis(program, argument)
-    sums = {node: found for node in program.graph.nodes if (found := analysis.replacement(node))}
-    if not sums:
+def collapsed(program: Program, inputs: Sequence[Tensor]) -> Program | None:
+    """From a factored program; None if there is too little to gain.
+
+    On a device without float64 this raises, and the program stays as it is.
+    """
+    analysis = _Analysis(program, inputs[0])
+    found = {node: body for node in program.nodes if (body := analysis.body(node))}
+    needed = set(instances(Node, program.outputs))
+    for node in reversed(program.nodes):
+        if node in needed:
+            needed.update(found[node][0] if node in found else node.sources)
+    left = [node for node in program.nodes if node in needed and node not in found]
+    if not found or _work(left) > _WORTHWHILE * _work(program.nodes):
         return None
+    sums = {node: analysis.polynomial(*found[node]) for node in found if node in needed}
 
-    class Replacer(fx.Interpreter):
-        def run_node(self, node: fx.Node) -> Any:
-            if node not in sums:
-                return super().run_node(node)
-            inputs, polynomial = sums[node]
-            parts = [self.env[source].reshape(-1) for source in inputs]
-            like = analysis.values[node]
-            return polynomial(torch.cat(parts).double()).to(like.dtype).reshape(like.shape)
+    def run(*values: Tensor) -> list[Tensor]:
+        known = dict(zip(program.inputs, values, strict=True))
 
-    replacer = Replacer(program.module(), garbage_collect_values=False, graph=program.graph)
-    result = prune(record(lambda u: replacer.run(u, *program.constants), argument), argument)
-    return result if _work(result.graph.nodes) < 0.7 * _work(program.graph.nodes) else None
+        def apply(node: Node, args: Any, kwargs: Any) -> Any:
+            if node in sums:
+                u = torch.cat([known[source].reshape(-1) for source in found[node][0]])
+                known[node] = sums[node](u.double()).to(node.dtype).reshape(node.shape)
+            else:
+                known[node] = node.op(*args, **kwargs)
+            return known[node]
+
+        return program.run(*values, apply=apply)
+
+    result = replay(program, inputs, run)
+    return result if _work(result.nodes) < _WORTHWHILE * _work(program.nodes) else None
 
 
-def _work(nodes: Any) -> float:
-    return sum(node.meta.get("size", 0) + node.meta.get("products", 0) / 4 for node in nodes)
+def _work(nodes: Iterable[Node]) -> float:
+    return sum(computed_size(node) + products(node) / 4 for node in nodes)
+
+
+def _is_real(value: Node | Tensor) -> bool:
+    return value.dtype is not None and value.dtype.is_floating_point
 
 
 class _Analysis:
-    """A node is large if it varies and is well beyond the latents in size, so runs over data."""
+    """A node is large if it is well beyond the latents in size, so runs over data."""
 
-    def __init__(self, program: Program, argument: Tensor) -> None:
-        runner = fx.Interpreter(program.module(), garbage_collect_values=False, graph=program.graph)
-        runner.run(argument, *program.constants)
-        self.values: dict[fx.Node, Any] = runner.env
-        self._nodes = list(program.graph.nodes)
-        self._constants = {node for node in self._nodes[1:] if node.op == "placeholder"}
-        limit = max(_FEWEST_ROWS, 2 * argument.numel())
-        self._degrees: dict[fx.Node, int] = {}  # of the large nodes, in the small ones
-        for node in self._nodes:
-            value = self.values[node]
-            if node.op == "call_function" and isinstance(value, Tensor) and value.numel() > limit:
+    def __init__(self, program: Program, like: Tensor) -> None:
+        self._nodes, self._like = [*program.inputs, *program.nodes], like
+        limit = max(_FEWEST_ROWS, 2 * like.numel())
+        self._degrees: dict[Node, int] = {}  # of the large nodes, in the small ones
+        for node in program.nodes:
+            if node.dtype is not None and node.size > limit:
                 self._degrees[node] = self._degree(node)
 
-    def _degree(self, node: fx.Node) -> int:
+    def _degree(self, node: Node) -> int:
         def of(source: Any) -> int:
-            if not isinstance(source, fx.Node) or source in self._constants:
+            if not isinstance(source, Node):
                 return 0
-            return self._degrees.get(source, 1) if self._is_real(source) else _OTHER
+            return self._degrees.get(source, 1) if _is_real(source) else _OTHER
 
-        operation = getattr(node.target, "overloadpacket", None)
-        if not self._is_real(node):
+        operation = getattr(node.op, "overloadpacket", None)
+        if not _is_real(node):
             return _OTHER
         if operation in _LINEAR:
-            return max(map(of, node.all_input_nodes))
+            return max(map(of, node.sources), default=0)
         if operation in _PRODUCTS:
             return sum(map(of, node.args))
         if operation in _SHIFTED_PRODUCTS:
@@ -93,68 +104,79 @@ class _Analysis:
             return of(node.args[0])
         return _OTHER
 
-    def _is_real(self, node: fx.Node) -> bool:
-        return isinstance(value := self.values[node], Tensor) and value.is_floating_point()
-
-    def replacement(self, end: fx.Node) -> tuple[list[fx.Node], Polynomial] | None:
-        """If ``end`` is a small result of large nodes: its small inputs, and its polynomial."""
-        if end.op != "call_function" or end in self._degrees:
-            return None
-        if not any(source in self._degrees for source in end.all_input_nodes):
+    def body(self, end: Node) -> tuple[list[Node], list[Node]] | None:
+        """If ``end`` is a small polynomial of large nodes: its small inputs, and its nodes."""
+        if end in self._degrees or not any(source in self._degrees for source in end.sources):
             return None
         degree = self._degree(end)
-        if degree >= _OTHER or (degree == 2 and self.values[end].numel() != 1):
+        if degree >= _OTHER or (degree == 2 and end.size != 1):
             return None
         needed = {end}
-        body: list[fx.Node] = []
+        body: list[Node] = []
         for node in reversed(self._nodes):
             if node in needed and (node is end or node in self._degrees):
-                needed.update(node.all_input_nodes)
-                body.insert(0, node)
-        needed -= {*body, *self._constants}
+                needed.update(node.sources)
+                body.append(node)
+        needed -= set(body)
         inputs = [node for node in self._nodes if node in needed]
-        size = sum(self.values[node].numel() for node in inputs)
-        results = size if degree == 2 else self.values[end].numel()
+        size = sum(node.size for node in inputs)
+        results = size if degree == 2 else end.size
         if max(size, results) > _MOST_INPUTS or size * results > 4 * _work(body):
             return None
-        origin = self.values[end].new_zeros(size, dtype=torch.float64)
-        with torch.enable_grad():
-            fit = _quadratic if degree == 2 else _linear
-            return inputs, fit(self._in_float64(body, inputs), origin)
+        return inputs, body[::-1]
 
-    def _in_float64(self, body: list[fx.Node], inputs: list[fx.Node]) -> Polynomial:
-        used = {source for node in body for source in node.all_input_nodes} & self._constants
-        data = {n: self.values[n].double() if self._is_real(n) else self.values[n] for n in used}
-        shapes = [self.values[node].shape for node in inputs]
+    def polynomial(self, inputs: list[Node], body: list[Node]) -> Polynomial:
+        def wide(constant: Tensor) -> Tensor:
+            return constant.double() if _is_real(constant) else constant
+
+        steps = [
+            (
+                node,
+                replaced(Tensor, wide, node.args),
+                node.kwargs | ({"dtype": torch.float64} if "dtype" in node.kwargs else {}),
+            )
+            for node in body
+        ]
 
         def evaluate(u: Tensor) -> Tensor:
-            parts = u.split([shape.numel() for shape in shapes])
-            known = data | {n: p.view(s) for n, p, s in zip(inputs, parts, shapes, strict=True)}
-            for node in body:
-                args, kwargs = fx.map_arg((node.args, node.kwargs), known.__getitem__)
-                wide = {"dtype": torch.float64} if "dtype" in kwargs else {}
-                known[node] = node.target(*args, **(dict(kwargs) | wide))  # type: ignore[operator]
+            parts = u.split([node.size for node in inputs])
+            known = {n: part.view(n.shape) for n, part in zip(inputs, parts, strict=True)}
+            for node, args, kwargs in steps:
+                known[node] = node.op(*replaced(Node, known.__getitem__, args), **kwargs)
             return known[body[-1]].reshape(-1)
 
-        return evaluate
+        origin = self._like.new_zeros(sum(node.size for node in inputs), dtype=torch.float64)
+        with torch.enable_grad():
+            return (_quadratic if self._degree(body[-1]) == 2 else _linear)(evaluate, origin)
+
+
+def _jacobian(values: Tensor, u: Tensor) -> Tensor:
+    """torch.autograd.functional passes gradients in, whose check imports sympy."""
+    rows = [
+        torch.autograd.grad(value, u, retain_graph=True, allow_unused=True)[0]
+        if value.requires_grad
+        else None
+        for value in values
+    ]
+    return torch.stack([torch.zeros_like(u) if row is None else row for row in rows])
 
 
 def _linear(function: Polynomial, origin: Tensor) -> Polynomial:
-    value, slopes = function(origin), torch.autograd.functional.jacobian(function, origin)
+    value = function(origin.requires_grad_())
+    slopes, value = _jacobian(value, origin), value.detach()
     return lambda u: slopes @ u + value
 
 
 def _quadratic(function: Polynomial, origin: Tensor) -> Polynomial:
     """Expanded about its stationary point, so that a large mean of the data costs no digits."""
-
-    def gradient(u: Tensor) -> Tensor:
-        return torch.autograd.functional.jacobian(function, u)[0]
-
-    hessian = torch.autograd.functional.hessian(function, origin)
+    (gradient,) = torch.autograd.grad(function(origin.requires_grad_()), origin, create_graph=True)
+    hessian = _jacobian(gradient, origin)
     scale = hessian.diagonal().abs().rsqrt().nan_to_num(0, 0)
     inverse = torch.linalg.pinv(hessian * scale * scale[:, None], rtol=1e-13, hermitian=True)
-    center = -scale * (inverse @ (scale * gradient(origin)))
-    value, slope, curvature = function(center), gradient(center), hessian / 2
+    center = -scale * (inverse @ (scale * gradient.detach()))
+    value = function(center.requires_grad_())
+    slope, curvature = _jacobian(value, center)[0], hessian / 2
+    value, center = value.detach(), center.detach()
 
     def polynomial(u: Tensor) -> Tensor:
         offset = u - center

@@ -2,77 +2,75 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from .batching import NUMERICAL_ERRORS, Batched, RowFunction, Work, agree, batch
-from .recording import Untraceable
+from .batching import BackEnds, Batched, RowFunction, agree
+from .mapping import NUMERICAL_ERRORS, Runner, block_size, joined
+from .program import Work
 
-LogProb = Callable[[Tensor], Tensor]
-
-# Elements of the widest intermediate in one block of chains: a core's cache, or a device's memory.
-_BLOCK_ELEMENTS_THREAD = 2**17
-_BLOCK_ELEMENTS_DEVICE = 2**27
-# Smaller blocks would read a large data set too often; this many may take up to 2²⁴ elements.
-_FEWEST_IN_BLOCK = 64
+LogProb = Callable[..., Tensor]
 
 
 class Density:
     """Maps (chains, dim) to log densities and gradients. A numerical failure is one row's NaN."""
 
-    def __init__(
-        self,
-        evaluate: Callable[[Tensor], Sequence[Tensor]],
-        work: Work,
-        obstacle: str | None = None,
-        rowwise: bool = False,
-    ) -> None:
-        self._evaluate = evaluate
-        self.work = work
-        self.obstacle = obstacle  # why there is no trace
-        self.rowwise = rowwise  # whether each chain takes a call of the user's function
-        self.traced = evaluate if isinstance(evaluate, Batched) else None
-        fragile = self.traced is not None and self.traced.fragile
-        self._errors = NUMERICAL_ERRORS + ((RuntimeError, IndexError) if fragile else ())
-        if self.traced is not None and (fragile or self.traced.graph is None):
-            self.traced = None
-            self.obstacle = "it has an operation that cannot run in a compiled batch"
+    def __init__(self, batched: Batched, dim: int, whole: RowFunction | None = None) -> None:
+        """``whole`` takes all the rows at once, and serves where there is no recording."""
+        self.batched, self._dim, self._whole = batched, dim, whole
+        self.shared: tuple[Tensor, ...] = ()  # the function's further arguments
 
-    def block_size(self, device: torch.device, threads: int | None = None) -> int:
-        """How many chains to evaluate at once."""
-        widest, threads = self.work.widest, threads or torch.get_num_threads()
-        if device.type != "cpu":
-            return max(1, _BLOCK_ELEMENTS_DEVICE // widest)
-        fewest = max(2, min(_FEWEST_IN_BLOCK, 2**24 // widest))
-        return max(fewest, min(4096, threads * _BLOCK_ELEMENTS_THREAD // widest))
+    def given(self, *shared: Tensor) -> Density:
+        other = copy.copy(self)
+        other.shared = shared
+        return other
+
+    @property
+    def runner(self) -> Runner | None:
+        return self.batched.runner
+
+    @property
+    def rowwise(self) -> bool:
+        """Whether each chain takes a call of the user's function."""
+        return self.runner is None and self._whole is None
+
+    @property
+    def work(self) -> Work:
+        guess = Work(300, 100 * self._dim, 0, max(self._dim, 1024))
+        return self.runner.program.work if self.runner else guess
 
     def __call__(self, position: Tensor) -> tuple[Tensor, Tensor]:
-        size = 1 if self.rowwise else self.block_size(position.device)
-        if position.shape[0] > size:
-            return self._joined(position.split(size))
-        try:
-            log_prob, gradient = self._evaluate(position)
-        except self._errors as error:
-            if isinstance(error, torch.OutOfMemoryError):
-                raise
-            if len(position) > 1:
-                return self._joined(position.chunk(2))
-            return position.new_full((1,), torch.nan), torch.full_like(position, torch.nan)
+        if self.runner is None and self._whole is not None:
+            blocks = position.split(block_size(self.work.widest, position.device))
+            log_prob, gradient = joined([_halving(self._whole, block) for block in blocks])
+        else:
+            log_prob, gradient = self.batched(position, *self.shared)
         return log_prob, gradient
 
-    def _joined(self, parts: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        log_probs, gradients = zip(*map(self, parts), strict=True)
-        return torch.cat(log_probs), torch.cat(gradients)
+
+def _halving(function: RowFunction, rows: Tensor) -> Sequence[Tensor]:
+    """Narrow a failure down to its rows."""
+    try:
+        return function(rows)
+    except (*NUMERICAL_ERRORS, AssertionError):
+        if len(rows) == 1:
+            return _failure(rows)
+    return joined([_halving(function, half) for half in rows.chunk(2)])
+
+
+def _failure(position: Tensor) -> tuple[Tensor, Tensor]:
+    return position.new_full(position.shape[:-1], torch.nan), torch.full_like(position, torch.nan)
 
 
 def _with_gradient(log_prob: LogProb) -> RowFunction:
-    def both(position: Tensor) -> tuple[Tensor, Tensor]:
+    def both(position: Tensor, *shared: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             if not position.requires_grad:
                 position = position.detach().requires_grad_()
-            value = log_prob(position).to(position.dtype)
+            value = log_prob(position, *shared).to(position.dtype)
             gradient = None
             if value.requires_grad:
                 # The graph is retained because data may carry a history of its own.
@@ -84,34 +82,20 @@ def _with_gradient(log_prob: LogProb) -> RowFunction:
     return both
 
 
-def _guessed_work(dim: int) -> Work:
-    return Work(operations=300, elements=100 * dim, products=0, widest=max(dim, 1024))
+def from_one_chain(
+    log_prob: LogProb, points: Tensor, back_ends: BackEnds, shared: Sequence[Tensor] = ()
+) -> Density:
+    """From a function of (dim,) and of ``shared``, checked at ``points`` (n, dim)."""
+    batched = Batched(_with_gradient(log_prob), points, back_ends, shared, _failure)
+    return Density(batched, points.shape[1]).given(*shared)
 
 
-def from_one_chain(log_prob: LogProb, points: Tensor) -> Density:
-    """From a function of (dim,), checked at ``points`` (n, dim)."""
-    both = _with_gradient(log_prob)
-    try:
-        traced = batch(both, points)
-    except Untraceable as obstacle:
-        return Density(
-            lambda rows: [part[None] for part in both(rows[0])],
-            _guessed_work(points.shape[1]),
-            str(obstacle),
-            rowwise=True,
-        )
-    return Density(traced, traced.work)
-
-
-def from_batched(log_prob: LogProb, points: Tensor) -> Density:
+def from_batched(log_prob: LogProb, points: Tensor, back_ends: BackEnds) -> Density:
     """From a function of (chains, dim), checked at ``points`` (n, dim), n > 2."""
     _check_batched(log_prob, points)
-    try:
-        traced = batch(_with_gradient(lambda row: log_prob(row[None]).reshape(())), points)
-    except Untraceable as obstacle:
-        both = _with_gradient(lambda rows: log_prob(rows).reshape(len(rows)))
-        return Density(both, _guessed_work(points.shape[1]), str(obstacle))
-    return Density(traced, traced.work)
+    one = _with_gradient(lambda row: log_prob(row[None]).reshape(()))
+    whole = _with_gradient(lambda rows: log_prob(rows).reshape(len(rows)))
+    return Density(Batched(one, points, back_ends, (), _failure), points.shape[1], whole)
 
 
 def _check_batched(log_prob: LogProb, points: Tensor) -> None:

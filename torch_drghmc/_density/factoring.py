@@ -8,24 +8,27 @@ shift, and is multiplied out only when an operation needs its elements.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, fx
-from torch.utils._pytree import tree_map_only
+from torch import Tensor
 
-aten = torch.ops.aten
+from .program import Node, Program, aten, instances, replaced
+from .recording import replay
+
 Scalar = Tensor | float
 
 _REARRANGEMENTS = (
-    aten.t, aten.transpose, aten.permute, aten.squeeze, aten.unsqueeze, aten.reshape, aten.view,
-    aten._unsafe_view, aten.slice, aten.select,
+    aten.t, aten.transpose, aten.permute, aten.squeeze, aten.unsqueeze, aten.reshape, aten.slice,
+    aten.select,
 )  # fmt: skip
 _PRODUCTS = (aten.mv.default, aten.mm.default, aten.dot.default, aten.bmm.default)
 # The gradients of indexing, and where each has its summands after the first argument.
 _ACCUMULATIONS = {aten.index_put.default: 1, aten.index_add.default: 2, aten.scatter_add.default: 2}
+_FEWEST_ELEMENTS = 4  # in a tensor that is worth the trouble
 
 
 def _equals(scalar: Scalar, number: float) -> bool:
@@ -48,16 +51,31 @@ class _Held:
         return _Held(shape, self.core, _times(self.factor, by), shift)
 
 
-class Factoring(fx.Interpreter):
-    """Runs a pure program on tensors of ``like``'s dtype; all else passes through unchanged."""
+def factored(program: Program, inputs: Sequence[Tensor]) -> Program | None:
+    """None if there is too little to gain."""
+    work = program.work
+    if (
+        work.widest < _FEWEST_ELEMENTS
+        or sum(node.size for node in program.nodes if node.size >= _FEWEST_ELEMENTS)
+        < work.operations
+    ):
+        return None
+    return replay(program, inputs, _Factoring(program, inputs[0]).run)
 
-    def __init__(self, module: fx.GraphModule, like: Tensor, constants: list[Tensor]) -> None:
-        super().__init__(module)
-        self._like = like
-        self._inputs = [self._constant(constant) for constant in constants]
 
-    def __call__(self, argument: Tensor) -> Any:
-        return tree_map_only(_Held, self._expanded, self.run(argument, *self._inputs))
+class _Factoring:
+    """Runs a program on tensors of ``like``'s dtype; all else passes through unchanged."""
+
+    def __init__(self, program: Program, like: Tensor) -> None:
+        self._program, self._like = program, like
+        self._constants = {
+            id(constant): self._constant(constant)
+            for node in program.nodes
+            for constant in instances(Tensor, node.args)
+        }
+
+    def run(self, *inputs: Tensor) -> list[Tensor]:
+        return replaced(_Held, self._expanded, self._program.run(*inputs, apply=self._apply))
 
     def _constant(self, value: Tensor) -> Any:
         if not self._fits(value) or value.layout != torch.strided or not value.numel():
@@ -99,16 +117,21 @@ class Factoring(fx.Interpreter):
     def _bare(self, held: _Held) -> Tensor:
         return self._expanded(_Held(held.shape, held.core))
 
-    def call_function(self, target: Any, args: Any, kwargs: Any) -> Any:
+    def _apply(self, node: Node, args: Any, kwargs: Any) -> Any:
+        target = node.op
+        if node.size < _FEWEST_ELEMENTS and not any(instances(_Held, (*args, *kwargs.values()))):
+            if all(source.size < _FEWEST_ELEMENTS for source in node.sources):
+                return target(*args, **kwargs)
+        args = [self._constants.get(id(arg), arg) for arg in args]
         if not kwargs and args and self._fits(args[0]) and hasattr(target, "overloadpacket"):
             result = self._lazily(target, self._held(args[0]), args[1:])
             if result is not None:
                 return result
         shapes = [arg.shape for arg in args if isinstance(arg, (_Held, Tensor))]
         if torch.Tag.pointwise in getattr(target, "tags", ()) and not kwargs:
-            result = target(*tree_map_only(_Held, self._compact, args))
+            result = target(*replaced(_Held, self._compact, args))
             if not isinstance(result, Tensor):
-                return target(*tree_map_only(_Held, self._expanded, args))
+                return target(*replaced(_Held, self._expanded, args))
             shape = _broadcast(*shapes)
             if not self._fits(result):
                 return result.expand(shape)
@@ -117,8 +140,8 @@ class Factoring(fx.Interpreter):
                 if result.numel() == 1
                 else _Held(shape, result)
             )
-        args, kwargs = tree_map_only(_Held, self._expanded, (args, kwargs))
-        return target(*args, **kwargs)
+        kwargs = {name: replaced(_Held, self._expanded, arg) for name, arg in kwargs.items()}
+        return target(*replaced(_Held, self._expanded, args), **kwargs)
 
     def _lazily(self, target: Any, x: _Held, rest: Any) -> _Held | None:
         packet = target.overloadpacket
@@ -128,7 +151,7 @@ class Factoring(fx.Interpreter):
             )
         if packet is aten.neg:
             return x.scaled(-1, x.shape)
-        if packet is aten.sum or (packet in _REARRANGEMENTS and target is not aten.view.dtype):
+        if packet is aten.sum or packet in _REARRANGEMENTS:
             summed = packet is aten.sum
             if summed and x.core is None:
                 shape = tuple(target(self._bare(x), *rest).shape)

@@ -1,174 +1,244 @@
-"""Record the tensor operations of a function as a graph.
+"""Record the tensor operations of a function as a program.
 
 ``make_fx`` does a similar job, but it refuses ``.item()`` even on data, and it spends seconds on
 imports and metadata that a short run cannot repay. This recorder follows which values depend on
-the input, and objects only when Python reads one of those.
+the inputs, and does all other work once. Where Python reads a truth value or an integer that does
+depend on them, the program keeps the branch that was taken, and a guard.
 """
 
 from __future__ import annotations
 
+import functools
 import operator
-import os
-import sysconfig
-import traceback
 import warnings
-from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, fx
+from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
-aten = torch.ops.aten
+from .graph import Graph
+from .lines import user_line
+from .memory import Memory
+from .program import Node, Program, aten, instances, replaced
+from .rewrites import REWRITES
 
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
-_LIBRARIES = tuple(os.sep + name + os.sep for name in ("torch", "pyro", "opt_einsum"))
 _READS_VALUES = {"tolist", "numpy", "__array__"}
-_SHAPE_FROM_VALUES = {aten.nonzero, aten.masked_select, aten._unique2, aten.unique_dim}
-_IN_PLACE = {aten.masked_fill_, aten.add_, aten.sub_, aten.mul_, aten.div_, aten.logical_and_}
+_MASK_READERS = {aten.nonzero.default: 0, aten.masked_select.default: 1}
+_INDEXERS = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
+_SHAPE_ALONE = {"zeros_like", "ones_like", "full_like", "empty_like", "is_same_size"}
+_FILLS = {aten.copy_, aten.fill_}
 
 
 class Untraceable(Exception):
     """The function cannot be batched; the message says where and why."""
 
 
-@dataclass
-class Program:
-    """A graph whose arguments are the input and then ``constants``."""
-
-    graph: fx.Graph
-    constants: list[Tensor]
-
-    def module(self) -> fx.GraphModule:
-        return fx.GraphModule(torch.nn.Module(), self.graph)
-
-
-def user_line(frames: Sequence[traceback.FrameSummary] | None = None) -> str:
-    """The innermost line of the model that is running, outside torch and Pyro if there is one."""
-    frames = list(traceback.extract_stack() if frames is None else frames)
-    ours = [i for i, frame in enumerate(frames) if frame.filename.startswith(_PACKAGE)]
-    inside = [f for f in frames[ours[0] if ours else 0 :] if not f.filename.startswith(_PACKAGE)]
-    standard = sysconfig.get_path("stdlib")
-    own = [
-        frame
-        for frame in inside
-        if not any(library in frame.filename for library in _LIBRARIES)
-        and not frame.filename.startswith("<eval_with_key>")
-        and not (frame.filename.startswith(standard) and "-packages" not in frame.filename)
-    ]
-    frame = (own or inside or frames)[-1]
-    return f"{frame.filename}:{frame.lineno}" + (f" (`{frame.line}`)" if frame.line else "")
-
-
-def _storage(tensor: Tensor) -> int:
-    return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else id(tensor)
-
-
-class _Mode(TorchDispatchMode):
+class Mode(TorchDispatchMode):
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
         return False  # The default imports torch._dynamo, which takes seconds.
 
 
-class _Recorder(_Mode):
-    def __init__(self, argument: Tensor) -> None:
+class _Traits(NamedTuple):
+    mutates: bool
+    composite: bool
+    needs_values: bool
+
+
+@functools.cache
+def _traits(op: Any) -> _Traits:
+    name = op.overloadpacket.__name__
+    return _Traits(
+        op._schema.is_mutable,
+        torch._C._dispatch_has_kernel_for_dispatch_key(op.name(), "CompositeImplicitAutograd"),
+        not (name.startswith("new_") or name in _SHAPE_ALONE),
+    )
+
+
+class Recorder(Mode):
+    def __init__(self, inputs: Sequence[Tensor]) -> None:
         super().__init__()
-        self.graph = fx.Graph()
-        self.last_placeholder = self.graph.placeholder("argument")
-        # Tensors are held so that their ids and storages are not reused.
-        self.nodes: dict[int, tuple[Tensor, fx.Node]] = {
-            id(argument): (argument, self.last_placeholder)
-        }
-        self.varying = {_storage(argument)}
-        self.holders = Counter({_storage(argument): 2})  # tensors on a storage; 2 if not ours
-        self.constants: list[Tensor] = []
-        self.checks: list[Tensor] = []  # LAPACK codes, or booleans that should hold
+        self._graph = Graph()
+        self._memory = Memory(self._graph)
+        self._inputs = [Node(None, (), {}, tensor.shape, tensor.dtype) for tensor in inputs]
+        for tensor, node in zip(inputs, self._inputs, strict=True):
+            self._memory.bind(tensor, node)
+        self._checks: list[Tensor] = []  # LAPACK codes, or booleans that should hold
+        self.guards: dict[Node, tuple[Tensor, str]] = {}  # what should be true, and its line
 
     def varies(self, value: Any) -> bool:
-        return isinstance(value, Tensor) and _storage(value) in self.varying
+        """Whether the data flow leads from an input to ``value``."""
+        return isinstance(value, Tensor) and self._memory.varies(value)
 
-    def node(self, value: Any) -> Any:
-        if isinstance(value, (list, tuple)):
-            return [self.node(item) for item in value]
-        if not isinstance(value, Tensor):
-            return value
-        if id(value) not in self.nodes:
-            if self.varies(value):
-                raise Untraceable(f"{user_line()} takes a latent value out of torch's sight")
-            with self.graph.inserting_after(self.last_placeholder):
-                self.last_placeholder = self.graph.placeholder(f"constant_{len(self.constants)}")
-            self.constants.append(value)
-            self.holders[_storage(value)] += 2
-            self.nodes[id(value)] = (value, self.last_placeholder)
-        return self.nodes[id(value)][1]
+    def opaque(self, op: Any, args: Sequence[Tensor], results: Sequence[Tensor]) -> None:
+        """Let ``results`` stand for ``op(*args)``, which a back end knows how to run."""
+        with torch.utils._python_dispatch._disable_current_modes():
+            self._note(op, replaced(Tensor, self._memory.source, args), {}, results)
 
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        varies = any(self.varies(value) for value in tree_leaves((args, kwargs)))
-        if func is aten._linalg_check_errors.default:
-            # It would raise for the whole batch. The caller makes that one chain's NaN instead.
-            self.checks.append(args[0])
-            return None
-        if func is aten._is_all_true.default and varies:
-            # Likewise for the argument checks of torch.distributions.
-            if not _is_nan_check(self.node(args[0])):
-                self.checks.append(args[0])
-            return torch.ones((), dtype=torch.bool, device="cpu")
-        if varies and self._shape_depends_on_values(func, args):
-            raise Untraceable(f"{user_line()} makes a shape depend on a latent value")
-        node_args = tuple(self.node(args))
-        node_kwargs = {name: self.node(value) for name, value in kwargs.items()}
-        result = func(*args, **kwargs)
-        outputs = result if isinstance(result, (list, tuple)) else [result]
-        if not any(isinstance(output, Tensor) for output in outputs):
-            if varies and result is not None and func is not aten.is_same_size.default:
-                raise Untraceable(f"{user_line()} reads a latent value in Python")
-            return result
+        traits = _traits(op)
+        if not any(map(self._memory.varies, instances(Tensor, (*args, *kwargs.values())))):
+            if traits.mutates:
+                for tensor in instances(Tensor, (args[0], kwargs.get("out"))):
+                    self._memory.protect(tensor)
+            return op(*args, **kwargs)
+        if not traits.needs_values:
+            return op(*args, **kwargs)
+        if traits.composite:
+            with self:
+                return op.decompose(*args, **kwargs)
+        if op.overloadpacket in _INDEXERS:
+            args = (args[0], self._without_masks(args[1]), *args[2:])
+        if traits.mutates:
+            return self._mutate(op, args, kwargs)
+        if op in _SPECIAL:
+            with self:
+                return _SPECIAL[op](self, op, *args, **kwargs)
+        if op in REWRITES:
+            with self:
+                if (result := REWRITES[op](*args, **kwargs)) is not NotImplemented:
+                    return result
 
-        target = aten.clone.default if func is aten.lift_fresh.default else func
-        if self._overwrites_a_temporary(func, args):
-            target = getattr(getattr(aten, func.overloadpacket.__name__[:-1]), func._overloadname)
-        node = self.graph.call_function(target, node_args, node_kwargs)
-        for index, output in enumerate(outputs):
-            if isinstance(output, Tensor):
-                own = node
-                if output is not result:
-                    own = self.graph.call_function(operator.getitem, (node, index))
-                self.holders[_storage(output)] += id(output) not in self.nodes
-                self.nodes[id(output)] = (output, own)
-                if varies and not only_needs_shape(func):
-                    self.varying.add(_storage(output))
+        sources = replaced(Tensor, self._memory.source, args)
+        named = {name: replaced(Tensor, self._memory.source, arg) for name, arg in kwargs.items()}
+        result = op(*args, **kwargs)
+        if op is not aten.as_strided.default:  # That one is a lookup in the storage.
+            self._note(op, sources, named, result)
         return result
 
-    def _overwrites_a_temporary(self, func: Any, args: Any) -> bool:
-        """Then the pure operation serves, and spares functionalization's second of imports."""
-        return (
-            func.overloadpacket in _IN_PLACE
-            and self.holders[_storage(args[0])] == 1
-            and all(a.dtype in (args[0].dtype, torch.bool) for a in args if isinstance(a, Tensor))
-        )
+    def _note(self, op: Any, args: Any, kwargs: dict[str, Any], result: Any) -> None:
+        graph = self._graph
+        if isinstance(result, Tensor):
+            node = graph.operation(op, args, kwargs, tuple(result.shape), result.dtype)
+            self._memory.bind(result, node)
+        elif isinstance(result, (list, tuple)):
+            if "unique" in op.__name__:
+                raise Untraceable(f"{user_line()} makes a shape depend on a latent value")
+            node = graph.operation(op, args, kwargs, tuple(result[0].shape) if result else (), None)
+            for index, part in enumerate(result):
+                if isinstance(part, Tensor):
+                    item = graph.add(operator.getitem, (node, index), part.shape, part.dtype)
+                    self._memory.bind(part, item)
+        elif result is not None:
+            raise Untraceable(f"{user_line()} reads a latent value in Python")
 
-    def _shape_depends_on_values(self, func: Any, args: Any) -> bool:
-        if func is aten.index.Tensor:
-            return any(self.varies(index) and index.dtype == torch.bool for index in args[1])
-        return func.overloadpacket in _SHAPE_FROM_VALUES
+    def _mutate(self, op: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        """Record the pure form of the operation, and a write of its result."""
+        packet, target = op.overloadpacket, kwargs.get("out", args[0])
+        pure_kwargs = {name: arg for name, arg in kwargs.items() if name != "out"}
+        pure = packet if "out" in kwargs else getattr(aten, packet.__name__[:-1], None)
+        pure_args = args
+        if packet is aten._index_put_impl_:
+            pure, pure_args, pure_kwargs = aten.index_put, args[:4], {}
+        if pure is None or not ("out" in kwargs or packet.__name__.endswith("_")):
+            raise Untraceable(f"{user_line()} overwrites a latent value with {op}")
+        with self:
+            if packet in _FILLS or packet is aten.zero_:
+                value = torch.as_tensor(args[1] if packet in _FILLS else 0, dtype=target.dtype)
+                value = value.to(target.device).expand(target.shape)
+            else:
+                value = pure(*pure_args, **pure_kwargs).to(target.dtype)
+        source = self._memory.source(value)
+        if not isinstance(source, Node):
+            source = self._graph.add(aten.alias.default, (source,), value.shape, value.dtype)
+        if torch.Tag.inplace_view not in op.tags:
+            if target.shape != value.shape:
+                target.resize_(value.shape)
+            self._memory.protect(target)
+            self._memory.write(target, source)
+        result = op(*args, **kwargs)
+        self._memory.bind(target, source)
+        return result
+
+    def _without_masks(self, indices: Sequence[Tensor | None]) -> list[Tensor | None]:
+        """Masks become the places that they mark, so that the program's shapes are static."""
+        plain: list[Tensor | None] = []
+        for index in indices:
+            if index is not None and index.dtype in (torch.bool, torch.uint8):
+                with self:
+                    plain += self._frozen(index).nonzero().unbind(1)
+            else:
+                plain.append(index)
+        return plain
+
+    def _frozen(self, value: Tensor) -> Tensor:
+        """A constant with the present values of ``value``, and a guard that it keeps them."""
+        if not self.varies(value):
+            return value
+        with torch.utils._python_dispatch._disable_current_modes():
+            constant = value.detach().clone()
+        holds = (value == constant).all()
+        node = self._memory.source(holds)
+        assert isinstance(node, Node)
+        self.guards.setdefault(node, (holds, user_line()))
+        return constant
+
+    def _read(self, op: Any, value: Tensor) -> Any:
+        if value.is_floating_point() or value.is_complex():
+            raise Untraceable(f"{user_line()} reads a latent value in Python")
+        return op(self._frozen(value))
+
+    def _compare(self, op: Any, one: Tensor, other: Tensor, *args: Any, **kwargs: Any) -> bool:
+        if op is aten.equal.default:
+            return one.shape == other.shape and bool((one == other).all())
+        return bool(torch.isclose(one, other, *args, **kwargs).all())
+
+    def _by_mask(self, op: Any, *args: Tensor) -> Tensor:
+        mask = self._frozen(args[_MASK_READERS[op]] != 0)
+        if op is aten.nonzero.default:
+            return mask.nonzero()
+        values, mask = torch.broadcast_tensors(args[0], mask)
+        return values[mask]
+
+    def _check(self, op: Any, value: Tensor, *args: Any, **kwargs: Any) -> Tensor | None:
+        """LAPACK's errors and the argument checks of distributions would raise for the whole batch.
+        They make that one chain's first output NaN instead."""
+        node = self._memory.source(value)
+        # x == x would cost a pass over the data, and a NaN that matters reaches the output anyway.
+        if not (
+            isinstance(node, Node) and node.op is aten.eq.Tensor and node.args[0] is node.args[1]
+        ):
+            self._checks.append(value)
+        is_test = op is aten._is_all_true.default
+        return torch.ones((), dtype=torch.bool, device="cpu") if is_test else None
+
+    def program(self, outputs: Sequence[Tensor]) -> Program:
+        outputs = list(outputs)
+        with self, torch.no_grad():
+            for check in self._checks if outputs[0].is_floating_point() else ():
+                passed = check if check.dtype == torch.bool else check == 0
+                outputs[0] = torch.where(passed.all(), outputs[0], torch.nan)
+            if self.guards:
+                failed = outputs[0].new_zeros((), dtype=torch.int32)
+                for number, (holds, _) in reversed(list(enumerate(self.guards.values(), 1))):
+                    failed = torch.where(holds, failed, number)
+                outputs.append(failed)
+        sources = [self._memory.source(output) for output in outputs]
+        lines = [line for _, line in self.guards.values()]
+        return Program(self._inputs, self._graph.nodes, sources, lines)
 
 
-def _is_nan_check(node: fx.Node) -> bool:
-    """x == x would cost a pass over the data, and a NaN that matters reaches the density anyway."""
-    return node.target is aten.eq.Tensor and node.args[0] is node.args[1]
+_SPECIAL: dict[Any, Callable[..., Any]] = {
+    aten._local_scalar_dense.default: Recorder._read,
+    aten.equal.default: Recorder._compare,
+    aten.allclose.default: Recorder._compare,
+    aten._linalg_check_errors.default: Recorder._check,
+    aten._is_all_true.default: Recorder._check,
+    **dict.fromkeys(_MASK_READERS, Recorder._by_mask),
+}
 
 
-class _ReadGuard(TorchFunctionMode):
-    """Catches the reads that never reach the dispatcher."""
+class _PythonReads(TorchFunctionMode):
+    """Catches the reads that never reach the dispatcher, or reach it in a worse form."""
 
-    def __init__(self, recorder: _Recorder) -> None:
+    def __init__(self, recorder: Recorder) -> None:
         super().__init__()
-        self.recorder = recorder
+        self._varies = recorder.varies
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
@@ -177,49 +247,56 @@ class _ReadGuard(TorchFunctionMode):
             tensor, mask, value = args
             tensor.masked_fill_(mask[(..., *[None] * (tensor.dim() - mask.dim()))], value)
             return None
+        if name == "__bool__" and args[0].is_floating_point():
+            args = (args[0] != 0,)
         reads = name in _READS_VALUES or (
             name in ("tensor", "as_tensor") and bool(args) and isinstance(args[0], (list, tuple))
         )
-        if reads and any(self.recorder.varies(value) for value in tree_leaves(args[0])):
+        if reads and any(map(self._varies, instances(Tensor, args[:1]))):
             raise Untraceable(f"{user_line()} reads a latent value in Python")
         return func(*args, **(kwargs or {}))
 
     def _is_masked_fill(self, tensor: Tensor, index: Any, value: Any) -> bool:
-        is_mask = self.recorder.varies(index) and index.dtype == torch.bool
+        is_mask = self._varies(index) and index.dtype == torch.bool
         return is_mask and isinstance(value, (int, float))
 
 
-def only_needs_shape(func: Any) -> bool:
-    name = getattr(func, "__name__", "").split(".")[0]
-    return name.startswith("new_") or name in ("zeros_like", "ones_like", "full_like", "empty_like")
+@contextmanager
+def recording(inputs: Sequence[Tensor]) -> Iterator[Recorder]:
+    """Follow code that may do anything with ``inputs``, which must not share storage."""
+    recorder = Recorder(inputs)
+    with recorder, _PythonReads(recorder), warnings.catch_warnings():
+        # Torch says this of float(latent), once. The caller's warning also names the line.
+        warnings.filterwarnings("ignore", "Converting a tensor with requires_grad")
+        yield recorder
 
 
-def record(function: Callable[[Tensor], Sequence[Tensor]], argument: Tensor) -> Program:
-    """Record ``function`` at ``argument``. A failed check makes the first output NaN."""
-    recorder = _Recorder(argument)
-    with recorder:
-        with _ReadGuard(recorder), warnings.catch_warnings():
-            # Torch says this of float(latent), once. The caller's warning also names the line.
-            warnings.filterwarnings("ignore", "Converting a tensor with requires_grad")
-            first, *rest = function(argument)
-        for check in recorder.checks:
-            passed = check if check.dtype == torch.bool else check == 0
-            first = torch.where(passed.all(), first, torch.nan)
-    recorder.graph.output(recorder.node([first, *rest]))
-    return Program(recorder.graph, [constant.detach() for constant in recorder.constants])
+def record(function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) -> Program:
+    with recording(inputs) as recorder:
+        outputs = function(*inputs)
+    return recorder.program(outputs)
+
+
+def replay(program: Program, inputs: Sequence[Tensor], run: Callable[..., Any]) -> Program:
+    """Record ``run``, which computes the outputs of ``program`` in another way."""
+    with Recorder(inputs) as recorder:
+        outputs = run(*inputs)
+    result = recorder.program(outputs)
+    result.guards = program.guards
+    return result
 
 
 def random_line(function: Callable[[], object]) -> str | None:
     """The last line of ``function`` that draws random numbers from torch."""
     lines: list[str | None] = [None]
 
-    class Watcher(_Mode):
+    class Watcher(Mode):
         def __torch_dispatch__(
-            self, func: Any, types: Any, args: Any = (), kwargs: Any = None
+            self, op: Any, types: Any, args: Any = (), kwargs: Any = None
         ) -> Any:
-            if torch.Tag.nondeterministic_seeded in func.tags:
+            if torch.Tag.nondeterministic_seeded in op.tags:
                 lines.append(user_line())
-            return func(*args, **(kwargs or {}))
+            return op(*args, **(kwargs or {}))
 
     with Watcher():
         function()

@@ -53,7 +53,7 @@ class State(NamedTuple):
 
 
 class Parameters(NamedTuple):
-    """Tensors throughout, so that tuning needs no new compilation."""
+    """Tensors throughout, so that tuning needs no new recording."""
 
     step_sizes: Tensor  # (stages,)
     num_steps: Tensor  # (stages,)

@@ -7,7 +7,7 @@ nothing is read on the host. Choices use ``where``, since a mask multiplied in t
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -16,7 +16,7 @@ from .metric import Metric
 from .rules import Arrival, Verdict, paper_rule, slice_rule
 from .state import Counts, Parameters, Point, State, select
 
-ValueAndGradient = Callable[[Tensor], tuple[Tensor, Tensor]]
+ValueAndGradient = Callable[[Tensor], Sequence[Tensor]]
 
 # An iteration diverges if its last, smallest step raises the energy by more than this.
 DIVERGENT_RISE = 50.0

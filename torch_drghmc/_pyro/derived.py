@@ -12,7 +12,8 @@ from pyro.infer import infer_discrete
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .._density.batching import map_rows
+from .._density.batching import Batched
+from .._density.mapping import TorchRunner
 from .._layout import Layout
 from .._run.storage import available_bytes
 from .model import BoundModel
@@ -115,7 +116,7 @@ def _over_draws(
             f"Sites {list(names)} need {needed / 1e9:,.1f} GB for {len(rows)} draws, and "
             f"{free / 1e9:,.1f} GB is free. Run fewer chains or draws."
         )
-    mapped = map_rows(one, points)
+    mapped = Batched(one, points, [TorchRunner])
     results = [rows.new_empty(len(rows), *e.shape, dtype=e.dtype) for e in examples]
     step = max(1, _CHUNK_ELEMENTS // max(1, sum(example.numel() for example in examples)))
     for start in range(0, len(rows), step):

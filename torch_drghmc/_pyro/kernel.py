@@ -13,7 +13,7 @@ from torch.distributions import Transform
 from .._settings import Settings, choose_seed, whole_number
 from .._warnings import warn
 from .posterior import Posterior, isolated
-from .single_chain import SingleChain, fork_safe
+from .single_chain import SingleChain
 
 _NUTS_KEYWORDS = (
     "adapt_step_size", "adapt_mass_matrix", "full_mass", "use_multinomial_sampling", "jit_compile",
@@ -94,7 +94,7 @@ class DRGHMC(MCMCKernel):
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         seed = choose_seed(None)
         given = {name: value[None] for name, value in (self._given_params or {}).items()}
-        with isolated(seed), fork_safe():
+        with isolated(seed, fork_safe=True):
             posterior = Posterior(self, args, kwargs, given, self._given_transforms, seed)
             self._chain = SingleChain(posterior, self._settings, seed, warmup_steps, self._saved)
         # A driver holds on to this dict from its first run, so it is updated in place.

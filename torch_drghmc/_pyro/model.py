@@ -13,7 +13,7 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 from torch.distributions import Transform
 
-from .._density.batching import NUMERICAL_ERRORS
+from .._density.mapping import NUMERICAL_ERRORS
 from .._layout import Layout
 from .._settings import check_names
 from .observations import inspect_observations, outside_support

@@ -14,11 +14,15 @@ from torch import Tensor
 from torch.distributions import Transform
 from torch.utils._pytree import tree_leaves
 
-from .._density.batching import NUMERICAL_ERRORS, map_rows
+from .. import _threads
+from .._density.batching import Batched
 from .._density.density import Density, from_one_chain
+from .._density.lines import advice
+from .._density.mapping import NUMERICAL_ERRORS
 from .._density.recording import random_line
+from .._engine.chains import probe_points
+from .._engine.engine import runners
 from .._layout import Layout
-from .._run.chains import probe_points
 from .._run.checkpoint import digest
 from .._run.starts import ATTEMPTS, borrow, search
 from .._run.state import Target
@@ -29,7 +33,7 @@ from .starts import Starts, flatten_params
 
 
 @contextmanager
-def isolated(seed: int | None = None) -> Iterator[None]:
+def isolated(seed: int | None = None, fork_safe: bool = False) -> Iterator[None]:
     """Hide the model from outer handlers, and restore validation and the global random streams.
 
     Validation is off because it reads latent values in Python, which stops batching.
@@ -43,6 +47,7 @@ def isolated(seed: int | None = None) -> Iterator[None]:
             torch.random.fork_rng(devices=devices),
             torch.inference_mode(False),
             torch.no_grad(),
+            _threads.one_thread(fork_safe),
         ):
             if seed is not None:
                 torch.default_generator.manual_seed(seed % 2**63)
@@ -92,13 +97,12 @@ class Posterior:
         self._starts.give(*flatten_params(given, self.coordinates, self.like))
         self._points = _points_to_trace_at(log_prob, self._starts, self.like)
         _check_deterministic(log_prob, self._points[0])
-        self.density: Density = from_one_chain(log_prob, self._points)
-        if self.density.rowwise:
+        self.back_ends = runners(kernel._settings, self.like.device)
+        self.density: Density = from_one_chain(log_prob, self._points, self.back_ends)
+        if obstacle := self.density.batched.obstacle:
             warn(
                 f"The model cannot be batched, so chains run one at a time, which is much slower: "
-                f"{self.density.obstacle}. Keep latent values in tensors: write "
-                "torch.where(x > 0, a, b) for a branch, and torch functions for .item(), float(), "
-                "math and NumPy."
+                f"{obstacle}. {advice(obstacle)}"
             )
 
     def target(self, sites: Sequence[str] | None) -> Target:
@@ -119,8 +123,10 @@ class Posterior:
         outputs = Layout(
             {name: value.shape for name, value in constrained(self._points[0]).items()}
         )
-        mapped = map_rows(
-            lambda flat: [outputs.join(constrained(flat)).to(flat.dtype)], self._points
+        mapped = Batched(
+            lambda flat: [outputs.join(constrained(flat)).to(flat.dtype)],
+            self._points,
+            self.back_ends,
         )
         return Target(
             self.density,

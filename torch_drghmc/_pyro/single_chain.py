@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-import multiprocessing
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._run.chains import is_finite
+from .._engine.chains import is_finite
+from .._engine.engine import Engine
+from .._ranks import Ranks
 from .._run.driver import announce
-from .._run.engine import Engine
-from .._run.ranks import Ranks
 from .._run.sampler import Sampler
 from .._run.state import Sampling
 from .._settings import Settings
@@ -23,20 +20,6 @@ from .sites import to_support
 
 # Draws are computed ahead, up to this many iterations, and dropped if the driver moves the chain.
 _LOOKAHEAD = 128
-
-
-@contextmanager
-def fork_safe() -> Iterator[None]:
-    """OpenMP hangs in a forked worker if the parent has used it."""
-    threads = torch.get_num_threads()
-    in_worker = multiprocessing.parent_process() is not None
-    if in_worker:
-        torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        if in_worker:
-            torch.set_num_threads(threads)
 
 
 class SingleChain:
@@ -66,8 +49,7 @@ class SingleChain:
         self._dependent = [n for n in latents if self._model and n not in posterior.transforms]
         self._target = posterior.target(None)
         engine = Engine(posterior.density, settings)
-        # The driver does not tell its kernel num_samples, which is warmup_steps by default.
-        self._sampler = Sampler(self._target, engine, Ranks(), seed, warmup_steps, warmup_steps)
+        self._sampler = Sampler(self._target, engine, Ranks(), seed, warmup_steps)
         self._ids = torch.zeros(1, dtype=torch.int64, device=posterior.like.device)
         self._steps_left = warmup_steps
         self._warmup: WarmupState | None = None
@@ -82,7 +64,7 @@ class SingleChain:
     def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
         moved = not torch.equal(self._flat(params), self._last)
         if moved or (not self._ahead and (self._state is None or not self._steps_left)):
-            with isolated(), fork_safe():
+            with isolated(fork_safe=True):
                 self._compute(params, moved)
         if self._steps_left:
             # The warm-up is done, and the driver discards these steps.
@@ -120,9 +102,10 @@ class SingleChain:
             self._ahead = [(self._as_params(position)[0], position[0], False)]
             return
         draws = max(1, min(self._unbroken, _LOOKAHEAD // tuning.steps_per_sample))
-        expected = max(0, (sampler.warmup.steps or 0) - self._served - draws)
-        state = state._replace(plan=sampler.plan(state, tuning, draws, expected))
-        stretch = sampler.stretch(state, tuning, draws)
+        # The driver does not tell its kernel num_samples, which is warmup_steps by default.
+        stretch = sampler.stretch(
+            state, tuning, draws, max(sampler.warmup.steps or 0, self._served)
+        )
         self._state, self._unbroken = sampler.after(state, stretch), self._unbroken + draws
         positions, diverged = stretch.draws[0].clone(), (stretch.statistics[0, :, 1] > 0).tolist()
         self._ahead = list(zip(self._as_params(positions), positions, diverged, strict=True))[::-1]
@@ -168,7 +151,7 @@ class SingleChain:
     def diagnostics(self) -> dict[str, Any]:
         problems: tuple[str, ...] = ()
         if self._warmup is not None and self._state is not None:
-            with isolated(), fork_safe():
+            with isolated(fork_safe=True):
                 problems = self._sampler.problems(self._warmup, self._state, Ranks())
         announce(problems)
         return {

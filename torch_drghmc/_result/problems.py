@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from .._kernel.state import Counts
-from .._run.ranks import Ranks
+from .._ranks import Ranks
 from .._statistics import critical_z, separated, significant_means
+from .._warnings import separate_modes
 from .monitor import Monitor
 
 _FALSE_ALARMS = 1e-4  # for each kind of test, over all coordinates
@@ -20,21 +21,6 @@ _LEAST_ESS = 50
 _STUCK_ITERATIONS = 100
 
 _LONGER = "Raise warmup_steps and steps_per_sample, or leave both unset"
-
-
-def separate_modes(name: str) -> str:
-    return (
-        f"The chains form separate groups in {name} and do not move between them. The posterior "
-        "may have several modes, whose weights in the draws are then arbitrary. If the modes are "
-        "relabellings, order the components; otherwise sample each mode from its own start."
-    )
-
-
-def runaway(name: str) -> str:
-    return (
-        f"{name} runs off to infinity, so the posterior is probably improper. Give it a proper "
-        "prior."
-    )
 
 
 def find_problems(

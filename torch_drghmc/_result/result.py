@@ -13,7 +13,7 @@ from torch import Tensor
 from .. import _archive, diagnostics
 from .._kernel.metric import Metric
 from .._layout import Layout
-from .._run.ranks import Ranks
+from .._ranks import Ranks
 from . import summary
 from .export import to_arviz
 from .monitor import Moments
@@ -47,7 +47,7 @@ class Result:
     num_restarts: Tensor  # (chains,): times that warm-up moved the chain to another's place
     tuning: dict[str, Any]  # keywords that give a later run the same kernel
     warnings: tuple[str, ...]
-    compiled: bool
+    route: str  # "native", "torch.compile", "torch" or "chain by chain"
     seconds: dict[str, float]  # of this process: "compile", "warmup" and "sampling"
     _layout: Layout
     _moments: Moments | None
@@ -57,6 +57,10 @@ class Result:
     def __repr__(self) -> str:
         sizes = f"{len(self.num_iterations)} chains × {self.num_samples} draws"
         return f"<Result: {sizes} of {self._layout.size} values, {len(self.warnings)} warnings>"
+
+    @property
+    def compiled(self) -> bool:
+        return self.route in ("native", "torch.compile")
 
     @property
     def samples(self) -> dict[str, Tensor]:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._layout import Layout
-from .._run.ranks import Ranks
+from .._ranks import Ranks
 from .monitor import Moments
 
 if TYPE_CHECKING:
@@ -89,7 +89,7 @@ def health(result: Result, total: dict[str, Any]) -> str:
     lines = [
         f"{total['chains']} chains × {result.num_samples} draws, {tuning['steps_per_sample']} "
         f"iterations a draw, {total['gradients'] / iterations:.2f} gradients an iteration, "
-        + ("compiled." if result.compiled else "uncompiled."),
+        f"route: {result.route}.",
         f"Step size {tuning['step_size']:.3g}, damping {tuning['damping']:.2g}. "
         f"Accepted by stage: {stages}.",
         f"Number of divergences: {total['divergences']}. Non-finite proposals: "

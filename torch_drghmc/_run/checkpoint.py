@@ -13,14 +13,13 @@ from torch import Tensor
 
 from .. import _archive
 from .._density.batching import nudged
+from .._engine.chains import Chains, Tuning
 from .._kernel.metric import Metric
 from .._kernel.state import Counts
+from .._ranks import Ranks
 from .._result.monitor import Moments, Monitor
 from .._settings import RunOptions, Settings
 from .._warmup.state import WarmupState, Window
-from .chains import Chains, Tuning
-from .plan import Plan
-from .ranks import Ranks
 from .state import RunState, Sampling, Target
 from .storage import DrawStore
 
@@ -221,9 +220,6 @@ def _decode(state: dict[str, Any], device: torch.device) -> RunState:
         }
         return kind(**(moved | parts))
 
-    def plan(values: dict[str, Any]) -> Plan:
-        return Plan(tuple(values["compiled"]), values["forgone"], values["pace"])
-
     saved, window, sampling = state["warmup"], state["warmup"]["window"], state["sampling"]
     if window is not None:
         window = build(
@@ -234,7 +230,6 @@ def _decode(state: dict[str, Any], device: torch.device) -> RunState:
         saved,
         chains=build(Chains, saved["chains"]),
         tuning=build(Tuning, saved["tuning"], metric=build(Metric, saved["tuning"]["metric"])),
-        plan=plan(saved["plan"]),
         window=window,
         problems=tuple(saved["problems"]),
     )
@@ -243,7 +238,6 @@ def _decode(state: dict[str, Any], device: torch.device) -> RunState:
             Sampling,
             sampling,
             chains=build(Chains, sampling["chains"]),
-            plan=plan(sampling["plan"]),
             counts=build(Counts, sampling["counts"]),
             monitor=build(Monitor, sampling["monitor"], ("sums",)),
             moments=Moments(**sampling["moments"]) if sampling["moments"] else None,

@@ -11,15 +11,15 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from .._engine.chains import Tuning
+from .._engine.engine import Engine, Stretch
+from .._ranks import Ranks
 from .._result.monitor import Moments
 from .._result.result import Result
 from .._settings import RunOptions, Settings
 from .._warmup.state import WarmupState
 from .._warnings import ConvergenceWarning, warn
-from .chains import Tuning
 from .checkpoint import Checkpoint
-from .engine import Engine, Interrupted, Stretch
-from .ranks import Ranks
 from .sampler import Sampler
 from .state import RunState, Sampling, Target
 from .storage import DrawStore, check_room
@@ -28,8 +28,8 @@ from .storage import DrawStore, check_room
 Hook = Callable[[Tensor, str, int], None]
 
 # All chains meet at the end of a stretch. Longer ones wait less for the slowest chain; shorter
-# ones hold less memory and are checkpointed more often.
-_STRETCH_SECONDS = 8.0
+# ones hold less memory and lose less to Ctrl-C.
+_STRETCH_SECONDS = 2.0
 _STRETCH_ELEMENTS = 2**22
 
 
@@ -58,9 +58,7 @@ class Run:
             seed = self.checkpoint.seed
         self.engine = Engine(target.density, settings)
         steps = options.warmup_steps
-        self.sampler = Sampler(
-            target, self.engine, self.ranks, seed, steps, options.num_samples, steps or 0
-        )
+        self.sampler = Sampler(target, self.engine, self.ranks, seed, steps, steps or 0)
         self.seconds = {"warmup": 0.0, "sampling": 0.0}
 
     def _allocate(self) -> DrawStore | None:
@@ -79,8 +77,8 @@ class Run:
             try:
                 self._timed("warmup", self._warm_up, bar)
                 self._timed("sampling", self._sample, bar)
-            except KeyboardInterrupt as interruption:
-                return self._interrupted(interruption)
+            except KeyboardInterrupt:
+                return self._interrupted()
         assert self.state is not None and self.state.sampling is not None
         warmup, sampling = self.state.warmup, self.state.sampling
         problems = self.sampler.problems(warmup, sampling, self.ranks)
@@ -130,13 +128,11 @@ class Run:
         bar.reset(total)
         while (start := sampling.drawn) < total:
             draws = min(self._stretch_length(sampling, tuning), total - start)
-            plan = self.sampler.plan(sampling, tuning, draws, total - start - draws)
-            sampling = sampling._replace(plan=plan)
 
             def report(fraction: float, start: int = start, draws: int = draws) -> None:
                 bar.update(start + int(fraction * draws) - bar.n)
 
-            stretch = self.sampler.stretch(sampling, tuning, draws, report)
+            stretch = self.sampler.stretch(sampling, tuning, draws, total, report)
             sampling = self._keep(sampling, stretch)
             self.state = RunState(warmup, sampling)
             report(1.0)
@@ -146,13 +142,14 @@ class Run:
                     self.hook(position.clone(), "Sample", start + index)
 
     def _stretch_length(self, sampling: Sampling, tuning: Tuning) -> int:
-        fast = self.target.density.traced is not None and self.settings.compile is not False
-        seconds = tuning.steps_per_sample * self.engine.planner.iteration_seconds(
-            sampling.plan, sampling.chains, tuning, fast
-        )
+        seconds = tuning.steps_per_sample * self.engine.iteration_seconds(tuning, self.num_chains)
+        # The first are shorter, so that an early Ctrl-C has something to keep.
+        share = min(1.0, 2.0 ** (sampling.stretches - 3))
         width = max(self.target.coordinates.size, self.target.outputs.size) + 3
         elements = _STRETCH_ELEMENTS * (1 if self.ids.device.type == "cpu" else 16)
-        return max(1, min(int(_STRETCH_SECONDS / seconds), elements // (self.num_chains * width)))
+        return max(
+            1, min(int(share * _STRETCH_SECONDS / seconds), elements // (self.num_chains * width))
+        )
 
     def _keep(self, sampling: Sampling, stretch: Stretch) -> Sampling:
         draws = stretch.draws
@@ -168,18 +165,12 @@ class Run:
         if self.checkpoint is not None and self.state is not None:
             self.checkpoint.save(self.state, self.store, together, force)
 
-    def _interrupted(self, interruption: KeyboardInterrupt) -> Result:
+    def _interrupted(self) -> Result:
         """The finished draws. The other ranks may be gone, so nothing is communicated."""
         sampling = self.state.sampling if self.state else None
         if sampling is not None or self.ranks.size == 1:
             self._save(together=False, force=True)
         resume = " The same call resumes from the checkpoint." * (self.checkpoint is not None)
-        if (
-            sampling
-            and isinstance(interruption, Interrupted)
-            and interruption.partial.draws.numel()
-        ):
-            sampling = self._keep(sampling, interruption.partial)
         if self.state is None or sampling is None or not sampling.drawn:
             raise KeyboardInterrupt(f"Interrupted before the first draw.{resume}") from None
         warn(
@@ -207,7 +198,7 @@ class Run:
             num_restarts=warmup.restarts[: self.num_chains],
             tuning=_as_keywords(warmup.tuning, self.settings),
             warnings=problems,
-            compiled=self.engine.ran_compiled,
+            route=self.engine.route,
             seconds={"compile": self.engine.compile_seconds, **self.seconds},
             _layout=self.target.outputs,
             _moments=sampling.moments,

@@ -7,18 +7,18 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._engine.chains import Tuning
+from .._engine.engine import Engine, Stretch
+from .._kernel import noise
 from .._kernel.state import Counts
+from .._ranks import Ranks
 from .._result.monitor import WATCHED_CHAINS, start_monitor
-from .._result.problems import find_problems, runaway
+from .._result.problems import find_problems
 from .._settings import Settings
 from .._warmup.consistency import inconsistency
 from .._warmup.schedule import Warmup
 from .._warmup.state import WarmupState
-from . import noise
-from .chains import Tuning
-from .engine import Engine, Stretch
-from .plan import Plan
-from .ranks import Ranks
+from .._warnings import runaway
 from .starts import scattered, with_helpers
 from .state import Sampling, Target
 
@@ -36,16 +36,13 @@ class Sampler:
         ranks: Ranks,
         seed: int,
         warmup_steps: int | None,
-        expected_draws: int,
         least_iterations: int = 0,
     ) -> None:
         """A warm-up that settles early goes on to ``least_iterations``."""
         self.target, self.engine, self.ranks, self.seed = target, engine, ranks, seed
         self.settings: Settings = engine.settings
         label = target.coordinates.label
-        self.warmup = Warmup(
-            engine, ranks, seed, warmup_steps, expected_draws, label, least_iterations
-        )
+        self.warmup = Warmup(engine, ranks, seed, warmup_steps, label, least_iterations)
 
     def begin(self, ids: Tensor) -> WarmupState:
         if self.warmup.steps == 0:
@@ -64,26 +61,23 @@ class Sampler:
         zero = torch.zeros_like(chains.ids)
         accepted = zero.new_zeros(num_chains, warmup.tuning.max_proposals)
         counts = Counts(zero, zero, zero, zero, accepted)
-        return Sampling(
-            chains, warmup.plan, 0, counts, start_monitor(ensemble, num_chains, watched), None
-        )
-
-    def plan(self, state: Sampling, tuning: Tuning, now: int, later: int) -> Plan:
-        thinning = tuning.steps_per_sample
-        return self.engine.planner.decide(
-            state.plan, state.chains, tuning, now * thinning, later * thinning
-        )
+        return Sampling(chains, 0, counts, start_monitor(ensemble, num_chains, watched), None)
 
     def stretch(
         self,
         state: Sampling,
         tuning: Tuning,
         draws: int,
+        outlook: int,
         report: Callable[[float], None] | None = None,
     ) -> Stretch:
+        """``outlook`` is about how many draws the whole run will take."""
         chains = state.chains
         counters = noise.streams(self.seed, noise.Purpose.SAMPLING, chains.ids, state.stretches)
-        return self.engine.advance(state.plan, chains, tuning, counters, draws, report)
+        spacing = tuning.steps_per_sample
+        return self.engine.advance(
+            chains, tuning, counters, spacing, draws, outlook * spacing, report
+        )
 
     def after(self, state: Sampling, stretch: Stretch) -> Sampling:
         return state._replace(

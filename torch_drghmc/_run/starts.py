@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from .._density.density import Density
-from . import noise
-from .chains import is_finite, scatter
-from .ranks import Ranks
+from .._engine.chains import is_finite, scatter
+from .._kernel import noise
+from .._ranks import Ranks
 
 # Tuning pools the chains, so a run with fewer than this borrows helpers for its warm-up.
 _ENSEMBLE, _ENSEMBLE_ROWWISE = 64, 16

@@ -8,12 +8,11 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .._density.density import Density
+from .._engine.chains import Chains
 from .._kernel.state import Counts
 from .._layout import Layout
 from .._result.monitor import Moments, Monitor
 from .._warmup.state import WarmupState
-from .chains import Chains
-from .plan import Plan
 
 
 class Target(NamedTuple):
@@ -28,7 +27,6 @@ class Target(NamedTuple):
 
 class Sampling(NamedTuple):
     chains: Chains
-    plan: Plan
     stretches: int
     counts: Counts
     monitor: Monitor

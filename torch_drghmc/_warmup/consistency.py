@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 
 from .._density.density import Density
+from .._engine.chains import Chains
 from .._kernel.metric import Metric
-from .._run.chains import Chains
 
 _INTERVALS = 16
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .._density.density import Density
-from .._run.chains import is_finite
+from .._engine.chains import is_finite
 from .metric import diagonal_scale
 
 MAX_PASSES = 600

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._engine.chains import Tuning
+from .._engine.engine import SLICE_STAGES
 from .._kernel.metric import Metric
-from .._run.chains import Tuning
-from .._run.plan import SLICE_STAGES
 from .._settings import Settings
 from .._statistics import separated
 from .metric import Sample, choose_metric, widest_scale

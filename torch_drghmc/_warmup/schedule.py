@@ -12,13 +12,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._engine import cost
+from .._engine.chains import Tuning, start_chains
+from .._engine.engine import Engine
+from .._kernel import noise
 from .._kernel.metric import Metric
-from .._result.problems import runaway, separate_modes
-from .._run import cost, noise
-from .._run.chains import Tuning, start_chains
-from .._run.engine import Engine
-from .._run.plan import Plan
-from .._run.ranks import Ranks
+from .._ranks import Ranks
+from .._warnings import runaway, separate_modes
 from .consistency import inconsistency
 from .descent import descend
 from .metric import diagonal_scale
@@ -32,7 +32,6 @@ _CAP_IF_INCONSISTENT = 2_000
 _LONGEST_STEP = 64
 
 _SETTLED_LAG, _LAST_CHANCE_LAG = 4, 8  # in rounds
-_TELLING_SPACING = 8  # a shorter round exaggerates how slow its slowest chain is
 _SPLIT_SPACING = 40  # groups that stay apart through a window this slow are separate modes
 _UNMIXED_STEPS_PER_SAMPLE = 32
 _PANEL_CHAINS, _PANEL_ELEMENTS = 256, 2**20
@@ -45,14 +44,13 @@ class Warmup:
         ranks: Ranks,
         seed: int,
         steps: int | None,
-        num_samples: int,
         name: Callable[[int], str],
         least_iterations: int,
     ) -> None:
-        """``num_samples`` only informs compilation. ``name`` labels a coordinate."""
+        """``name`` labels a coordinate."""
         self.engine, self.density, self.settings = engine, engine.density, engine.settings
         self.ranks, self.seed, self.steps = ranks, seed, steps
-        self.num_samples, self.name = num_samples, name
+        self.name = name
         self.least_iterations = least_iterations
 
     def begin(self, position: Tensor, ids: Tensor) -> WarmupState:
@@ -85,9 +83,7 @@ class Warmup:
         chains = start_chains(self.density, position, metric, counters, ids)
         window = Window(0, OPENING_SPACINGS[0]) if budget else None
         spent, none = max(self.ranks.each(passes)), torch.zeros_like(ids)
-        return WarmupState(
-            chains, tuning, Plan(), window, 0, spent, budget, none + passes + 1, none
-        )
+        return WarmupState(chains, tuning, window, 0, spent, budget, none + passes + 1, none)
 
     def step(self, state: WarmupState) -> WarmupState:
         state = self._round(state)
@@ -104,17 +100,10 @@ class Warmup:
     def _round(self, state: WarmupState) -> WarmupState:
         window, tuning, engine = state.window, state.tuning, self.engine
         assert window is not None
-        later = None
-        if window.judged:
-            later = (window.rounds - len(window.snapshots) - 1) * window.spacing
-            later += self.num_samples * tuning.steps_per_sample
-        plan = engine.planner.decide(state.plan, state.chains, tuning, window.spacing, later)
         counters = noise.streams(self.seed, noise.Purpose.WARMUP, state.chains.ids, state.rounds)
-        spaced = tuning._replace(steps_per_sample=window.spacing)
-        chains, counts, _, _ = engine.advance(plan, state.chains, spaced, counters, 1)
-        if window.spacing >= _TELLING_SPACING:
-            steps = window.spacing * self.settings.num_steps
-            plan = plan._replace(pace=int(counts.gradients.max()) / steps)
+        chains, counts, _, _ = engine.advance(
+            state.chains, tuning, counters, window.spacing, outlook=state.iterations
+        )
 
         failures = counts.divergences + counts.nonfinite
         columns = [counts.iterations[:, None], failures[:, None], counts.accepted]
@@ -127,7 +116,6 @@ class Warmup:
         return state._replace(
             chains=chains,
             tuning=tuning,
-            plan=plan,
             window=observe(window, chains, totals, self._panel_size(chains.position.shape[1])),
             rounds=state.rounds + 1,
             iterations=state.iterations + window.spacing,

@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .._run.chains import Chains, Tuning
-from .._run.plan import Plan
+from .._engine.chains import Chains, Tuning
 
 OPENING_SPACINGS = (1, 1, 2, 2, 4, 4)
 OPENING_ROUNDS, JUDGED_ROUNDS = 8, 24
@@ -34,7 +33,6 @@ class Window(NamedTuple):
 class WarmupState(NamedTuple):
     chains: Chains
     tuning: Tuning
-    plan: Plan
     window: Window | None  # None once the warm-up is over
     rounds: int
     iterations: int  # passes of the descent included

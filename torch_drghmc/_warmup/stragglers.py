@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._run.ranks import Ranks
+from .._ranks import Ranks
 
 
 def restart_stragglers(

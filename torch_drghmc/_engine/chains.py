@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .._density.density import Density
+from .._kernel import noise
 from .._kernel.metric import Metric
-from . import noise
 
 
 class Tuning(NamedTuple):
@@ -40,9 +40,8 @@ def start_chains(
     density: Density, position: Tensor, metric: Metric, counters: Tensor, ids: Tensor
 ) -> Chains:
     dim = position.shape[1]
-    steps = noise.offsets(noise.words_per_tick(dim), position.device)
-    momentum = noise.normals(counters, steps, dim).to(position.dtype)
-    level = 2 * noise.uniforms(counters, steps[-1:])[:, 0].to(position.dtype) - 1
+    momentum = noise.normals(counters, noise.salts(dim, position.device), dim).to(position.dtype)
+    level = 2 * noise.uniform(counters).to(position.dtype) - 1
     return Chains(position, momentum, momentum, level, level, ids).evaluated(density, metric)
 
 

@@ -2,7 +2,8 @@
 
 A torch generator deals from one stream, so a chain's numbers would depend on which other chains
 are still in the batch, and it cannot be fused into the tick. This is SplitMix64 (Steele, Lea and
-Flood 2014), whose n-th output is a hash of n.
+Flood 2014), whose n-th output is a hash of n. A tick's normals come from one such output, through
+a 32-bit hash for each coordinate, since 64-bit products are slow in vectors and on GPUs.
 """
 
 from __future__ import annotations
@@ -15,6 +16,8 @@ import torch
 from torch import Tensor
 
 _GOLDEN = 0x9E3779B97F4A7C15
+# MurmurHash3's two final multipliers (Appleby), and the golden ratio, as int32.
+_MULTIPLIERS = (0x85EBCA6B - 2**32, 0xC2B2AE35 - 2**32, 0x9E3779B1 - 2**32)
 
 
 class Purpose(IntEnum):
@@ -33,8 +36,8 @@ def _signed(value: int) -> int:
 
 
 def _shift(bits: Tensor, by: int) -> Tensor:
-    """An unsigned right shift, which int64 lacks."""
-    return (bits >> by) & ((1 << (64 - by)) - 1)
+    """An unsigned right shift, which torch's integers lack."""
+    return (bits >> by) & ((1 << (8 * bits.element_size() - by)) - 1)
 
 
 def mix(counter: Tensor) -> Tensor:
@@ -48,9 +51,14 @@ def offsets(count: int, device: torch.device) -> Tensor:
     return torch.arange(1, count + 1, device=device) * _signed(_GOLDEN)
 
 
-def words_per_tick(dim: int) -> int:
-    """One word gives two normals, and the last gives the paper rule's uniform."""
-    return (dim + 1) // 2 + 1
+def advanced(counter: Tensor) -> Tensor:
+    """By a tick: one output for the normals, and one for the paper rule's uniform."""
+    return counter + _signed(2 * _GOLDEN)
+
+
+def salts(dim: int, device: torch.device) -> Tensor:
+    """(2, pairs): what tells apart the two words of each pair of normals."""
+    return (mix(offsets(2 * ((dim + 1) // 2), device)) >> 32).to(torch.int32).view(2, -1)
 
 
 def streams(seed: int, purpose: Purpose, chain_ids: Tensor, index: int = 0) -> Tensor:
@@ -70,9 +78,21 @@ def uniforms(counter: Tensor, steps: Tensor) -> Tensor:
     return _unit(mix(counter[..., None] + steps))
 
 
-def normals(counter: Tensor, steps: Tensor, dim: int) -> Tensor:
+def uniform(counter: Tensor) -> Tensor:
+    """The tick's own, of the counter's shape."""
+    return _unit(mix(counter + _signed(_GOLDEN)))
+
+
+def normals(counter: Tensor, salts: Tensor, dim: int) -> Tensor:
     """(..., dim) float32 normals by Box and Muller's method; the tails reach 6.6 sd."""
-    bits = mix(counter[..., None] + steps[: (dim + 1) // 2])
-    radius = (-2 * ((_shift(bits, 33).to(torch.int32).float() + 0.5) * 2.0**-31).log()).sqrt()
-    angle = (_unit(bits) - 0.5) * (2 * math.pi)
-    return torch.cat([radius * angle.cos(), radius * angle.sin()], -1)[..., :dim]
+    key = mix(counter)[..., None]
+    low, high = ((key << 32) >> 32).to(torch.int32), (key >> 32).to(torch.int32)
+
+    def words(salt: Tensor) -> Tensor:
+        bits = (low ^ salt) * _MULTIPLIERS[0]
+        bits = ((bits ^ _shift(bits, 16)) + high) * _MULTIPLIERS[1]
+        return (bits ^ _shift(bits, 15)) * _MULTIPLIERS[2]
+
+    radius = (-2 * (_shift(words(salts[0]), 1).float() * 2.0**-31 + 2.0**-32).log()).sqrt()
+    angle = words(salts[1]).float() * (math.pi * 2.0**-31)
+    return torch.cat([radius * angle.cos(), (radius * angle.sin())[..., : dim // 2]], -1)

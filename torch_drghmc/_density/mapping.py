@@ -1,0 +1,91 @@
+"""Run a one-chain program over many chains with torch's own operations."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from .. import _threads
+from .program import Node, Program, aten
+
+# What a density raises at a point where its numbers fail.
+NUMERICAL_ERRORS = (torch.linalg.LinAlgError, ArithmeticError, ValueError)
+
+# Elements of the widest intermediate in one block of chains: a core's cache, or a device's memory.
+_BLOCK_ELEMENTS_THREAD = 2**17
+_BLOCK_ELEMENTS_DEVICE = 2**27
+# Smaller blocks would read a large data set too often; this many may take up to 2²⁴ elements.
+_FEWEST_IN_BLOCK = 64
+
+
+class Unsupported(Exception):
+    """This back end cannot run the program, or another would run it faster."""
+
+
+class Runner(Protocol):
+    """A program over the rows of its first input. Its constructor may raise ``Unsupported``."""
+
+    program: Program
+
+    def __call__(self, rows: Tensor, *shared: Tensor) -> Sequence[Tensor]: ...
+
+
+def block_size(widest: int, device: torch.device) -> int:
+    """How many chains to evaluate at once."""
+    if device.type != "cpu":
+        return max(1, _BLOCK_ELEMENTS_DEVICE // widest)
+    fewest = max(2, min(_FEWEST_IN_BLOCK, 2**24 // widest))
+    return max(fewest, min(4096, _threads.available() * _BLOCK_ELEMENTS_THREAD // widest))
+
+
+def joined(parts: Sequence[Sequence[Tensor]]) -> list[Tensor]:
+    return list(parts[0]) if len(parts) == 1 else [torch.cat(p) for p in zip(*parts, strict=True)]
+
+
+class TorchRunner:
+    """In bounded memory. A row on which torch raises gets NaN."""
+
+    def __init__(self, program: Program) -> None:
+        self.program = program
+
+    def __call__(self, rows: Tensor, *shared: Tensor) -> Sequence[Tensor]:
+        size = block_size(self.program.work.widest, rows.device)
+        with _without_fallback_warning(), _threads.all_threads():
+            return joined([self._block(block, shared) for block in rows.split(size)])
+
+    def _block(self, rows: Tensor, shared: Sequence[Tensor]) -> Sequence[Tensor]:
+        try:
+            return torch.vmap(lambda row: self.program.run(row, *shared, apply=_apply))(rows)
+        except (RuntimeError, IndexError) as error:
+            if not self.program.fragile or isinstance(error, torch.cuda.OutOfMemoryError):
+                raise
+        if len(rows) > 1:
+            return joined([self._block(half, shared) for half in rows.chunk(2)])
+        return [
+            rows.new_full(
+                (1, *output.shape), torch.nan if output.dtype.is_floating_point else 0
+            ).to(output.dtype)
+            for output in self.program.outputs
+        ]
+
+
+def _apply(node: Node, args: list[Any], kwargs: dict[str, Any]) -> Any:
+    if node.op is aten.mv.default and not isinstance(node.args[0], Node):
+        # vmap lays data @ latent out with the chains last, so the loops over it would transpose.
+        return (args[1][None] @ args[0].T)[0]
+    return node.op(*args, **kwargs)
+
+
+@contextmanager
+def _without_fallback_warning() -> Iterator[None]:
+    """vmap warns at every call when it loops over the chains; the result is right."""
+    functorch: Any = torch._C._functorch
+    functorch._set_vmap_fallback_warning_enabled(False)
+    try:
+        yield
+    finally:
+        functorch._set_vmap_fallback_warning_enabled(True)

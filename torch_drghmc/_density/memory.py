@@ -1,0 +1,119 @@
+"""Follow tensors to their nodes, through views and writes in place."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .graph import Graph
+from .program import Node, aten
+
+
+class _Geometry(NamedTuple):
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
+    offset: int
+
+
+def _geometry(tensor: Tensor) -> _Geometry:
+    return _Geometry(tuple(tensor.shape), tensor.stride(), int(tensor.storage_offset()))
+
+
+def _storage(tensor: Tensor) -> int:
+    return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else id(tensor)
+
+
+def _whole_storage(tensor: Tensor) -> Tensor:
+    return tensor.as_strided([tensor.untyped_storage().nbytes() // tensor.element_size()], [1], 0)
+
+
+class _Block:
+    """A storage whose contents vary: ``source`` has the values of the view ``geometry``."""
+
+    __slots__ = ("source", "geometry", "version")
+
+    def __init__(self, source: Node | Tensor, geometry: _Geometry) -> None:
+        self.source, self.geometry, self.version = source, geometry, 0
+
+
+class Memory:
+    """A write becomes an indexed update of the whole storage, and a stale view a lookup in it."""
+
+    def __init__(self, graph: Graph) -> None:
+        self._graph = graph
+        self._blocks: dict[int, _Block] = {}
+        # Tensors are held so that their ids and storages are not reused.
+        self._known: dict[int, tuple[Tensor, Node, _Block, int]] = {}
+        self._constants: dict[int, dict[int, tuple[Tensor, Tensor]]] = {}
+
+    def varies(self, tensor: Tensor) -> bool:
+        return id(tensor) in self._known or _storage(tensor) in self._blocks
+
+    def bind(self, tensor: Tensor, node: Node) -> None:
+        block = self._blocks.get(key := _storage(tensor))
+        if block is None:
+            block = self._blocks[key] = _Block(node, _geometry(tensor))
+        self._known[id(tensor)] = (tensor, node, block, block.version)
+
+    def source(self, tensor: Tensor) -> Node | Tensor:
+        """The node with this tensor's present values, or a constant."""
+        known = self._known.get(id(tensor))
+        if known is not None and known[3] == known[2].version:
+            return known[1]
+        block = self._blocks.get(key := _storage(tensor))
+        if block is None:
+            aliases = self._constants.setdefault(key, {})
+            if id(tensor) not in aliases:
+                aliases[id(tensor)] = (tensor, tensor.detach())
+            return aliases[id(tensor)][1]
+        node = block.source
+        if block.geometry != _geometry(tensor) or not isinstance(node, Node):
+            args = (self._flat(block, tensor), [self._places(tensor, _geometry(tensor))])
+            node = self._graph.add(aten.index.Tensor, args, [tensor.numel()], tensor.dtype)
+            node = self._reshaped(node, tensor.shape)
+        self.bind(tensor, node)
+        return node
+
+    def protect(self, tensor: Tensor) -> None:
+        """Before a write: the constants that were read from its storage keep their values."""
+        for _, alias in self._constants.pop(_storage(tensor), {}).values():
+            alias.data = alias.clone()
+
+    def write(self, tensor: Tensor, value: Node) -> None:
+        """Before ``tensor`` gets the values of ``value``, which has its shape and type."""
+        block, geometry = self._blocks.get(key := _storage(tensor)), _geometry(tensor)
+        if block is None:
+            whole = _whole_storage(tensor)
+            block = self._blocks[key] = _Block(whole.detach().clone(), _geometry(whole))
+        covers = tensor.is_contiguous() and tensor.numel() == _whole_storage(tensor).numel()
+        if covers or block.geometry == geometry:
+            block.source, block.geometry = value, geometry
+        else:
+            block.source = self._put(self._flat(block, tensor), tensor, geometry, value)
+            block.geometry = _geometry(_whole_storage(tensor))
+        block.version += 1
+        self.bind(tensor, value)
+
+    def _flat(self, block: _Block, tensor: Tensor) -> Node | Tensor:
+        whole = _whole_storage(tensor)
+        if block.source.dtype != tensor.dtype:
+            raise NotImplementedError("a tensor's bytes are read as another type")
+        if not isinstance(block.source, Node):
+            return block.source
+        view = whole.as_strided(*block.geometry)
+        if view.is_contiguous() and view.numel() == whole.numel():
+            return self._reshaped(block.source, whole.shape)
+        return self._put(torch.zeros_like(whole), tensor, block.geometry, block.source)
+
+    def _put(self, flat: Node | Tensor, like: Tensor, geometry: _Geometry, value: Node) -> Node:
+        args = (flat, [self._places(like, geometry)], self._reshaped(value, [value.size]))
+        return self._graph.add(aten.index_put.default, args, flat.shape, like.dtype)
+
+    def _reshaped(self, node: Node, shape: tuple[int, ...] | list[int]) -> Node:
+        return self._graph.add(aten.reshape.default, (node, list(shape)), shape, node.dtype)
+
+    def _places(self, like: Tensor, geometry: _Geometry) -> Tensor:
+        every = torch.arange(_whole_storage(like).numel(), device=like.device)
+        return every.as_strided(*geometry).flatten().clone()

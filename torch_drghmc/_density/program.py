@@ -1,0 +1,150 @@
+"""A recorded function: a list of pure aten operations with static shapes."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+aten = torch.ops.aten
+
+_PRODUCTS = {"mm", "mv", "bmm", "addmm", "addmv", "baddbmm"}
+# These raise on a NaN, and read their status on the host.
+_RAISING = ("eig", "svd", "lstsq", "pinv")
+_UNCAPTURABLE = {
+    "_linalg_solve_ex", "_linalg_det", "_linalg_slogdet", "linalg_inv_ex", "linalg_lu_factor_ex",
+    "linalg_lu_solve", "linalg_lu", "cholesky_solve", "cholesky_inverse", "linalg_matrix_exp",
+}  # fmt: skip
+
+
+class Node:
+    """One operation, or an input if ``op`` is None. Tensors among its arguments are constants.
+
+    An operation with several results has no dtype, and each result is a ``getitem`` node.
+    """
+
+    __slots__ = ("op", "args", "kwargs", "shape", "dtype", "sources")
+
+    def __init__(
+        self, op: Any, args: Any, kwargs: dict[str, Any], shape: Sequence[int], dtype: Any
+    ) -> None:
+        self.op, self.args, self.kwargs = op, args, kwargs
+        self.shape, self.dtype = tuple(shape), dtype
+        self.sources: list[Node] = list(instances(Node, (*args, *kwargs.values())))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def name(self) -> str:
+        """Of the operation, without its overload."""
+        return self.op.__name__.partition(".")[0]
+
+    def arguments(self, values: Callable[[Node], Any]) -> tuple[list[Any], dict[str, Any]]:
+        """With ``values(source)`` in place of each source."""
+        kwargs = {name: replaced(Node, values, arg) for name, arg in self.kwargs.items()}
+        return replaced(Node, values, self.args), kwargs
+
+
+def instances(kind: type, items: Any) -> Iterator[Any]:
+    """Those among nested lists and tuples."""
+    for item in items:
+        if isinstance(item, kind):
+            yield item
+        elif isinstance(item, (list, tuple)):
+            yield from instances(kind, item)
+
+
+def replaced(kind: type, change: Callable[[Any], Any], item: Any) -> Any:
+    if isinstance(item, kind):
+        return change(item)
+    if type(item) in (list, tuple):
+        return [replaced(kind, change, part) for part in item]
+    return item
+
+
+class Work(NamedTuple):
+    """What one evaluation for one chain takes, by count."""
+
+    operations: int
+    elements: int
+    products: int  # multiplications inside matrix routines
+    widest: int  # elements of the largest intermediate
+
+
+class Program:
+    """The first input is one chain's; the others, unless a caller says otherwise, are shared.
+
+    ``guards`` names the lines at which Python read a value that depends on the inputs. If there are
+    any, the last output is 0 where all would read the same again, and otherwise the first that
+    would not, counted from 1.
+    """
+
+    def __init__(
+        self,
+        inputs: Sequence[Node],
+        nodes: Sequence[Node],
+        outputs: Sequence[Node | Tensor],
+        guards: Sequence[str] = (),
+    ) -> None:
+        self.inputs, self.outputs, self.guards = list(inputs), list(outputs), list(guards)
+        needed = set(instances(Node, outputs))
+        self._last_reads: dict[Node, list[Node]] = {}
+        for node in reversed(nodes):
+            if node in needed:
+                self._last_reads[node] = [s for s in set(node.sources) if s not in needed]
+                needed.update(node.sources)
+        self.nodes = [node for node in nodes if node in needed]
+
+    def run(self, *inputs: Any, apply: Callable[..., Any] | None = None) -> list[Any]:
+        """``apply(node, args, kwargs)`` may stand in for the operations."""
+        values = dict(zip(self.inputs, inputs, strict=True))
+        for node in self.nodes:
+            args, kwargs = node.arguments(values.__getitem__)
+            values[node] = apply(node, args, kwargs) if apply else node.op(*args, **kwargs)
+            for source in self._last_reads[node]:
+                del values[source]
+        return replaced(Node, values.__getitem__, self.outputs)
+
+    @cached_property
+    def work(self) -> Work:
+        sizes = [computed_size(node) for node in self.nodes]
+        widest = max([1, *sizes, *(node.size for node in self.inputs)])
+        return Work(len(sizes), sum(sizes), sum(map(products, self.nodes)), widest)
+
+    @cached_property
+    def capturable(self) -> bool:
+        """Whether a CUDA graph can hold it. Some solvers go through the host, or through MAGMA."""
+        return not self.fragile and not any(node.name in _UNCAPTURABLE for node in self.nodes)
+
+    @cached_property
+    def fragile(self) -> bool:
+        """Whether one chain's NaN can make torch raise, as in an index that was rounded from it."""
+        return any(
+            any(part in node.name for part in _RAISING)
+            or (
+                node.op is aten._to_copy.default
+                and node.args[0].dtype.is_floating_point
+                and node.dtype in (torch.int32, torch.int64)
+            )
+            for node in self.nodes
+        )
+
+
+def computed_size(node: Node) -> int:
+    is_view = node.op is operator.getitem or getattr(node.op, "is_view", False)
+    return 0 if is_view else node.size
+
+
+def products(node: Node) -> int:
+    if node.name in _PRODUCTS:
+        return node.size * node.args[-2].shape[-1]
+    if "linalg" in node.name or "cholesky" in node.name:
+        return node.size * node.args[0].shape[-1]
+    return 0

@@ -1,0 +1,43 @@
+"""A model of run time made of counts. A clock would decide better, but a seed must fix the draws.
+
+The constants are seconds on one slow core. Those for a device are assumptions, not measurements.
+"""
+
+from __future__ import annotations
+
+import torch
+
+from .._density.density import Density
+from .._kernel.metric import Metric
+
+USUAL_PACE = 1.3  # ticks an iteration
+_KERNEL_OPERATIONS = 250
+_OPERATION_SECONDS = 5e-6  # of torch's, however small its tensors
+_MODEL_RUN_SECONDS = 2e-3
+_TORCH_SLOWDOWN, _DEVICE_SPEEDUP = 5, 200  # of the work that grows with the chains
+
+
+def chain_seconds(density: Density, metric: Metric) -> float:
+    """What a tick of one chain takes in the native engine."""
+    work, dim = density.work, len(metric.scale)
+    products = work.products
+    if metric.dense is not None:
+        products += 2 * dim * dim
+    if metric.directions is not None:
+        products += 4 * metric.directions.numel()
+    return 1e-7 + 5e-10 * work.operations + 2e-10 * work.elements + 1e-8 * dim + 7e-11 * products
+
+
+def tick_seconds(density: Density, metric: Metric, chains: int, device: torch.device) -> float:
+    """What a tick of the batch takes in plain torch operations."""
+    if density.rowwise:
+        return _MODEL_RUN_SECONDS * (chains + 1)
+    slowdown = _TORCH_SLOWDOWN / (1 if device.type == "cpu" else _DEVICE_SPEEDUP)
+    fixed = _OPERATION_SECONDS * (_KERNEL_OPERATIONS + density.work.operations)
+    return fixed + slowdown * chains * chain_seconds(density, metric)
+
+
+def compile_seconds(density: Density) -> float:
+    """Long graphs, as from Python loops, take the compiler more than linear time."""
+    operations = density.work.operations
+    return 30 + operations / 30 + (operations / 150) ** 2

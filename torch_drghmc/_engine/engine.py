@@ -1,0 +1,208 @@
+"""Advance a batch of chains by a stretch: the same number of iterations for each."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import _trees
+from .._density.batching import BackEnds
+from .._density.density import Density
+from .._density.mapping import TorchRunner, Unsupported
+from .._kernel.state import Counts, Parameters, Point, begin
+from .._settings import Settings
+from .._warnings import warn
+from . import cost
+from .chains import Chains, Tuning
+from .detours import Detours
+from .native import library
+from .native.machine import NativeRunner
+from .native_back_end import NativeBackEnd
+from .stepper import STATISTICS, Carry, Context, Detour, Stepper
+from .torch_back_end import TorchBackEnd
+
+# K is a number in the tick up to these, so that changing it needs no new tick.
+SLICE_STAGES, _PAPER_STAGES = 8, 3
+
+
+class Stretch(NamedTuple):
+    chains: Chains
+    counts: Counts
+    draws: Tensor  # (chains, draws, dim); valid until the next stretch
+    statistics: Tensor  # (chains, draws, 3): log density, divergences, gradients
+
+
+def runners(settings: Settings, device: torch.device) -> BackEnds:
+    """What may run a recorded function, in order of preference."""
+    if settings.compile is False or device.type != "cpu":
+        return [TorchRunner]
+    if library.load() is None:
+        warn(
+            "The native engine is not built, so this run takes the torch route, which is much "
+            "slower. Install a C compiler (gcc or clang), and then torch_drghmc again."
+        )
+        return [TorchRunner]
+    return [NativeRunner, TorchRunner]
+
+
+class Engine:
+    def __init__(self, density: Density, settings: Settings) -> None:
+        self.density, self.settings = density, settings
+        self.compile_seconds = 0.0
+        self.route = "torch"  # of the last stretch
+        self.tell: Callable[[str], None] = lambda status: None
+        self._can_compile, self._has_compiled = settings.compile is not False, False
+        self._back_ends: dict[Hashable, NativeBackEnd | TorchBackEnd] = {}
+        self._detours = Detours()
+        self._draws: Tensor | None = None
+
+    @property
+    def is_native(self) -> bool:
+        return isinstance(self.density.runner, NativeRunner)
+
+    def iteration_seconds(self, tuning: Tuning, chains: int) -> float:
+        """By the model of run time."""
+        metric, ticks = tuning.metric, cost.USUAL_PACE * self.settings.num_steps
+        if self.is_native:
+            return ticks * max(chains, library.LANES) * cost.chain_seconds(self.density, metric)
+        return ticks * cost.tick_seconds(self.density, metric, chains, metric.scale.device)
+
+    def advance(
+        self,
+        chains: Chains,
+        tuning: Tuning,
+        counters: Tensor,
+        spacing: int,
+        draws: int = 0,
+        outlook: int = 0,
+        report: Callable[[float], None] | None = None,
+    ) -> Stretch:
+        """Take ``draws`` draws, ``spacing`` iterations apart; with none, go that far once.
+
+        ``outlook`` is about how many iterations will be run under tuning like this, and informs
+        compilation. ``report`` hears what fraction of the work is done.
+        """
+        goal, density = spacing * max(draws, 1), self.density
+        carry = self._carry(chains, tuning, counters, spacing, draws)
+        context = self._context(tuning, spacing, goal)
+        room = self._room(chains.position, draws) if draws else None
+        back_end = self._back_end(carry, context, tuning)
+        if isinstance(back_end, NativeBackEnd):
+            carry = back_end.run(density, carry, context, room, self._detours, report)
+        else:
+            back_end.load(density, context)
+            if self._should_compile(back_end, tuning, len(counters), outlook, bool(draws)):
+                self._compile(back_end, carry)
+            carry = back_end.run(density, carry, goal, room, self._detours, report)
+        self.route, state = back_end.route, carry.state
+        if carry.detour is not None:
+            self._detours.review(int(state.counts.gradients.sum()))
+
+        size, dim = chains.position.shape
+        kept = chains.position.new_empty(size, 0, dim + STATISTICS)
+        if room is not None:
+            kept = room[: size * (draws + 1)].view(size, draws + 1, -1)[:, :draws]
+        statistics = kept[..., dim:].clone()
+        statistics[:, 1:, 1:] -= kept[:, :-1, dim + 1 :]
+        return Stretch(
+            Chains(*state.frames[0][:4], state.slice_level, chains.ids),
+            state.counts._replace(accepted=state.counts.accepted[:, : tuning.max_proposals]),
+            kept[..., :dim],
+            statistics,
+        )
+
+    def _stages(self, tuning: Tuning) -> int:
+        least = _PAPER_STAGES if self.settings.acceptance == "paper" else SLICE_STAGES
+        return max(least, tuning.max_proposals)
+
+    def _carry(
+        self, chains: Chains, tuning: Tuning, counters: Tensor, spacing: int, draws: int
+    ) -> Carry:
+        settings, runner = self.settings, self.density.runner
+        point = Point(*chains[:4], torch.zeros_like(chains.log_prob))
+        multistep = settings.num_steps > 1
+        state = begin(
+            point, chains.slice_level, settings.acceptance, self._stages(tuning), multistep
+        )
+        zero, detour = state.stack.depth, None
+        if runner is not None and runner.program.guards:
+            detour = Detour(zero, chains.position, chains.log_prob, chains.position)
+        # Each chain has a spare row, which it may write while it rests.
+        rows = torch.arange(len(counters), device=counters.device) * (draws + 1)
+        return Carry(state, counters, rows, zero + spacing, detour)
+
+    def _context(self, tuning: Tuning, spacing: int, goal: int) -> Context:
+        """Its numbers reach a device in two transfers."""
+        settings, like = self.settings, tuning.metric.scale
+        reductions = [settings.reduction_factor**stage for stage in range(self._stages(tuning))]
+        reals = like.new_tensor([tuning.damping, *(tuning.step_size / r for r in reductions)])
+        steps = [min(round(settings.num_steps * r), 2**30) for r in reductions]
+        wholes = like.new_tensor([tuning.max_proposals, goal, spacing, *steps], dtype=torch.int32)
+        parameters = Parameters(
+            reals[1:], wholes[3:], reals[0], wholes[0], wholes[1], tuning.metric
+        )
+        return Context(parameters, wholes[2])
+
+    def _room(self, position: Tensor, draws: int) -> Tensor:
+        rows = len(position) * (draws + 1)
+        if self._draws is None or len(self._draws) < rows:
+            self._draws = position.new_empty(rows, position.shape[1] + STATISTICS)
+        return self._draws
+
+    def _back_end(
+        self, carry: Carry, context: Context, tuning: Tuning
+    ) -> NativeBackEnd | TorchBackEnd:
+        runner = self.density.runner
+        key = (runner, tuning.metric.kind, *(part.shape for part in _trees.leaves(context)))
+        if key not in self._back_ends:
+            position = carry.state.frames[0].position
+            step = Stepper(self.settings.acceptance, position.shape[1], position.device)
+            try:
+                if not isinstance(runner, NativeRunner):
+                    raise Unsupported
+                with self._preparing(""):
+                    self._back_ends[key] = NativeBackEnd(step, runner, carry, context)
+            except Unsupported:
+                self._back_ends[key] = TorchBackEnd(step, self.density, carry, context)
+        return self._back_ends[key]
+
+    def _should_compile(
+        self, back_end: TorchBackEnd, tuning: Tuning, chains: int, outlook: int, final: bool
+    ) -> bool:
+        """A warm-up compiles at most once, since its tick may change; ``final`` means sampling."""
+        if not self._can_compile or back_end.is_compiled(chains) or self.is_native:
+            return False
+        if final and self.settings.compile is True:
+            return True
+        if (self._has_compiled and not final) or not tuning.metric.scale.is_cuda:
+            return False
+        seconds = outlook * self.iteration_seconds(tuning, chains)
+        return self.density.runner is not None and seconds > cost.compile_seconds(self.density)
+
+    def _compile(self, back_end: TorchBackEnd, carry: Carry) -> None:
+        try:
+            with self._preparing("compiling"):
+                back_end.compile(carry)
+            self._has_compiled = True
+        except Exception as error:
+            self._can_compile = False
+            reason = str(error).strip().partition("\n")[0]
+            warn(
+                f"The sampler could not be compiled and goes on uncompiled, which is slower: "
+                f"{reason}. Pass compile=False to skip the attempt."
+            )
+
+    @contextmanager
+    def _preparing(self, status: str) -> Iterator[None]:
+        started = time.perf_counter()
+        self.tell(status)
+        try:
+            yield
+        finally:
+            self.tell("")
+            self.compile_seconds += time.perf_counter() - started

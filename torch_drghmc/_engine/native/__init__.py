@@ -1,0 +1,1 @@
+"""Run a recorded program on a vector interpreter in C. It knows no model and no sampler."""

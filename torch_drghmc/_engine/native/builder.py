@@ -1,0 +1,242 @@
+"""Turn operations on values into steps."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._density.mapping import Unsupported
+from .gathering import gathered
+from .steps import Buffer, Operand, Role, Step, contiguous
+from .values import Value
+
+_TYPES = {
+    torch.float32: "f32",
+    torch.float64: "f64",
+    torch.int32: "i32",
+    torch.int64: "i64",
+    torch.bool: "i32",
+}
+_COMPARISONS = ("lt", "le", "eq", "ne")
+# The conversions that no single instruction does, and the type that they pass through.
+_BY_WAY_OF = {
+    (torch.float32, torch.int64): torch.float64,
+    (torch.int64, torch.float32): torch.float64,
+    (torch.float32, torch.int32): torch.int64,
+    (torch.float64, torch.int32): torch.int64,
+}
+
+
+class Builder:
+    def __init__(self) -> None:
+        self.buffers: list[Buffer] = []
+        self.steps: list[Step] = []
+        self._seen: dict[Hashable, Any] = {}
+        self._buffer(torch.int64, 1, Role.DATA).data = torch.zeros(
+            1, dtype=torch.int64, device="cpu"
+        )
+
+    def release(self) -> None:
+        """Values refer to their builder, which would otherwise keep the steps and data alive."""
+        self.buffers, self.steps, self._seen = [], [], {}
+
+    def _buffer(self, dtype: torch.dtype, size: int, role: Role) -> Buffer:
+        if dtype not in _TYPES:
+            raise Unsupported(f"it computes in {dtype}")
+        self.buffers.append(Buffer(len(self.buffers), dtype, size, role))
+        return self.buffers[-1]
+
+    def empty(
+        self,
+        shape: Sequence[int],
+        dtype: torch.dtype,
+        role: Role = Role.TEMPORARY,
+        mutable: bool = False,
+    ) -> Value:
+        buffer = self._buffer(dtype, math.prod(shape), role)
+        buffer.mutable = mutable
+        return Value(self, dtype, shape, buffer, 0, contiguous(shape))
+
+    def value(self, given: Any, dtype: torch.dtype | None = None) -> Value:
+        """From a value, a constant tensor or a number."""
+        if isinstance(given, Value):
+            return given if dtype in (None, given.dtype) else self.cast(given, dtype)
+        if isinstance(given, Tensor):
+            return self._constant(given, dtype or given.dtype)
+        if dtype is None or not isinstance(given, (bool, int, float)):
+            raise Unsupported(f"an operand is a {type(given).__name__}")
+        key = (dtype, given, math.copysign(1, given))
+        if key not in self._seen:
+            is_zero = given == 0 and key[2] > 0
+            buffer = self.buffers[0] if is_zero else self._buffer(dtype, 1, Role.DATA)
+            if not is_zero:
+                wide = torch.float64 if isinstance(given, float) else torch.int64
+                buffer.data = torch.tensor([given], dtype=wide, device="cpu").to(dtype)
+            self._seen[key] = Value(self, dtype, (), buffer)
+        return self._seen[key]
+
+    def _constant(self, tensor: Tensor, dtype: torch.dtype) -> Value:
+        if tensor.layout != torch.strided or tensor.is_complex():
+            raise Unsupported("it has sparse or complex data")
+        if tensor.numel() <= 1:
+            return self.value(tensor.item() if tensor.numel() else 0, dtype).expand(tensor.shape)
+        # A matrix and its transpose are stored once, and repeats not at all.
+        order = sorted(range(tensor.dim()), key=lambda dim: -tensor.stride(dim))
+        order = [dim for dim in order if tensor.stride(dim) and tensor.shape[dim] > 1]
+        core = tensor.as_strided(
+            [tensor.shape[d] for d in order], [tensor.stride(d) for d in order]
+        )
+        key = (core.data_ptr(), core.shape, core.stride(), core.dtype, dtype)
+        if key not in self._seen:
+            flat = core.to(dtype).reshape(-1)
+            if (flat == flat[0]).all():
+                self._seen[key] = (core, self.value(flat[0].item(), dtype).buffer)
+            else:
+                self._seen[key] = (core, self._buffer(dtype, len(flat), Role.DATA))
+                self.buffers[-1].data = flat
+        buffer, strides = self._seen[key][1], [0] * tensor.dim()
+        for dim, stride in zip(order, contiguous(core.shape), strict=True):
+            strides[dim] = stride if buffer.size > 1 else 0
+        return Value(self, dtype, tensor.shape, buffer, 0, strides)
+
+    def placed(self, value: Value) -> Value:
+        """As a view of one buffer, which is what an instruction can read."""
+        if value.buffer is not None:
+            return value
+        if value.copy is None:
+            value.copy = gathered(self, value)
+        return value.copy
+
+    def emit(
+        self, operation: str, target: Value, *sources: Value, suffix: str | None = None
+    ) -> Step:
+        """One step over the shape of ``target``, to which the sources broadcast."""
+        shape = target.shape
+        loops = [dim for dim, count in enumerate(shape) if count != 1]
+        operands = []
+        for value in (target, *sources):
+            value = self.placed(value)
+            strides = value.expand(shape).strides if loops else ()
+            assert value.buffer is not None
+            operands.append(Operand(value.buffer, value.offset, tuple(strides[d] for d in loops)))
+        if suffix is None:
+            suffix = "_" + _TYPES[sources[-1 if operation == "select" else 0].dtype]
+        step = Step(operation, suffix, tuple(shape[dim] for dim in loops), operands)
+        if 0 not in shape:
+            self.steps.append(step)
+        return step
+
+    def apply(self, operation: str, *operands: Any) -> Value:
+        """An elementwise instruction. Numbers and constants take the type of the first value."""
+        dtype = next(operand.dtype for operand in operands if isinstance(operand, Value))
+        sources = [self.value(operand, dtype) for operand in operands]
+        return self._elementwise(
+            operation, torch.bool if operation in _COMPARISONS else dtype, sources
+        )
+
+    def select(self, mask: Value, chosen: Any, other: Any) -> Value:
+        dtype = chosen.dtype if isinstance(chosen, Value) else other.dtype
+        sources = [mask, self.value(chosen, dtype), self.value(other, dtype)]
+        return self._elementwise("select", dtype, sources)
+
+    def _elementwise(
+        self, operation: str, dtype: torch.dtype, sources: list[Value], suffix: str | None = None
+    ) -> Value:
+        sources = [self.placed(source) for source in sources]
+        shape = compact = broadcast_shape(sources)
+        if shape:
+            # Along a dimension in which every source repeats, so does the result.
+            sources = [source.expand(shape) for source in sources]
+            moving = map(any, zip(*(source.strides for source in sources), strict=True))
+            compact = tuple(
+                n if moves or not n else 1 for n, moves in zip(shape, moving, strict=True)
+            )
+            if compact != shape:
+                sources = [source.strided(compact, source.strides) for source in sources]
+        key = (operation, dtype, compact, *((s.buffer, s.offset, s.strides) for s in sources))
+        result = self._seen.get(key)
+        if result is None or any(source.buffer and source.buffer.mutable for source in sources):
+            result = self._seen[key] = self.empty(compact, dtype)
+            self.emit(operation, result, *sources, suffix=suffix)
+        return result.expand(shape)
+
+    def add(self, one: Value, other: Any) -> Value:
+        """The gradient of a slice is mostly zeros, which need no adding."""
+        other = self.value(other, one.dtype)
+        if one.is_zero or other.is_zero:
+            return (other if one.is_zero else one).expand(broadcast_shape([one, other]))
+        if (one.buffer is None or other.buffer is None) and one.shape == other.shape:
+            left, right = one.addresses, other.addresses
+            both = (left != 0) & (right != 0)
+            if not both.all():
+                result = left + right
+                if both.any():
+                    result[both] = self.apply(
+                        "add", one.at(left[both]), one.at(right[both])
+                    ).addresses
+                return one.at(result)
+        return self.apply("add", one, other)
+
+    def cast(self, value: Value, dtype: torch.dtype) -> Value:
+        if dtype == value.dtype:
+            return value
+        if dtype not in _TYPES:
+            raise Unsupported(f"it computes in {dtype}")
+        if dtype == torch.bool:
+            return value.differs(0)
+        if value.dtype == torch.bool:
+            return value.choose(self.value(1, dtype), 0)
+        if (value.dtype, dtype) in _BY_WAY_OF:
+            return value.to(_BY_WAY_OF[value.dtype, dtype]).to(dtype)
+        return self._elementwise(f"{_TYPES[dtype]}_from", dtype, [value])
+
+    def reduce(self, operation: str, dims: Sequence[int], *sources: Value) -> Value:
+        """The reduced dimensions are kept, with a size of 1."""
+        shape, dtype = broadcast_shape(sources), sources[0].dtype
+        reduced = {dim % len(shape) for dim in dims} if shape else set()
+        kept = tuple(1 if dim in reduced else count for dim, count in enumerate(shape))
+        if 0 in shape:
+            return self.value(0, dtype).expand(kept)
+        if kept == shape:
+            return self.apply("mul", *sources) if operation == "dot" else sources[0]
+        result = self.empty(kept, dtype)
+        self.emit(operation, result.expand(shape), *sources)
+        return result
+
+    def table(self, value: Value) -> Value:
+        """Contiguous, as ``take`` needs it."""
+        value = self.placed(value)
+        steps = zip(value.shape, value.strides, contiguous(value.shape), strict=True)
+        if all(count == 1 or stride == expected for count, stride, expected in steps):
+            return value
+        return self.copy(value)
+
+    def copy(self, value: Value, mutable: bool = False) -> Value:
+        result = self.empty(value.shape, value.dtype, mutable=mutable)
+        self.emit("copy", result, value)
+        return result
+
+    def take(self, table: Value, places: Any) -> Value:
+        """``table.flatten()[places]``, or NaN where a place is out of range."""
+        table, places = self.table(table), self.value(places, torch.int32)
+        result = self.empty(places.shape, table.dtype)
+        self.emit("take", result, table.strided((), ()), places).extent = table.size
+        return result
+
+    def put(self, table: Value, places: Any, source: Value, accumulate: bool) -> None:
+        """``table.flatten()[places] = source``, in a contiguous value."""
+        places = self.value(places, torch.int32)
+        step = self.emit("put", table.strided((), ()).expand(places.shape), source, places)
+        step.extent, step.accumulate = table.size, accumulate
+
+
+def broadcast_shape(values: Sequence[Value]) -> tuple[int, ...]:
+    shapes = {value.shape for value in values} - {()}
+    if len(shapes) > 1:
+        return tuple(np.broadcast_shapes(*shapes))
+    return shapes.pop() if shapes else ()

@@ -1,0 +1,113 @@
+// Takes rows through a routine. A lane whose row is done takes the next, so none waits for another.
+#include <string.h>
+
+#include "machine.h"
+#include "operations.h"
+
+#define AS_NAME(name, ...) #name " "
+const char *operation_names(void) { return ALL_OPERATIONS(AS_NAME) "loop call"; }
+
+// In bytes: the widest vectors that this processor has.
+int widest_vectors(void) {
+#if defined(__x86_64__)
+  if (__builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl")) return 64;
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return 32;
+#endif
+  return 16;
+}
+
+static Interpreter *interpreter_for(int width) {
+#if defined(__x86_64__)
+  if (width > widest_vectors()) width = widest_vectors();
+  if (width >= 32) return width >= 64 ? interpret_avx512 : interpret_avx2;
+#endif
+  (void)width;
+  return interpret_baseline;
+}
+
+static inline void move_items(char *slots, char *row, int64_t count, size_t item, int inward) {
+  for (int64_t k = 0; k < count; k++, slots += item * LANES, row += item) {
+    memcpy(inward ? slots : row, inward ? row : slots, item);
+  }
+}
+
+static inline void transfer(const Port *ports, int64_t count, char *workspace, int lane,
+                            int64_t row, int inward) {
+  for (const Port *port = ports; port < ports + count; port++) {
+    if (!port->count) continue;
+    char *slots = workspace + port->offset + lane * port->item_size;
+    char *values = port->array + row * port->count * port->item_size;
+    if (port->item_size == 4) {
+      move_items(slots, values, port->count, 4, inward);
+    } else {
+      move_items(slots, values, port->count, 8, inward);
+    }
+  }
+}
+
+// Returns how many lanes have a row.
+static int fill_idle_lanes(Job *job, Worker *worker) {
+  int idle = 0;
+  for (int lane = 0; lane < LANES; lane++) idle += worker->row[lane] < 0;
+  if (!idle || __atomic_load_n(&job->next_row, __ATOMIC_RELAXED) >= job->rows) return LANES - idle;
+  int64_t row = __atomic_fetch_add(&job->next_row, idle, __ATOMIC_RELAXED);
+  for (int lane = 0; lane < LANES; lane++) {
+    if (worker->row[lane] >= 0) continue;
+    // Otherwise a lane that never gets a row would compute on zeros, whose logs are slow.
+    if (row >= job->rows && worker->started == 1) {
+      transfer(job->ports, job->loads, worker->workspace, lane, job->rows - 1, 1);
+    }
+    if (row >= job->rows) continue;
+    transfer(job->ports, job->loads, worker->workspace, lane, row, 1);
+    worker->row[lane] = row++;
+    idle--;
+  }
+  worker->started = 2;
+  return LANES - idle;
+}
+
+static int is_set(const char *mask, int lane) {
+  int32_t value;
+  memcpy(&value, mask + lane * sizeof value, sizeof value);
+  return value != 0;
+}
+
+static void after_pass(Job *job, Worker *worker) {
+  char *workspace = worker->workspace;
+  const Port *stores = job->ports + job->loads, *records = stores + job->stores;
+  int finished = 0;
+  for (int lane = 0; lane < LANES; lane++) {
+    if (worker->row[lane] < 0) continue;
+    if (job->records && is_set(workspace + job->due, lane)) {
+      int64_t row;
+      memcpy(&row, workspace + job->record_row + lane * sizeof row, sizeof row);
+      if (row >= 0 && row < job->record_rows) {
+        transfer(records, job->records, workspace, lane, row, 0);
+      }
+    }
+    if (job->done < 0 || is_set(workspace + job->done, lane)) {
+      transfer(stores, job->stores, workspace, lane, worker->row[lane], 0);
+      worker->row[lane] = -1;
+      finished++;
+    }
+  }
+  if (finished) __atomic_fetch_add(&job->finished_rows, finished, __ATOMIC_RELAXED);
+}
+
+// At most this many passes, after the checks. Returns whether there is more for this worker to do.
+int work(Job *job, Worker *worker, int64_t passes, int width) {
+  Interpreter *interpret = interpreter_for(width);
+  const Routine *routine = job->routine, *callee = routine->callee;
+  if (!worker->started) {
+    for (int lane = 0; lane < LANES; lane++) worker->row[lane] = -1;
+    if (callee) interpret(callee, 0, callee->prologue, worker->workspace);
+    interpret(routine, 0, routine->prologue, worker->workspace);
+    worker->started = 1;
+  }
+  for (; fill_idle_lanes(job, worker); passes--) {
+    if (passes <= 0) return 1;
+    interpret(routine, routine->prologue, routine->length, worker->workspace);
+    after_pass(job, worker);
+  }
+  return 0;
+}

@@ -1,0 +1,61 @@
+"""The built library, and the structures of ``c/machine.h``."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+from ctypes import c_char_p, c_int, c_int64, c_void_p
+from importlib.machinery import EXTENSION_SUFFIXES
+from pathlib import Path
+
+LANES, OPERANDS, RANK = 16, 4, 4
+LARGEST_SPACE = 2**31 - 1  # bytes that an instruction can address
+
+
+def _fields(pointers: str, integers: str) -> list[tuple[str, type]]:
+    return [(n, c_void_p) for n in pointers.split()] + [(n, c_int64) for n in integers.split()]
+
+
+class Routine(ctypes.Structure):
+    _fields_ = _fields(
+        "code shapes data callee", "length prologue num_shapes data_size workspace_size"
+    )
+
+
+class Port(ctypes.Structure):
+    _fields_ = _fields("array", "array_size offset count item_size")
+
+
+class Job(ctypes.Structure):
+    _fields_ = _fields(
+        "routine ports",
+        "loads stores records done due record_row rows record_rows next_row finished_rows",
+    )
+
+
+class Worker(ctypes.Structure):
+    _fields_ = [*_fields("workspace", "workspace_size started"), ("row", c_int64 * LANES)]
+
+
+class Library:
+    def __init__(self, path: Path) -> None:
+        built = ctypes.CDLL(str(path))
+        self.check_routine, self.check_job = built.check_routine, built.check_job
+        for function in (built.operation_names, built.check_routine, built.check_job):
+            function.restype = c_char_p
+        self.work = built.work
+        self.work.argtypes = [c_void_p, c_void_p, c_int64, c_int]
+        self.width: int = built.widest_vectors()  # in bytes
+        names = built.operation_names().decode().split()
+        self.codes = {name: code for code, name in enumerate(names)}
+
+
+@functools.cache
+def load() -> Library | None:
+    """None if the installation had no compiler."""
+    for suffix in EXTENSION_SUFFIXES:
+        try:
+            return Library(Path(__file__).with_name("_machine" + suffix))
+        except OSError:
+            continue
+    return None

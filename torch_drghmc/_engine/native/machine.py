@@ -1,0 +1,163 @@
+"""Take rows through a routine, on several threads."""
+
+from __future__ import annotations
+
+import ctypes
+import threading
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ... import _threads
+from ..._density.mapping import Unsupported
+from ..._density.program import Program
+from . import library
+from .routine import Routine, buffer_of, in_machine_form
+from .values import Value
+
+# In slots of work, of which a core does about 3e8 a second.
+_BETWEEN_LOOKS = 2 * 10**7  # for Ctrl-C and the progress bar
+_WORTH_A_THREAD = 2 * 10**5
+_ALIGNMENT = 64
+
+
+class Recording(NamedTuple):
+    """After a pass whose output ``due`` is true, outputs go to the arrays' row ``row``."""
+
+    due: int
+    row: int
+    arrays: dict[int, Tensor]  # by output, contiguous
+
+
+class Machine:
+    def __init__(self, routine: Routine) -> None:
+        self.routine = routine
+        self._workspaces: list[np.ndarray] = []
+
+    def run(
+        self,
+        inputs: Sequence[Tensor],
+        wanted: Sequence[int],
+        done: int | None = None,
+        passes: float = 1,
+        recording: Recording | None = None,
+        report: Callable[[float], None] | None = None,
+    ) -> list[Tensor]:
+        """The ``wanted`` outputs of each row, after the first pass whose output ``done`` is true.
+
+        ``passes`` is about how many a row will take. ``report`` hears what share of them is done.
+        """
+        routine, rows = self.routine, len(inputs[0])
+        for value, tensor in zip(routine.inputs, inputs, strict=True):
+            if tensor.dtype != value.dtype or tensor.numel() != rows * value.size:
+                raise ValueError(f"Expected rows of {value.dtype} with shape {value.shape}.")
+        outputs = [routine.outputs[index] for index in wanted]
+        results = [
+            torch.empty(rows, *value.shape, dtype=_stored_as(value.dtype), device="cpu")
+            for value in outputs
+        ]
+        records = recording.arrays if recording else {}
+        values = [*routine.inputs, *outputs, *(routine.outputs[index] for index in records)]
+        arrays = [*map(in_machine_form, inputs), *results, *records.values()]
+        ports = (library.Port * len(values))(*map(_port, values, arrays))
+        flags = [done, *(recording[:2] if recording else (None, None))]
+        job = library.Job(
+            ctypes.addressof(routine.struct),
+            ctypes.addressof(ports),
+            len(inputs),
+            len(outputs),
+            len(records),
+            *(-1 if flag is None else buffer_of(routine.outputs[flag]).address for flag in flags),
+            rows,
+            min(map(len, records.values()), default=0),
+        )
+        self._work(job, -(-rows // library.LANES), passes, report, (arrays, ports))
+        return [
+            r != 0 if v.dtype == torch.bool else r for v, r in zip(outputs, results, strict=True)
+        ]
+
+    def _work(
+        self,
+        job: library.Job,
+        blocks: int,
+        passes: float,
+        report: Callable[[float], None] | None,
+        memory: object,
+    ) -> None:
+        """Helper threads hold ``memory``, so it outlives them even if Ctrl-C strikes twice."""
+        built, cost = self.routine.library, max(1, self.routine.cost)
+        threads = min(_threads.available(), blocks, int(blocks * passes * cost / _WORTH_A_THREAD))
+        workspaces, self._workspaces = self._workspaces, []
+        while len(workspaces) < max(1, threads):
+            workspaces.append(np.zeros(self.routine.workspace_size + _ALIGNMENT, np.uint8))
+        workers = [_worker(workspace) for workspace in workspaces[: max(1, threads)]]
+        if fault := built.check_job(ctypes.byref(job), ctypes.byref(workers[0])):
+            raise RuntimeError(f"The native engine refused a job: {fault.decode()}.")
+        burst, stop = max(1, _BETWEEN_LOOKS // cost), threading.Event()
+
+        def work(worker: library.Worker) -> bool:
+            return built.work(ctypes.byref(job), ctypes.byref(worker), burst, built.width)
+
+        def assist(worker: library.Worker, *held: object) -> None:
+            while not stop.is_set() and work(worker):
+                pass
+
+        helpers = [
+            threading.Thread(target=assist, args=(worker, self, memory, workspaces), daemon=True)
+            for worker in workers[1:]
+        ]
+        try:
+            for helper in helpers:
+                helper.start()
+            own = 0
+            while work(workers[0]):
+                own += burst
+                if report:
+                    guess = min(
+                        own * len(workers) / (blocks * passes), job.next_row / job.rows, 0.95
+                    )
+                    report(max(guess, job.finished_rows / job.rows))
+            for helper in helpers:
+                helper.join()
+        finally:
+            stop.set()
+        self._workspaces = workspaces
+
+
+def _stored_as(dtype: torch.dtype) -> torch.dtype:
+    return torch.int32 if dtype == torch.bool else dtype
+
+
+def _port(value: Value, array: Tensor) -> library.Port:
+    if not (array.is_cpu and array.is_contiguous() and array.dtype == _stored_as(value.dtype)):
+        raise ValueError(f"Expected a contiguous {value.dtype} tensor on the host.")
+    size = array.element_size()
+    address = buffer_of(value).address
+    return library.Port(array.data_ptr(), array.numel() * size, address, value.size, size)
+
+
+def _worker(workspace: np.ndarray) -> library.Worker:
+    skipped = -workspace.ctypes.data % _ALIGNMENT
+    return library.Worker(workspace.ctypes.data + skipped, len(workspace) - _ALIGNMENT)
+
+
+class NativeRunner:
+    """A one-chain program over rows on the host."""
+
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        try:
+            self.routine = Routine(program, varying=1)
+        except (Unsupported, MemoryError):
+            raise
+        except Exception as error:
+            # A form of an operation that its rule did not foresee. Torch can still run it.
+            raise Unsupported(f"it could not be lowered ({error!r})") from error
+        self._machine = Machine(self.routine)
+
+    def __call__(self, rows: Tensor, *shared: Tensor) -> Sequence[Tensor]:
+        self.routine.share(shared)
+        return self._machine.run([rows], range(len(self.routine.outputs)))

@@ -1,0 +1,190 @@
+"""A program, assembled and checked for the interpreter."""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._density.mapping import Unsupported
+from ..._density.program import Program
+from . import library, passes
+from .assembly import Encoder, Item, Placed, allocate, sequenced
+from .builder import Builder
+from .lowering import lower
+from .lowering.rules import Context
+from .steps import Buffer, Operand, Role, Step
+from .tiling import tiled
+from .values import Value
+
+_LARGEST_WORKSPACE = 2**28  # bytes for each thread
+_DISPATCH_SLOTS = 3  # an instruction costs about as much as this many slots of work
+
+
+def call(*arguments: Any) -> Any:
+    """The opaque operation that stands for a routine's callee."""
+    raise NotImplementedError
+
+
+class Routine:
+    """The first ``varying`` inputs are a row's own, and the rest are shared by all rows.
+
+    If ``carried``, the first outputs become the varying inputs of the next pass.
+    """
+
+    def __init__(
+        self, program: Program, varying: int, carried: bool = False, callee: Routine | None = None
+    ) -> None:
+        built = library.load()
+        if built is None:
+            raise Unsupported("it was not built")
+        self.library, self.callee = built, callee
+        builder = Builder()
+        inputs = [
+            builder.empty(node.shape, node.dtype, Role.KEPT if index < varying else Role.DATA)
+            for index, node in enumerate(program.inputs)
+        ]
+        results = lower(program, builder, inputs, {call: self._lower_call})
+        self.inputs, self._shared = inputs[:varying], inputs[varying:]
+        self.outputs = self.inputs[: varying * carried]
+        self.outputs += [
+            builder.empty(r.shape, r.dtype, Role.KEPT) for r in results[len(self.outputs) :]
+        ]
+        _assign(builder, self.outputs, results, {value.buffer for value in self.inputs})
+
+        prologue, body = passes.hoisted(passes.fused(passes.without_dead(builder.steps)))
+        body = passes.without_copies(body)
+        prologue += _spread_scalars(builder, body)
+        sections = [list(sequenced(builder, steps)) for steps in (prologue, tiled(body))]
+        self._assemble(builder, *sections)
+        self.cost: int = sum(step.size + _DISPATCH_SLOTS for step in body)  # of a pass, in slots
+        self.cost += callee.cost if callee else 0
+
+    def _lower_call(self, c: Context, *arguments: Value) -> list[Value]:
+        assert self.callee is not None
+
+        def shared(own: Value, role: Role) -> Value:
+            value = c.builder.empty(own.shape, own.dtype, role)
+            buffer_of(value).address = buffer_of(own).address
+            return value
+
+        inputs = [shared(value, Role.KEPT) for value in self.callee.inputs]
+        outputs = [shared(value, Role.KEPT) for value in self.callee.outputs]
+        for target, argument in zip(inputs, arguments, strict=True):
+            c.builder.emit("copy", target, argument.reshape(target.shape))
+        # Only the first of these runs; the others tell the passes when the outputs are ready.
+        for index, output in enumerate(outputs):
+            sources = [outputs[0]] if index else inputs
+            operands = [Operand(buffer_of(value), 0, ()) for value in (output, *sources)]
+            c.builder.steps.append(Step("returned" if index else "call", "", (), operands))
+        return [output[None] for output in outputs]
+
+    def _assemble(self, builder: Builder, prologue: list[Item], body: list[Item]) -> None:
+        start = self.callee.workspace_size if self.callee else 0
+        for buffer in map(buffer_of, (*self.inputs, *self.outputs)):
+            if buffer.address < 0:
+                buffer.address, start = (
+                    start,
+                    start + buffer.size * buffer.item_size * library.LANES,
+                )
+        self.workspace_size: int = allocate(prologue + body, start)
+        if self.workspace_size > _LARGEST_WORKSPACE:
+            raise Unsupported("its intermediate values are large")
+
+        used = {
+            operand.buffer
+            for item in prologue + body
+            for placed in ([item] if isinstance(item, Placed) else item.body)
+            for operand in placed.step.operands
+        } | set(map(buffer_of, self._shared))
+        data, size = [b for b in builder.buffers if b.role is Role.DATA and b in used], 0
+        for buffer in data:
+            buffer.address, size = size, size + -(-buffer.size * buffer.item_size // 8) * 8
+        if size > library.LARGEST_SPACE:
+            raise Unsupported("its data are large")
+        self._data = np.zeros(size + 8, np.uint8)
+        for buffer in data:
+            if buffer.data is not None:
+                self._write(buffer, buffer.data)
+        for buffer in builder.buffers:
+            buffer.data = None
+
+        encoder = Encoder(self.library.codes)
+        for item in prologue:
+            encoder.add(item)
+        first = len(encoder.code)
+        for item in body:
+            encoder.add(item)
+        builder.release()
+        self.code = np.array(encoder.code, np.int32).reshape(-1, 2 + library.OPERANDS)
+        self.shapes = np.array(list(encoder.shapes), np.int32)
+        self.struct = library.Routine(
+            *(array.ctypes.data for array in (self.code, self.shapes, self._data)),
+            ctypes.addressof(self.callee.struct) if self.callee else None,
+            len(self.code),
+            first,
+            len(self.shapes),
+            size,
+            self.workspace_size,
+        )
+        self.check()
+
+    def check(self) -> None:
+        if fault := self.library.check_routine(ctypes.byref(self.struct)):
+            raise RuntimeError(f"The native engine refused its instructions: {fault.decode()}.")
+
+    def share(self, tensors: Sequence[Tensor]) -> None:
+        """Set the inputs that all rows share."""
+        for value, tensor in zip(self._shared, tensors, strict=True):
+            if (tuple(tensor.shape), tensor.dtype) != (value.shape, value.dtype):
+                raise ValueError(f"Expected a {value.dtype} tensor of shape {value.shape}.")
+            self._write(buffer_of(value), tensor)
+
+    def _write(self, buffer: Buffer, tensor: Tensor) -> None:
+        raw = in_machine_form(tensor).numpy().reshape(-1).view(np.uint8)
+        self._data[buffer.address : buffer.address + len(raw)] = raw
+
+
+def buffer_of(value: Value) -> Buffer:
+    assert value.buffer is not None
+    return value.buffer
+
+
+def in_machine_form(tensor: Tensor) -> Tensor:
+    tensor = -tensor.int() if tensor.dtype == torch.bool else tensor
+    return tensor.detach().contiguous()
+
+
+def _assign(builder: Builder, targets: list[Value], results: list[Value], inputs: set[Any]) -> None:
+    """All at once: a result may be an input that another result is about to overwrite."""
+    pending = []
+    for target, result in zip(targets, results, strict=True):
+        result = builder.placed(result.to(target.dtype))
+        if result.buffer in inputs:
+            if result.buffer is target.buffer and result.addresses.equal(target.addresses):
+                continue
+            result = builder.copy(result)
+        pending.append((target, result))
+    for target, result in pending:
+        builder.emit("copy", target, result)
+
+
+def _spread_scalars(builder: Builder, steps: list[Step]) -> list[Step]:
+    """An instruction for a single slot is fastest if all its operands are slots."""
+    slots: dict[tuple[Buffer, int], Operand] = {}
+    copies = []
+    for step in steps:
+        for place, operand in enumerate(step.operands if not (step.counts or step.extent) else ()):
+            if operand.buffer.role is Role.DATA:
+                if operand[:2] not in slots:
+                    wide = operand.buffer.item_size == 8
+                    slot = builder.empty((), torch.int64 if wide else torch.int32, Role.KEPT)
+                    slots[operand[:2]] = Operand(buffer_of(slot), 0, ())
+                    suffix = "_i64" if wide else "_i32"
+                    copies.append(Step("copy", suffix, (), [slots[operand[:2]], operand]))
+                step.operands[place] = slots[operand[:2]]
+    return copies

@@ -1,0 +1,78 @@
+"""Instructions before they have addresses: any number of loops, over named buffers."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from enum import Enum
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Role(Enum):
+    TEMPORARY = 0  # slots that are reused once they are dead
+    KEPT = 1  # slots that outlive a pass: inputs, outputs, and what the prologue computes
+    DATA = 2  # scalars that all lanes share
+
+
+class Buffer:
+    __slots__ = ("number", "dtype", "size", "role", "data", "mutable", "address")
+
+    def __init__(self, number: int, dtype: torch.dtype, size: int, role: Role) -> None:
+        self.number, self.dtype, self.size, self.role = number, dtype, size, role
+        self.data: Tensor | None = None  # of a constant
+        self.mutable = False  # whether it is read between writes
+        self.address = -1  # in bytes, in the workspace or the data
+
+    @property
+    def item_size(self) -> int:
+        return max(4, self.dtype.itemsize)
+
+
+class Operand(NamedTuple):
+    buffer: Buffer
+    offset: int
+    strides: tuple[int, ...]  # in elements, for each of its step's loops
+
+
+class Step:
+    """``operands[0] = operation(*operands[1:])`` in loops of these ``counts``, none of them 1.
+
+    A reduction's destination has a stride of 0 along the loops that it reduces.
+    """
+
+    __slots__ = ("operation", "suffix", "counts", "operands", "accumulate", "extent")
+
+    def __init__(
+        self, operation: str, suffix: str, counts: tuple[int, ...], operands: Sequence[Operand]
+    ) -> None:
+        self.operation, self.suffix = operation, suffix  # the name in C is their concatenation
+        self.counts, self.operands = counts, list(operands)
+        self.accumulate = False
+        self.extent = 0  # of the table that `take` reads or `put` writes
+
+    @property
+    def target(self) -> Buffer:
+        return self.operands[0].buffer
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.counts)
+
+    def is_whole(self, operand: Operand) -> bool:
+        """Whether the step goes through the operand's buffer once, in order."""
+        return self.size == operand.buffer.size and operand.strides == contiguous(self.counts)
+
+
+REDUCTIONS = ("sum", "dot", "largest")
+NOT_ELEMENTWISE = (*REDUCTIONS, "take", "put", "call", "returned")
+
+
+def contiguous(shape: Sequence[int]) -> tuple[int, ...]:
+    strides, stride = [], 1
+    for count in reversed(shape):
+        strides.append(stride)
+        stride *= count
+    return tuple(reversed(strides))

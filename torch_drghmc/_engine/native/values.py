@@ -1,0 +1,165 @@
+"""A tensor while a program is lowered: where each of its elements will be.
+
+Views and rearrangements only change those places, so they cost nothing at run time.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from .steps import Buffer
+
+if TYPE_CHECKING:
+    from .builder import Builder
+
+# An address is a buffer's number and an offset. Address 0 holds a zero of every type.
+OFFSET_BITS = 32
+
+
+def _binary(operation: str, flipped: bool = False) -> Callable[[Value, Any], Value]:
+    def method(self: Value, other: Any) -> Value:
+        return self.builder.apply(operation, *((other, self) if flipped else (self, other)))
+
+    return method
+
+
+class Value:
+    """A strided view of one buffer or, if ``buffer`` is None, a tensor of scattered addresses."""
+
+    __slots__ = ("builder", "dtype", "shape", "buffer", "offset", "strides", "_addresses", "copy")
+
+    def __init__(
+        self,
+        builder: Builder,
+        dtype: torch.dtype,
+        shape: Sequence[int],
+        buffer: Buffer | None,
+        offset: int = 0,
+        strides: Sequence[int] = (),
+    ) -> None:
+        self.builder, self.dtype, self.shape = builder, dtype, tuple(shape)
+        self.buffer, self.offset, self.strides = buffer, offset, tuple(strides)
+        self._addresses: Tensor | None = None
+        self.copy: Value | None = None  # of a scattered value, once it has been gathered
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def rank(self) -> int:
+        return len(self.shape)
+
+    @property
+    def is_zero(self) -> bool:
+        return self.buffer is not None and self.buffer.number == 0
+
+    @property
+    def addresses(self) -> Tensor:
+        if self._addresses is not None:
+            return self._addresses
+        assert self.buffer is not None
+        start = (self.buffer.number << OFFSET_BITS) + self.offset
+        found = torch.full((), start, device="cpu")
+        for count, stride in zip(self.shape, self.strides, strict=True):
+            found = found[..., None]
+            if stride and count != 1:
+                found = found + torch.arange(count, device="cpu") * stride
+        return found.expand(self.shape)
+
+    def at(self, addresses: Tensor) -> Value:
+        """The value of this type whose elements are at ``addresses``."""
+        if addresses.numel() == 1:
+            number, offset = divmod(int(addresses), 2**OFFSET_BITS)
+            buffer, strides = self.builder.buffers[number], (0,) * addresses.dim()
+            return Value(self.builder, self.dtype, addresses.shape, buffer, offset, strides)
+        value = Value(self.builder, self.dtype, addresses.shape, None)
+        value._addresses = addresses
+        return value
+
+    def strided(self, shape: Sequence[int], strides: Sequence[int], offset: int = 0) -> Value:
+        return Value(self.builder, self.dtype, shape, self.buffer, self.offset + offset, strides)
+
+    def view(self, op: Callable[..., Tensor], *args: Any, **kwargs: Any) -> Value:
+        """Torch works out the view, on a stand-in that has no values."""
+        own = self.copy or self
+        if own.buffer is None or min(own.strides, default=0) < 0:
+            return self.at(op(own.addresses, *args, **kwargs))
+        blank = torch.empty(own.buffer.size, dtype=torch.uint8, device="cpu")
+        seen = op(blank.as_strided(own.shape, own.strides, own.offset), *args, **kwargs)
+        if seen.untyped_storage().data_ptr() != blank.data_ptr():  # It had to copy.
+            return self.at(op(own.addresses, *args, **kwargs))
+        return own.strided(seen.shape, seen.stride(), int(seen.storage_offset()) - own.offset)
+
+    def reshape(self, shape: Sequence[int]) -> Value:
+        if self.buffer is not None and self.size == 1:
+            return self.strided([1] * len(shape), [0] * len(shape))
+        return self.view(Tensor.reshape, tuple(shape))
+
+    def expand(self, shape: Sequence[int]) -> Value:
+        if self.shape == tuple(shape):
+            return self
+        if self.buffer is None:
+            return self.at(self.addresses.expand(tuple(shape)))
+        own = [0 if n == 1 else s for n, s in zip(self.shape, self.strides, strict=True)]
+        return self.strided(shape, [0] * (len(shape) - self.rank) + own)
+
+    def moved(self, source: int, destination: int) -> Value:
+        return self.view(Tensor.movedim, source, destination)
+
+    @property
+    def transposed(self) -> Value:
+        return self.moved(-1, -2)
+
+    def __getitem__(self, index: Any) -> Value:
+        return self.view(Tensor.__getitem__, index)
+
+    def to(self, dtype: torch.dtype) -> Value:
+        return self.builder.cast(self, dtype)
+
+    def map(self, operation: str, *others: Any) -> Value:
+        """An elementwise instruction, by its name in ``c/operations.h``."""
+        return self.builder.apply(operation, self, *others)
+
+    def choose(self, chosen: Any, other: Any) -> Value:
+        """``torch.where``, with this as the mask."""
+        return self.builder.select(self, chosen, other)
+
+    def sum(self, dims: Sequence[int]) -> Value:
+        """The summed dimensions are kept."""
+        return self.builder.reduce("sum", dims, self)
+
+    def largest(self, dims: Sequence[int]) -> Value:
+        result = self
+        for dim in dims:
+            result = self.builder.reduce("largest", [dim], result)
+        return result
+
+    def __matmul__(self, other: Value) -> Value:
+        product = self.builder.reduce(
+            "dot", [-1], self[..., None, :], other.transposed[..., None, :, :]
+        )
+        return product[..., 0]
+
+    def __neg__(self) -> Value:
+        return self.map("neg") if self.dtype.is_floating_point else 0 - self
+
+    def __invert__(self) -> Value:
+        return self.map("xor", True if self.dtype == torch.bool else -1)
+
+    def __add__(self, other: Any) -> Value:
+        return self.builder.add(self, other)
+
+    __radd__ = __add__
+    __sub__, __rsub__ = _binary("sub"), _binary("sub", flipped=True)
+    __mul__ = __rmul__ = _binary("mul")
+    __truediv__, __rtruediv__ = _binary("div"), _binary("div", flipped=True)
+    __lt__, __gt__ = _binary("lt"), _binary("lt", flipped=True)
+    __le__, __ge__ = _binary("le"), _binary("le", flipped=True)
+    __and__, __or__, __xor__ = _binary("and"), _binary("or"), _binary("xor")
+    equals, differs = _binary("eq"), _binary("ne")

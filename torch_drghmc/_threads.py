@@ -1,0 +1,51 @@
+"""A run's own bookkeeping takes one of torch's threads, and its back end takes them all.
+
+Torch's sums and products round differently for each number of threads, which would change the
+draws. Its idle threads also spin, at the native engine's expense.
+"""
+
+from __future__ import annotations
+
+import multiprocessing
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+import torch
+
+_LENT: ContextVar[int | None] = ContextVar("threads", default=None)
+
+
+def available() -> int:
+    """The number of threads that the user has given torch."""
+    return _LENT.get() or torch.get_num_threads()
+
+
+@contextmanager
+def _set_to(threads: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    if threads != before:
+        torch.set_num_threads(threads)
+    try:
+        yield
+    finally:
+        if threads != before:
+            torch.set_num_threads(before)
+
+
+@contextmanager
+def one_thread(fork_safe: bool = False) -> Iterator[None]:
+    """``fork_safe`` lends no threads in a worker process: OpenMP hangs there after a fork."""
+    in_worker = fork_safe and multiprocessing.parent_process() is not None
+    token = _LENT.set(1 if in_worker else available())
+    try:
+        with _set_to(1):
+            yield
+    finally:
+        _LENT.reset(token)
+
+
+@contextmanager
+def all_threads() -> Iterator[None]:
+    with _set_to(available()):
+        yield
