@@ -2,9 +2,19 @@ import math
 
 import pyro
 import pyro.distributions as dist
+import pytest
 import torch
 
 from torch_drghmc import DRGHMC, MCMC, diagnostics, sample
+from torch_drghmc._density.mapping import TorchRunner
+from torch_drghmc._engine.native.machine import NativeRunner
+
+BACK_ENDS = {"native": [NativeRunner], "torch": [TorchRunner]}
+both_back_ends = pytest.mark.parametrize("back_end", BACK_ENDS)
+EIGHT_SCHOOLS = (
+    torch.tensor([28.0, 8, -3, 7, -1, 1, 18, 12]),
+    torch.tensor([15.0, 10, 16, 11, 9, 11, 10, 18]),
+)
 
 
 def normal(x):
@@ -30,13 +40,13 @@ def normal_mean(y):
 
 
 def quiet_sample(log_prob, init, num_samples=30, **keywords):
-    keywords = {"seed": 0, "disable_progbar": True, "compile": False} | keywords
+    keywords = {"seed": 0, "disable_progbar": True} | keywords
     return sample(log_prob, init, num_samples, **keywords)
 
 
 def fit(model, *args, kernel=None, num_samples=30, **keywords):
     keywords = {"num_chains": 128, "seed": 0, "disable_progbar": True} | keywords
-    mcmc = MCMC(DRGHMC(model, **{"compile": False} | (kernel or {})), num_samples, **keywords)
+    mcmc = MCMC(DRGHMC(model, **kernel or {}), num_samples, **keywords)
     mcmc.run(*args)
     return mcmc
 
@@ -66,3 +76,17 @@ def quadrature_mean(log_density, low=-10.0, high=10.0):
 
 def assert_normal_mean_posterior(draws, y, **keywords):
     assert_normal(draws, y.sum() / (len(y) + 1), 1 / math.sqrt(len(y) + 1), **keywords)
+
+
+def exact_eight_schools():
+    """By quadrature over tau, with mu and theta integrated out."""
+    y, error = (part.double() for part in EIGHT_SCHOOLS)
+    tau = (torch.arange(200_000, dtype=torch.float64)[:, None] + 0.5) / 1000
+    precision = 1 / (error**2 + tau**2)
+    mu_precision = 1 / 25 + precision.sum(1, keepdim=True)
+    mu = (precision * y).sum(1, keepdim=True) / mu_precision
+    evidence = (precision.log() - precision * y**2).sum(1, keepdim=True) - mu_precision.log()
+    weight = ((evidence + mu_precision * mu**2) / 2 - (1 + tau**2 / 25).log()).softmax(0)
+    theta = (y * tau**2 + mu * error**2) * precision
+    values = {"mu": mu, "tau": tau, "theta": theta, "neck": (tau < 0.5).double()}
+    return {name: (weight * value).sum(0) for name, value in values.items()}

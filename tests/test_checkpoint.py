@@ -14,7 +14,7 @@ import pytest
 import torch
 
 from torch_drghmc import Result, _archive
-from torch_drghmc._run import engine
+from torch_drghmc._engine.engine import Engine
 
 from . import resumable
 from .helpers import assert_normal, fit, normal_mean
@@ -127,7 +127,7 @@ def test_refusals_leave_the_checkpoint_untouched(copy, keywords, damage, message
 
 def test_later_format_is_refused(copy, monkeypatch):
     monkeypatch.setattr(_archive, "VERSION", 0)
-    with pytest.raises(ValueError, match="format version 1.*Upgrade"):
+    with pytest.raises(ValueError, match="format version 2.*Upgrade"):
         run(copy)
 
 
@@ -163,21 +163,21 @@ def test_unwritable_path(tmp_path):
 
 
 def test_ctrl_c(tmp_path, monkeypatch):
-    repeat, calls = engine.repeat, []
+    advance, calls = Engine.advance, []
 
     def interrupt_at(count):
-        def counting(*arguments):
+        def counting(*arguments, **keywords):
             calls.append(None)
             if len(calls) == count:
                 signal.raise_signal(signal.SIGINT)
-            return repeat(*arguments)
+            return advance(*arguments, **keywords)
 
         calls.clear()
-        monkeypatch.setattr(engine, "repeat", counting)
+        monkeypatch.setattr(Engine, "advance", counting)
 
     interrupt_at(0)
     whole = run()
-    interrupt_at(len(calls) - 1)
+    interrupt_at(len(calls))
     with pytest.warns(UserWarning, match=r"keeping the 2\d of 24 draws.*resumes"):
         partial = run(tmp_path / "late")
     assert torch.equal(partial.draws, whole.draws[:, : partial.num_samples])

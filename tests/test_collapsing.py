@@ -7,7 +7,7 @@ import torch
 
 from torch_drghmc._density.density import from_one_chain
 
-from .helpers import assert_mean, draws_of, fit
+from .helpers import BACK_ENDS, assert_mean, both_back_ends, draws_of, fit
 
 ROWS = 3000
 RANDOM = torch.Generator().manual_seed(0)
@@ -47,11 +47,12 @@ def assert_same_density(log_prob, density, points, tolerance):
 
 
 @pytest.mark.parametrize("name", [*LINEAR, *OTHERS])
-def test_values_are_kept_and_linear_models_drop_their_data(name):
+@both_back_ends
+def test_values_are_kept_and_linear_models_drop_their_data(name, back_end):
     log_prob = (LINEAR | OTHERS)[name]
     points = torch.randn(25, 9, dtype=torch.float64, generator=torch.Generator().manual_seed(1))
-    density = from_one_chain(log_prob, points[:5])
-    assert density.traced and (density.work.widest < ROWS) == (name in LINEAR)
+    density = from_one_chain(log_prob, points[:5], BACK_ENDS[back_end])
+    assert density.runner and (density.work.widest < ROWS) == (name in LINEAR)
     assert_same_density(log_prob, density, points[5:], 1e-7)
 
 
@@ -60,7 +61,7 @@ def test_data_with_a_large_mean_keeps_its_digits():
         return gaussian(z[4] + X @ z[:4], z[5].exp(), Y + 1e8)
 
     points = torch.randn(10, 6, dtype=torch.float64, generator=torch.Generator().manual_seed(1))
-    density = from_one_chain(log_prob, points[:5])
+    density = from_one_chain(log_prob, points[:5], BACK_ENDS["native"])
     assert density.work.widest < ROWS
     near = points / 50 + torch.tensor([1, 1, 1, 1, 1e8, 0], dtype=torch.float64)
     assert_same_density(log_prob, density, near, 1e-3)

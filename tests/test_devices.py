@@ -8,6 +8,8 @@ from torch._subclasses import FakeTensorMode
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
+from torch_drghmc._run.chains import Tuning, start_chains
+from torch_drghmc._run.plan import Plan
 
 from examples.eight_schools import model as eight_schools
 from torch_drghmc._density import compilation, cuda_graph
@@ -15,8 +17,6 @@ from torch_drghmc._density.density import from_batched
 from torch_drghmc._kernel.metric import Metric
 from torch_drghmc._result.monitor import Moments, start_monitor
 from torch_drghmc._run import engine, noise, stepper
-from torch_drghmc._run.chains import Tuning, start_chains
-from torch_drghmc._run.plan import Plan
 from torch_drghmc._run.storage import DrawStore
 from torch_drghmc._settings import Settings
 from torch_drghmc._warmup import descent

@@ -9,6 +9,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 
+from .helpers import BACK_ENDS, both_back_ends
 from .test_pyro_models import assert_density_is_pyros
 
 ONE, HALF, TWO = torch.tensor(1.0), torch.tensor(0.5), torch.tensor(2.5)
@@ -81,15 +82,17 @@ ARGUMENTS = {
 
 
 @pytest.mark.parametrize("name", [name for name in ARGUMENTS if hasattr(dist, name)])
-def test_prior(name):
+@both_back_ends
+def test_prior(name, back_end):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         density = assert_density_is_pyros(
-            lambda: pyro.sample("x", getattr(dist, name)(*ARGUMENTS[name]))
+            lambda: pyro.sample("x", getattr(dist, name)(*ARGUMENTS[name])), back_end
         )
     manual = (Path(__file__).parents[1] / "docs" / "models.md").read_text()
     listed = manual.partition("## Distributions that take the slow route")[2].partition("\n## ")[0]
-    assert density.rowwise == (f"`{name}`" in listed), density.obstacle
+    assert density.rowwise == (f"`{name}`" in listed), density.batched.obstacle
+    assert density.rowwise or [type(density.runner)] == BACK_ENDS[back_end]
 
 
 # Pyro's NUTS takes none of these as a prior. The last three are tested with other models.

@@ -41,7 +41,7 @@ def potential(params):
 
 def stock(model, *args, kernel=None, driver=pyro.infer.MCMC, **keywords):
     keywords = {"num_samples": 400, "warmup_steps": 100, "disable_progbar": True} | keywords
-    mcmc = driver(DRGHMC(model, compile=False, **kernel or {}), **keywords)
+    mcmc = driver(DRGHMC(model, **kernel or {}), **keywords)
     mcmc.run(*args)
     return mcmc
 
@@ -119,7 +119,7 @@ def test_streaming_driver_and_hook():
 
 
 def test_kernel_continues_from_the_params_it_is_given():
-    kernel = DRGHMC(dependent_support, step_size=1e-4, compile=False)
+    kernel = DRGHMC(dependent_support, step_size=1e-4)
     kernel.setup(0)
     params = kernel.initial_params
     for _ in range(5):

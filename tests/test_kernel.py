@@ -4,15 +4,13 @@ import torch
 from scipy import stats
 
 from torch_drghmc._density.density import from_batched
-from torch_drghmc._kernel import rules, tick
+from torch_drghmc._engine.chains import Tuning, start_chains
+from torch_drghmc._engine.engine import Engine
+from torch_drghmc._kernel import noise, rules, tick
 from torch_drghmc._kernel.metric import Metric
-from torch_drghmc._run import noise
-from torch_drghmc._run.chains import Tuning, start_chains
-from torch_drghmc._run.engine import Engine
-from torch_drghmc._run.plan import Plan
 from torch_drghmc._settings import Settings
 
-from .helpers import funnel, funnel_draws, normal, quiet_sample
+from .helpers import BACK_ENDS, both_back_ends, funnel, funnel_draws, normal, quiet_sample
 from .recursive import RecursiveChain
 
 
@@ -36,19 +34,37 @@ def numpy_density(holes):
     return density
 
 
-def advance(log_prob, position, metric, iterations, **keywords):
-    density, ids = from_batched(log_prob, position[:5]), torch.arange(len(position))
+def advance(log_prob, position, metric, iterations, back_end="native", **keywords):
+    density = from_batched(log_prob, position[:5], BACK_ENDS[back_end])
+    ids, settings = torch.arange(len(position)), Settings(**keywords)
     chains = start_chains(density, position, metric, noise.streams(1, 0, ids), ids)
-    settings = Settings(**keywords, compile=False)
     tuning = Tuning(settings.step_size, settings.damping, settings.max_proposals, metric, 1)
-    counters = noise.streams(1, 1, ids)
-    return (
-        chains,
-        counters,
-        Engine(density, settings).advance(Plan(), chains, tuning, counters, iterations),
-    )
+    counters, engine = noise.streams(1, 1, ids), Engine(density, settings)
+    stretch = engine.advance(chains, tuning, counters, 1, iterations)
+    assert engine.route == back_end
+    return chains, counters, stretch
 
 
+def counters_by_tick(counters, ticks):
+    series = [counters]
+    while len(series) < ticks:
+        series.append(noise.advanced(series[-1]))
+    return torch.stack(series, 1)
+
+
+@pytest.fixture
+def noise_that_rounds_alike(monkeypatch):
+    """The back ends' float32 sines differ in the last digit, which chaos would magnify."""
+
+    def normals(counter, salts, dim):
+        steps = noise.offsets(dim, "cpu") * 2**20
+        return 4 * (noise.uniforms(counter, steps).double() - 0.5)
+
+    monkeypatch.setattr(noise, "normals", normals)
+
+
+@both_back_ends
+@pytest.mark.usefixtures("noise_that_rounds_alike")
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("rule", ["paper", "slice"])
 @pytest.mark.parametrize(
@@ -62,7 +78,7 @@ def advance(log_prob, position, metric, iterations, **keywords):
         (2, 3, "diagonal", True),
     ],
 )
-def test_batch_follows_the_recursive_algorithm(rule, stages, num_steps, kind, holes):
+def test_batch_follows_the_recursive_algorithm(rule, stages, num_steps, kind, holes, back_end):
     position = funnel_draws(40, 3)
     position[:, 1:].clamp_(-1, 1)
     random = torch.randn(3, 3, dtype=torch.float64)
@@ -80,12 +96,13 @@ def test_batch_follows_the_recursive_algorithm(rule, stages, num_steps, kind, ho
         "num_steps": num_steps,
     }
     log_prob = holed_funnel if holes else funnel
-    chains, counters, stretch = advance(log_prob, position, metric, 12, acceptance=rule, **settings)
+    chains, counters, stretch = advance(
+        log_prob, position, metric, 12, back_end, acceptance=rule, **settings
+    )
 
-    steps = noise.offsets(noise.words_per_tick(3), "cpu")
-    by_tick = counters[:, None] + torch.arange(int(stretch.counts.gradients.max()) + 99) * steps[-1]
-    normals = noise.normals(by_tick, steps, 3).double().numpy()
-    uniforms = noise.uniforms(by_tick, steps[-1:])[..., 0].double().numpy()
+    by_tick = counters_by_tick(counters, int(stretch.counts.gradients.max()) + 99)
+    normals = noise.normals(by_tick, noise.salts(3, "cpu"), 3).double().numpy()
+    uniforms = noise.uniform(by_tick).double().numpy()
     factor = metric.velocity(torch.eye(3, dtype=torch.float64)).T.numpy()
     for c in range(len(position)):
         chain = RecursiveChain(
@@ -172,9 +189,14 @@ def test_random_numbers_are_splitmix64():
 
 
 def test_normals_are_independent_across_chains_ticks_and_coordinates():
-    steps = noise.offsets(noise.words_per_tick(5), "cpu")
-    counters = noise.streams(0, 0, torch.arange(200_000))[:, None] + torch.arange(2) * steps[-1]
-    draws = noise.normals(counters, steps, 5).reshape(100_000, 20).double()
+    counters = counters_by_tick(noise.streams(0, 0, torch.arange(200_000)), 2)
+    draws = noise.normals(counters, noise.salts(5, "cpu"), 5).reshape(100_000, 20).double()
     assert stats.kstest(draws.flatten(), "norm").pvalue > 0.001
     for values in (draws, draws**2):
         assert (torch.corrcoef(values.T) - torch.eye(20)).abs().max() < 4.5 / 100_000**0.5
+
+
+def test_no_pair_of_a_ticks_many_normals_is_correlated():
+    draws = noise.normals(noise.streams(1, 0, torch.arange(40_000)), noise.salts(400, "cpu"), 400)
+    for values in (draws, draws**2, draws.sign()):
+        assert (torch.corrcoef(values.T) - torch.eye(400)).abs().max() < 5.5 / 40_000**0.5

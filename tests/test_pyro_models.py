@@ -22,9 +22,11 @@ from torch_drghmc import DRGHMC, ConvergenceWarning
 from torch_drghmc._pyro.posterior import Posterior, isolated
 
 from .helpers import (
+    BACK_ENDS,
     assert_mean,
     assert_normal,
     assert_normal_mean_posterior,
+    both_back_ends,
     draws_of,
     fit,
     normal,
@@ -36,9 +38,9 @@ pytestmark = pytest.mark.filterwarnings("error:The model cannot be batched")
 Y = torch.tensor([0.3, 1.2, -0.4, 2.0, 1.1])
 
 
-def assert_density_is_pyros(model):
+def assert_density_is_pyros(model, back_end="native"):
     with isolated(0):
-        posterior = Posterior(DRGHMC(model), (), {}, None, {}, 0)
+        posterior = Posterior(DRGHMC(model, compile=back_end == "native"), (), {}, None, {}, 0)
         points = posterior.starts(torch.arange(7))
         values, gradients = posterior.density(points)
         with torch.enable_grad():
@@ -132,8 +134,9 @@ def filled_matrix():
         *(counts, probit, direction, filled_matrix),
     ],
 )
-def test_batched_density_is_pyros(model, capfd):
-    assert assert_density_is_pyros(model).traced
+@both_back_ends
+def test_batched_density_is_pyros(model, back_end, capfd):
+    assert [type(assert_density_is_pyros(model, back_end).runner)] == BACK_ENDS[back_end]
     assert not capfd.readouterr().err
 
 
@@ -141,7 +144,7 @@ def test_contrib_gp():
     kernel = gp.kernels.RBF(1)
     kernel.lengthscale = PyroSample(dist.LogNormal(0.0, 0.5))
     regression = gp.models.GPRegression(torch.arange(5.0), Y, kernel, noise=torch.tensor(0.1))
-    assert assert_density_is_pyros(regression.model).traced
+    assert [type(assert_density_is_pyros(regression.model).runner)] == BACK_ENDS["native"]
 
 
 def dependent_support():

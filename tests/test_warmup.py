@@ -9,7 +9,15 @@ from torch_drghmc._kernel.metric import Metric
 from torch_drghmc._warmup.descent import descend
 from torch_drghmc._warmup.metric import Sample, choose_metric
 
-from .helpers import assert_mean, assert_normal, funnel, funnel_draws, normal, quiet_sample
+from .helpers import (
+    BACK_ENDS,
+    assert_mean,
+    assert_normal,
+    funnel,
+    funnel_draws,
+    normal,
+    quiet_sample,
+)
 
 
 def uniform(chains, dim, dtype=torch.float32):
@@ -97,7 +105,7 @@ def test_metric_is_exact_for_a_gaussian_before_equilibrium():
 
 def test_descent_stays_out_of_the_funnels_neck():
     start = uniform(256, 10)
-    position, _ = descend(from_batched(funnel, start[:5]), start, 600)
+    position, _ = descend(from_batched(funnel, start[:5], BACK_ENDS["native"]), start, 600)
     assert position[:, 0].min() > -5
 
 

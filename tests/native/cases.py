@@ -26,7 +26,7 @@ UNARY = """
     trunc frac round isnan isinf isposinf isneginf isfinite nan_to_num logit logical_not clone square
 """
 BINARY = """
-    add sub rsub mul div pow minimum maximum fmin fmax atan2 fmod remainder logaddexp hypot xlogy eq
+    add sub rsub mul div pow minimum maximum fmin fmax atan2 logaddexp hypot xlogy eq
     ne lt le gt ge logical_and logical_or logical_xor clamp_min clamp_max
 """
 INTEGER = """
@@ -70,6 +70,8 @@ EVERYWHERE = {
     "masks": lambda a, b: [(a > 0) & ~(b > 0), (a > 0) + (b > 0), (a > 0) * (b > 0)],
     "powers": lambda a, b: [a**3, a**-1, a**-2, a.abs() ** 0.5, a.abs() ** 1.7, 2**a, a**0],
     "scalars": lambda a, b: [a + 2, 2 - a, a * -0.5, a / 4, 3 / a, a > 1],
+    # Torch gives NaN where the quotient overflows.
+    "remainders": lambda a, b: [f(a, b * (b.abs() > 1e-30)) for f in (torch.fmod, torch.remainder)],
     "xlog1py": torch.special.xlog1py,
     "ndtri": lambda a, b: torch.special.ndtri(a.sigmoid()),
     "clamp": lambda a, b: [a.clamp(-1, 2), a.clamp(min=b), F.hardtanh(a), F.leaky_relu(a)],
@@ -146,8 +148,8 @@ def _written(a, b):
     made[0, INDEX[:2]] = b[2, :2]
     made[3].fill_(4)
     made.diagonal().zero_()
-    torch.maximum(a[0], b[0], out=own[2])
-    return [own, row, made, before, made.clone().unsqueeze_(0)]
+    larger = torch.maximum(a.detach(), b.detach(), out=torch.empty_like(a))
+    return [own, row, made, before, larger, made.clone().unsqueeze_(0)]
 
 
 def _positive_definite(a):
@@ -183,18 +185,21 @@ WITH_GRADIENTS = {
     },
     **{name: EVERYWHERE[name] for name in ("constant indices", "varying indices")},
     "fused": lambda a, b: [a * b + 1, (a + 1) * b - a, a - (b + 1) * a, a + -b, a - -b],
+    "diagonal": lambda a, b: [a.diagonal(), aten.silu_backward(a.detach(), b.detach())],
     "ternary": lambda a, b: [a.addcmul(a, b, value=2), a.addcdiv(a, b.exp()), a.lerp(b, a)],
     "alpha": lambda a, b: [a.add(b, alpha=2), a.sub(b, alpha=3), a.round(decimals=1)],
-    "rounded division": lambda a, b: [
-        a.div(b.exp(), rounding_mode=mode) for mode in ("floor", "trunc")
-    ]
-    + [a.detach() // b.detach().exp()],
+    "rounded division": lambda a, b: (
+        [a.div(b.exp(), rounding_mode=mode) for mode in ("floor", "trunc")]
+        + [a.detach() // b.detach().exp()]
+    ),
     "activations": lambda a, b: [F.elu(a), F.gelu(a), F.silu(a), a.sigmoid().logit(1e-2)],
-    "likelihoods": lambda a, b: [
-        F.binary_cross_entropy_with_logits(a, b.sigmoid(), reduction=how)
-        for how in ("none", "mean", "sum")
-    ]
-    + [torch.special.log_ndtr(3 * a)],
+    "likelihoods": lambda a, b: (
+        [
+            F.binary_cross_entropy_with_logits(a, b.sigmoid(), reduction=how)
+            for how in ("none", "mean", "sum")
+        ]
+        + [torch.special.log_ndtr(3 * a)]
+    ),
     "products of elements": lambda a, b: [a.prod(), a.prod(1), a.cumprod(1), a.logcumsumexp(1)],
     "moments": lambda a, b: [a.var(), a.std(1), a.var(0, correction=0, keepdim=True)],
     "norms": lambda a, b: [a.norm(), a.norm(1, 1), a.norm(3, 0), a.norm(torch.inf)],
@@ -230,7 +235,7 @@ WITH_GRADIENTS = {
         torch.linalg.solve(_square(torch.ones(3, 3).to(a)), b),
         torch.linalg.inv(_square(a)),
         *torch.linalg.slogdet(_square(a)),
+        *torch.linalg.slogdet(_square(b).T),
     ],
-    "determinant": lambda a, b: torch.linalg.det(_square(a)),
     "distances": lambda a, b: [torch.cdist(a, b + 3), aten._euclidean_dist(a, b + 3)],
 }

@@ -45,6 +45,8 @@ def test_values_and_gradients(name, dtype, every_width):
     rows = torch.randn(ROWS, 30, dtype=dtype)
     rows = rows.abs() + 0.1 if "gamma" in name else rows
     tolerance = 2000 * torch.finfo(dtype).eps
+    if name == "digamma":
+        tolerance = max(tolerance, 1e-8)  # the error of torch's own trigamma
     assert_like_torch(with_gradient(of_a_row(WITH_GRADIENTS[name])), rows, tolerance)
 
 
@@ -67,7 +69,10 @@ def test_an_index_out_of_range_spoils_one_row_alone(every_width):
     def look_up(x):
         index = x.long()
         written = torch.zeros(3).index_put((index[:1],), torch.ones(1), accumulate=True)
-        return [torch.arange(9.0).view(3, 3).index_select(0, index[:1].abs())[0][index[1:]], written]
+        return [
+            torch.arange(9.0).view(3, 3).index_select(0, index[:1].abs())[0][index[1:]],
+            written,
+        ]
 
     found, written = native(look_up, rows[0])(rows)
     assert found[:, 0].nan_to_num(-1).tolist() == [1, -1, -1, -1, -1, 3]

@@ -150,5 +150,7 @@ def test_ports_are_checked():
         (library.Port(0, 24, routine.workspace_size - 64, 3, 4), b"a port is out of bounds"),
         (library.Port(0, 24, 0, 3, 2), b"a port is malformed"),
     ]:
-        job = library.Job(ctypes.addressof(routine.struct), ctypes.addressof(port), 1, done=-1, rows=2)
+        job = library.Job(
+            ctypes.addressof(routine.struct), ctypes.addressof(port), 1, done=-1, rows=2
+        )
         assert routine.library.check_job(ctypes.byref(job), ctypes.byref(worker)) == fault

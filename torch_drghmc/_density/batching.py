@@ -13,7 +13,7 @@ from .factoring import factored
 from .lines import user_line
 from .mapping import NUMERICAL_ERRORS, Runner, Unsupported, joined
 from .program import Program
-from .recording import Untraceable, record
+from .recording import Untraceable, collector_paused, record
 
 RowFunction = Callable[..., Sequence[Tensor]]  # of a row (dim,), then tensors that all rows share
 BackEnds = Sequence[Callable[[Program], Runner]]  # in order of preference
@@ -43,8 +43,9 @@ class Batched:
         self.obstacle: str | None = None  # why there is no runner
         try:
             inputs = [part.detach().clone() for part in (points[0], *shared)]
-            self._candidates = self._runners(_simplest_first(self._record(inputs), inputs))
-            self._choose(points, shared)
+            with collector_paused():
+                self._candidates = self._runners(_simplest_first(self._record(inputs), inputs))
+                self._choose(points, shared)
         except Untraceable as obstacle:
             self.obstacle = str(obstacle)
 

@@ -78,7 +78,8 @@ class _Analysis:
     """A node is large if it is well beyond the latents in size, so runs over data."""
 
     def __init__(self, program: Program, like: Tensor) -> None:
-        self._nodes, self._like = [*program.inputs, *program.nodes], like
+        self._order = {node: i for i, node in enumerate([*program.inputs, *program.nodes])}
+        self._like = like
         limit = max(_FEWEST_ROWS, 2 * like.numel())
         self._degrees: dict[Node, int] = {}  # of the large nodes, in the small ones
         for node in program.nodes:
@@ -111,19 +112,21 @@ class _Analysis:
         degree = self._degree(end)
         if degree >= _OTHER or (degree == 2 and end.size != 1):
             return None
-        needed = {end}
-        body: list[Node] = []
-        for node in reversed(self._nodes):
-            if node in needed and (node is end or node in self._degrees):
-                needed.update(node.sources)
-                body.append(node)
-        needed -= set(body)
-        inputs = [node for node in self._nodes if node in needed]
+        if getattr(end.op, "is_view", False):
+            return None
+        needed, pending = {end}, [end]
+        while pending:
+            new = set(pending.pop().sources) - needed
+            needed |= new
+            pending += [node for node in new if node in self._degrees]
+        ordered = sorted(needed - {end}, key=self._order.__getitem__)
+        inputs = [node for node in ordered if node not in self._degrees]
+        body = [*(node for node in ordered if node in self._degrees), end]
         size = sum(node.size for node in inputs)
         results = size if degree == 2 else end.size
         if max(size, results) > _MOST_INPUTS or size * results > 4 * _work(body):
             return None
-        return inputs, body[::-1]
+        return inputs, body
 
     def polynomial(self, inputs: list[Node], body: list[Node]) -> Polynomial:
         def wide(constant: Tensor) -> Tensor:

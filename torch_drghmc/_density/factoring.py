@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .program import Node, Program, aten, instances, replaced
+from .program import Node, Program, aten, computed_size, instances, replaced
 from .recording import replay
 
 Scalar = Tensor | float
@@ -29,6 +29,7 @@ _PRODUCTS = (aten.mv.default, aten.mm.default, aten.dot.default, aten.bmm.defaul
 # The gradients of indexing, and where each has its summands after the first argument.
 _ACCUMULATIONS = {aten.index_put.default: 1, aten.index_add.default: 2, aten.scatter_add.default: 2}
 _FEWEST_ELEMENTS = 4  # in a tensor that is worth the trouble
+_SHORT_PROGRAM = 500  # operations
 
 
 def _equals(scalar: Scalar, number: float) -> bool:
@@ -53,12 +54,9 @@ class _Held:
 
 def factored(program: Program, inputs: Sequence[Tensor]) -> Program | None:
     """None if there is too little to gain."""
-    work = program.work
-    if (
-        work.widest < _FEWEST_ELEMENTS
-        or sum(node.size for node in program.nodes if node.size >= _FEWEST_ELEMENTS)
-        < work.operations
-    ):
+    sizes = [size for node in program.nodes if (size := computed_size(node)) >= _FEWEST_ELEMENTS]
+    # A long loop over small tensors would take longer to go through again than it could repay.
+    if not sizes or sum(sizes) < 3 * (len(program.nodes) - _SHORT_PROGRAM):
         return None
     return replay(program, inputs, _Factoring(program, inputs[0]).run)
 
@@ -119,9 +117,8 @@ class _Factoring:
 
     def _apply(self, node: Node, args: Any, kwargs: Any) -> Any:
         target = node.op
-        if node.size < _FEWEST_ELEMENTS and not any(instances(_Held, (*args, *kwargs.values()))):
-            if all(source.size < _FEWEST_ELEMENTS for source in node.sources):
-                return target(*args, **kwargs)
+        if all(part.size < _FEWEST_ELEMENTS for part in (node, *node.sources)):
+            return self._plainly(target, args, kwargs)
         args = [self._constants.get(id(arg), arg) for arg in args]
         if not kwargs and args and self._fits(args[0]) and hasattr(target, "overloadpacket"):
             result = self._lazily(target, self._held(args[0]), args[1:])
@@ -140,6 +137,9 @@ class _Factoring:
                 if result.numel() == 1
                 else _Held(shape, result)
             )
+        return self._plainly(target, args, kwargs)
+
+    def _plainly(self, target: Any, args: Any, kwargs: Any) -> Any:
         kwargs = {name: replaced(_Held, self._expanded, arg) for name, arg in kwargs.items()}
         return target(*replaced(_Held, self._expanded, args), **kwargs)
 

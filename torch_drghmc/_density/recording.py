@@ -9,6 +9,7 @@ depend on them, the program keeps the branch that was taken, and a guard.
 from __future__ import annotations
 
 import functools
+import gc
 import operator
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -259,6 +260,19 @@ class _PythonReads(TorchFunctionMode):
     def _is_masked_fill(self, tensor: Tensor, index: Any, value: Any) -> bool:
         is_mask = self._varies(index) and index.dtype == torch.bool
         return is_mask and isinstance(value, (int, float))
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """Recording and lowering make many lasting objects, each batch of which would start a scan of
+    all that torch has loaded."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 @contextmanager

@@ -60,6 +60,12 @@ def _scatter(view: Any) -> Callable[..., Tensor]:
     return scatter
 
 
+def _log_determinant(matrix: Tensor) -> Any:
+    """Of a contiguous matrix torch factorizes the transpose, and its gradient relies on that."""
+    transposed = matrix.is_contiguous() and matrix.shape[-1] > 1
+    return aten._linalg_slogdet(matrix.mT) if transposed else NotImplemented
+
+
 def _power(x: Tensor, exponent: float) -> Any:
     return x * x if exponent == 2 and x.is_floating_point() else NotImplemented
 
@@ -72,5 +78,6 @@ REWRITES: dict[Any, Callable[..., Any]] = {
     aten.slice_scatter.default: _scatter(aten.slice),
     aten.select_scatter.default: _scatter(aten.select),
     aten.diagonal_scatter.default: _scatter(aten.diagonal),
+    aten._linalg_slogdet.default: _log_determinant,
     aten.pow.Tensor_Scalar: _power,
 }

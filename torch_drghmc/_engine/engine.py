@@ -14,6 +14,7 @@ from .. import _trees
 from .._density.batching import BackEnds
 from .._density.density import Density
 from .._density.mapping import TorchRunner, Unsupported
+from .._density.recording import collector_paused
 from .._kernel.state import Counts, Parameters, Point, begin
 from .._settings import Settings
 from .._warnings import warn
@@ -202,7 +203,8 @@ class Engine:
         started = time.perf_counter()
         self.tell(status)
         try:
-            yield
+            with collector_paused():
+                yield
         finally:
             self.tell("")
             self.compile_seconds += time.perf_counter() - started

@@ -150,14 +150,8 @@ class Builder:
         sources = [self.placed(source) for source in sources]
         shape = compact = broadcast_shape(sources)
         if shape:
-            # Along a dimension in which every source repeats, so does the result.
-            sources = [source.expand(shape) for source in sources]
-            moving = map(any, zip(*(source.strides for source in sources), strict=True))
-            compact = tuple(
-                n if moves or not n else 1 for n, moves in zip(shape, moving, strict=True)
-            )
-            if compact != shape:
-                sources = [source.strided(compact, source.strides) for source in sources]
+            sources = _without_repeats(sources, shape, range(len(shape)))
+            compact = sources[0].shape
         key = (operation, dtype, compact, *((s.buffer, s.offset, s.strides) for s in sources))
         result = self._seen.get(key)
         if result is None or any(source.buffer and source.buffer.mutable for source in sources):
@@ -204,9 +198,12 @@ class Builder:
             return self.value(0, dtype).expand(kept)
         if kept == shape:
             return self.apply("mul", *sources) if operation == "dot" else sources[0]
-        result = self.empty(kept, dtype)
-        self.emit(operation, result.expand(shape), *sources)
-        return result
+        others = [dim for dim in range(len(shape)) if dim not in reduced]
+        compact = _without_repeats([self.placed(source) for source in sources], shape, others)
+        shape = compact[0].shape
+        result = self.empty([1 if d in reduced else count for d, count in enumerate(shape)], dtype)
+        self.emit(operation, result.expand(shape), *compact)
+        return result.expand(kept)
 
     def table(self, value: Value) -> Value:
         """Contiguous, as ``take`` needs it."""
@@ -233,6 +230,15 @@ class Builder:
         places = self.value(places, torch.int32)
         step = self.emit("put", table.strided((), ()).expand(places.shape), source, places)
         step.extent, step.accumulate = table.size, accumulate
+
+
+def _without_repeats(values: list[Value], shape: Sequence[int], dims: Sequence[int]) -> list[Value]:
+    """Broadcast, but with a size of 1 along those of ``dims`` in which every value repeats."""
+    values, compact = [value.expand(shape) for value in values], list(shape)
+    for dim in dims:
+        if shape[dim] and not any(value.strides[dim] for value in values):
+            compact[dim] = 1
+    return [value.strided(compact, value.strides) for value in values]
 
 
 def broadcast_shape(values: Sequence[Value]) -> tuple[int, ...]:

@@ -80,6 +80,14 @@ INLINE T F(exponential)(T x) {
   return (fraction * half + half) * F(two_to)(exponent - (exponent >> 1));
 }
 
+// exp(-|x|), and zero in place of a denormal number.
+INLINE T F(decay_of)(T x) {
+  BITS exponent;
+  x = F(AT_LEAST)(ALL(-BIAS * M_LN2), (T)((BITS)x | (BITS)ALL(-0.0)));
+  T fraction = F(reduced_exponential)(x, &exponent), scale = F(two_to)(exponent);
+  return fraction * scale + scale;
+}
+
 INLINE T F(exponential_less_one)(T x) {
   BITS exponent;
   x = F(AT_LEAST)(ALL(-40), F(AT_MOST)(ALL(BY_TYPE(90, 710)), x));

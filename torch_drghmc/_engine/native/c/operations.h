@@ -40,7 +40,7 @@
   X(log1p_##T, T, T, none, none, logarithm_one_plus_##T(a))            \
   X(pow_##T, T, T, T, none, power_##T(a, b))                           \
   X(tanh_##T, T, T, none, none, hyperbolic_tangent_##T(a))             \
-  X(decay_##T, T, T, none, none, exponential_##T(-magnitude_##T(a)))   \
+  X(decay_##T, T, T, none, none, decay_of_##T(a))                      \
   X(softplus_##T, T, T, T, none, softplus_from_decay_##T(a, b))        \
   X(sigmoid_##T, T, T, T, none, sigmoid_from_decay_##T(a, b))          \
   X(sin_##T, T, T, none, none, sinusoid_##T(a, 0))                     \

@@ -64,9 +64,13 @@ BLEND(i32)
 BLEND(i64)
 
 INLINE int any_bit(i64 mask) {
+#if defined(__x86_64__) && WIDTH < 64
+  return INTRINSIC(movemask_ps)((f32)mask) != 0;
+#else
   int64_t found = 0;
   UNROLLED for (int lane = 0; lane < lanes_i64; lane++) found |= mask[lane];
   return found != 0;
+#endif
 }
 
 // The processor would trap on a divisor of 0, or on the least integer over -1.

@@ -17,16 +17,15 @@ from .rules import RULES, Context, lowers
 # Beyond these a block's matrices leave the cache, and BLAS, a chain at a time, is faster.
 _LARGEST_FACTOR = 128
 _LARGEST_ELIMINATION = 32
-_LARGEST_VARYING_OPERAND = 2**14
 _LARGEST_SHORTER_SIDE = 1024
 
 
 def _product(c: Context, a: Any, b: Any) -> Value:
-    varying = [math.prod(part.shape[-2:]) for part in (a, b) if isinstance(part, Value)]
+    both_vary = isinstance(a, Value) and isinstance(b, Value)
     a, b = c.value(a), c.value(b)
     a, b = a[None] if a.rank == 1 else a, b[:, None] if b.rank == 1 else b
     sides = sorted([*a.shape[-2:], b.shape[-1]])
-    is_dense = sides[0] > 16 and min(varying, default=0) > _LARGEST_VARYING_OPERAND
+    is_dense = sides[0] > _LARGEST_FACTOR and both_vary
     if is_dense or sides[1] > _LARGEST_SHORTER_SIDE:
         raise Unsupported("its matrix products are large")
     return a @ b
@@ -163,12 +162,6 @@ def _slogdet(c: Context, matrix: Value) -> list[Any]:
     log_size = found.pivots.map("abs").map("log").sum([-1])[..., 0]
     signs = singular.choose(0, sign(0.5 - negative.to(matrix.dtype)))
     return [signs, singular.choose(-math.inf, log_size), found, None]
-
-
-@lowers("_linalg_det")
-def _det(c: Context, matrix: Value) -> list[Any]:
-    signs, log_size, found, _ = _slogdet(c, matrix)
-    return [signs * log_size.map("exp"), found, None]
 
 
 @lowers("linalg_lu_solve")

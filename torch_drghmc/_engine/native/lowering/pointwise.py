@@ -168,7 +168,7 @@ _BINARY: dict[str, Callable[[Value, Value], Value]] = {
     "bitwise_xor logical_xor": lambda a, b: a ^ b,
     "sigmoid_backward": lambda gradient, y: gradient * ((1 - y) * y),
     "tanh_backward": lambda gradient, y: gradient * (1 - y * y),
-    "silu_backward": lambda gradient, x: gradient * sigmoid(x) * (1 + x * (1 - sigmoid(x))),
+    "silu_backward": lambda gradient, x: gradient * sigmoid(x) * (1 + x * sigmoid(-x)),
 }
 for _names, _binary in _BINARY.items():
     _on_values(_names, 2)(_binary)
@@ -223,7 +223,10 @@ def _div(c: Context, a: Any, b: Any, rounding_mode: str | None = None) -> Value:
         inverse = 1 / torch.as_tensor(b, dtype=c.node.dtype, device="cpu")
         if (inverse.isfinite() & (inverse.abs() >= torch.finfo(inverse.dtype).tiny)).all():
             return c.value(a) * inverse
-    return c.value(a) / c.value(b)
+    a, b = c.value(a), c.builder.placed(c.value(b))
+    distinct = math.prod(n for n, stride in zip(b.shape, b.strides, strict=True) if stride)
+    # A division costs about three products.
+    return a * (1 / b) if 8 * distinct <= c.node.size else a / b
 
 
 @_on_values("pow", 2)

@@ -130,7 +130,7 @@ def _log_softmax_backward(c: Context, gradient: Any, y: Value, dim: int, dtype: 
     return c.value(gradient) - y.map("exp") * c.value(gradient).sum(_dims(y, dim))
 
 
-@lowers("linalg_vector_norm norm")
+@lowers("linalg_vector_norm")
 def _norm(c: Context, x: Any, order: Any = 2, dims: Any = None, *_: Any, **__: Any) -> Value:
     x = c.value(x)
     if order in (2, None):
