@@ -94,8 +94,15 @@ def read(path: Path, kind: str) -> Any:
 
 def _from_version_1(content: Any) -> Any:
     if isinstance(content, dict) and "state" in content:
-        for part in filter(None, content["state"].values()):
+        warmup, sampling = content["state"]["warmup"], content["state"]["sampling"]
+        for part in filter(None, (warmup, sampling)):
             del part["plan"]
+        # It goes on in the coordinates that it was made in.
+        warmup["tuning"]["centring"] = None
+        warmup |= {"origin": warmup["chains"]["position"], "learning": False}
+        if sampling:
+            sampling["recent"] = warmup["chains"]["position"]
     elif isinstance(content, dict):
-        content["route"] = "torch.compile" if content.pop("compiled") else "torch"
+        route = "torch.compile" if content.pop("compiled") else "torch"
+        content |= {"route": route, "groups": None, "moved": []}
     return content

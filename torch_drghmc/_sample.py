@@ -12,13 +12,15 @@ from torch import Tensor
 
 from . import _threads
 from ._density.density import Density, from_batched
-from ._density.mapping import NUMERICAL_ERRORS
+from ._density.mapping import FAILURES
 from ._engine.chains import probe_points, scatter
 from ._engine.engine import runners
 from ._kernel import noise
 from ._layout import Layout
+from ._ranks import Ranks
 from ._result.result import Result
 from ._run.driver import Run, announce
+from ._run.progress import Progress
 from ._run.starts import ATTEMPTS, borrow, search
 from ._run.state import Target
 from ._settings import RunOptions, Settings, choose_seed
@@ -30,6 +32,7 @@ def sample(
     init: Any,
     num_samples: int = 100,
     *,
+    target_ess: float | None = None,
     warmup_steps: int | None = None,
     seed: int | None = None,
     disable_progbar: bool = False,
@@ -45,6 +48,7 @@ def sample(
         log_prob: Maps (n, dim) to (n,), for any n, each row on its own.
         init: The starts, (chains, dim). They set the device and dtype.
         num_samples: Kept draws for each chain.
+        target_ess: Go on past ``num_samples`` until every coordinate has this bulk and tail ESS.
         warmup_steps: None warms up for as long as the posterior needs; 0 tunes and moves nothing.
         seed: Fixes the run. None takes one from torch's global stream.
         disable_progbar: Hides the progress bar.
@@ -65,9 +69,11 @@ def sample(
         process_group,
         keep,
         draws_device,
+        target_ess,
     )
     seed = choose_seed(options.seed)
-    with torch.inference_mode(False), torch.no_grad(), _threads.one_thread():
+    progress = Progress(disable_progbar or Ranks(process_group).rank > 0)
+    with torch.inference_mode(False), torch.no_grad(), _threads.one_thread(), progress:
         starts = _as_starts(init)
         with torch.random.fork_rng(devices=[]):
             points = _points_without_errors(log_prob, starts)
@@ -77,8 +83,8 @@ def sample(
         def finite_starts(ids: Tensor) -> Tensor:
             return _finite(density, starts[ids % len(starts)], ids, seed, warmup_steps != 0)
 
-        target = Target(density, layout, layout, lambda rows: rows, finite_starts, starts, str)
-        result = Run(target, kernel, options, len(starts), seed).execute()
+        target = Target(density, layout, layout, lambda rows: rows, finite_starts, starts)
+        result = Run(target, kernel, options, len(starts), seed, progress).execute()
     announce(result.warnings)
     return result
 
@@ -109,7 +115,7 @@ def _points_without_errors(log_prob: Callable[[Tensor], Tensor], starts: Tensor)
     def works(rows: Tensor) -> bool:
         try:
             log_prob(rows.clone())
-        except NUMERICAL_ERRORS:
+        except FAILURES:
             return False
         except RuntimeError:
             pass  # No fault of the point; the checks will name it.

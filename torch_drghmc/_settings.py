@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._kernel.centring import Centring
 from ._kernel.metric import Metric
 
 METRIC_KINDS = ("auto", "identity", "diagonal", "low_rank", "dense")
@@ -64,6 +65,7 @@ class Settings:
     metric: Any = "auto"  # a kind or, once checked, a Metric
     steps_per_sample: int | None = None
     compile: bool | str = "auto"
+    reparameterize: bool | Centring = True
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any], others: Iterable[str] = ()) -> Settings:
@@ -83,12 +85,25 @@ class Settings:
         self.num_steps = whole_number("num_steps", self.num_steps, 1)
         _one_of("acceptance", self.acceptance, ("slice", "paper"))
         _one_of("compile", self.compile, ("auto", True, False))
+        if not isinstance(self.reparameterize, (bool, Centring)):
+            raise TypeError(f"reparameterize must be True or False, got {self.reparameterize!r}.")
         if self.metric is None:
             self.metric = "auto"
         if isinstance(self.metric, str):
             _one_of("metric", self.metric, METRIC_KINDS)
         elif not isinstance(self.metric, Metric):
             self.metric = _factor(self.metric)
+
+    def learns_centring(self, warmup_steps: int | None) -> bool:
+        """A metric that is given is in the coordinates that it was made for."""
+        fixed = warmup_steps == 0 or isinstance(self.metric, Metric)
+        return self.reparameterize is True and not fixed
+
+    def fixed_centring(self, position: Tensor) -> Centring | None:
+        """An earlier run's, for chains at ``position`` (chains, dim)."""
+        if not isinstance(self.reparameterize, Centring):
+            return None
+        return self.reparameterize.to(position)
 
     def fixed_metric(self, position: Tensor) -> Metric | None:
         """The metric for chains at ``position`` (chains, dim), unless it is to be tuned."""
@@ -132,7 +147,7 @@ def _factor(inverse_mass: Any) -> Metric:
 class RunOptions:
     """The keywords of a run, which ``sample`` and ``MCMC`` share."""
 
-    num_samples: int
+    num_samples: int | None
     warmup_steps: int | None = None
     seed: int | None = None
     disable_progbar: bool = False
@@ -140,9 +155,14 @@ class RunOptions:
     process_group: Any = None
     keep: str = "draws"
     draws_device: torch.device | str | None = None
+    target_ess: float | None = None
+    until_mixed: bool = False  # whether the run also goes on until R-hat is good
 
     def __post_init__(self) -> None:
-        self.num_samples = whole_number("num_samples", self.num_samples, 1)
+        if self.target_ess is not None:
+            self.target_ess = _real_number("target_ess", self.target_ess, 0)
+        if self.num_samples is not None or self.target_ess is None:
+            self.num_samples = whole_number("num_samples", self.num_samples, 1)
         if self.warmup_steps is not None:
             self.warmup_steps = whole_number("warmup_steps", self.warmup_steps, 0)
         if self.seed is not None:

@@ -34,3 +34,11 @@ def runaway(name: str) -> str:
         f"{name} runs off to infinity, so the posterior is probably improper. Give it a proper "
         "prior."
     )
+
+
+def is_about_modes(problem: str) -> bool:
+    return problem.startswith(separate_modes("\0").partition("\0")[0])
+
+
+def is_about_a_runaway(problem: str) -> bool:
+    return problem.endswith(runaway(""))

@@ -11,16 +11,16 @@ from torch import Tensor
 from .collapsing import collapsed
 from .factoring import factored
 from .lines import user_line
-from .mapping import NUMERICAL_ERRORS, Runner, Unsupported, joined
+from .mapping import FAILURES, Runner, Unsupported, joined
 from .program import Program
 from .recording import Untraceable, collector_paused, record
+from .widening import widened
 
 RowFunction = Callable[..., Sequence[Tensor]]  # of a row (dim,), then tensors that all rows share
 BackEnds = Sequence[Callable[[Program], Runner]]  # in order of preference
 
 # Other paths through the function's branches are recorded as they are met, up to this many.
 _MOST_PATHS = 16
-_FAILURES = (*NUMERICAL_ERRORS, AssertionError)
 
 
 class Batched:
@@ -38,7 +38,7 @@ class Batched:
         results for a row at which the function's numbers or assertions fail."""
         self._function, self._back_ends, self._on_failure = function, back_ends, on_failure
         self._other_paths: list[Runner] = []
-        self._recordings_left = _MOST_PATHS
+        self._recordings_left, self._is_wide = _MOST_PATHS, False
         self.runner: Runner | None = None
         self.obstacle: str | None = None  # why there is no runner
         try:
@@ -60,13 +60,22 @@ class Batched:
 
     def recheck(self, points: Tensor, *shared: Tensor) -> bool:
         """Whether the runner agrees with the function at ``points``. If not, it is replaced."""
-        if self.runner is None or self._agrees(self.runner, points, shared, {}):
+        if self.runner is None or self._is_wide or self._agrees(self.runner, points, shared, {}):
             return True
         try:
             self._choose(points, shared)
         except Untraceable as obstacle:
             self.runner, self.obstacle = None, str(obstacle)
         return False
+
+    def widen(self, points: Tensor, *shared: Tensor) -> bool:
+        """Compute in float64 from now on, if the device can."""
+        if self.runner is not None:
+            with suppress(TypeError, RuntimeError):
+                wide = next(self._runners(iter([widened(self.runner.program)])))
+                wide(points, *shared)
+                self.runner, self._is_wide = wide, True
+        return self._is_wide
 
     def _record(self, inputs: Sequence[Tensor]) -> Program:
         with _as_untraceable(), torch.enable_grad():
@@ -102,7 +111,7 @@ class Batched:
         for index, (point, *got) in enumerate(zip(points, *runner(points, *shared), strict=True)):
             if runner.program.guards and got.pop():
                 continue
-            with suppress(*_FAILURES):
+            with suppress(*FAILURES):
                 expected = truths[index] = truths.get(index) or self._evaluate(point, shared)
                 if all(map(agree, got, expected)):
                     continue
@@ -124,8 +133,14 @@ class Batched:
     def _directly(self, row: Tensor, shared: Sequence[Tensor]) -> list[Tensor]:
         try:
             return [part[None] for part in self._evaluate(row, shared)]
-        except _FAILURES:
-            if self._on_failure is None:
+        except (*FAILURES, RuntimeError) as error:
+            # Libraries have errors of their own, such as gpytorch's NanError and NotPSDError.
+            is_a_bug = type(error) in (RuntimeError, NotImplementedError, RecursionError)
+            if (
+                self._on_failure is None
+                or is_a_bug
+                or isinstance(error, torch.cuda.OutOfMemoryError)
+            ):
                 raise
             return [part[None] for part in self._on_failure(row)]
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .batching import BackEnds, Batched, RowFunction, agree
-from .mapping import NUMERICAL_ERRORS, Runner, block_size, joined
+from .mapping import FAILURES, Runner, block_size, joined
 from .program import Work
 
 LogProb = Callable[..., Tensor]
@@ -55,7 +55,7 @@ def _halving(function: RowFunction, rows: Tensor) -> Sequence[Tensor]:
     """Narrow a failure down to its rows."""
     try:
         return function(rows)
-    except (*NUMERICAL_ERRORS, AssertionError):
+    except FAILURES:
         if len(rows) == 1:
             return _failure(rows)
     return joined([_halving(function, half) for half in rows.chunk(2)])

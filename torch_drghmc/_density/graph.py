@@ -48,7 +48,7 @@ class Graph:
         return node
 
 
-def _key(item: Any) -> Hashable:
+def _key(item: Any) -> Any:
     kind = type(item)
     if kind is Node:
         return item

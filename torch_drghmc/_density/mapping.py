@@ -12,8 +12,8 @@ from torch import Tensor
 from .. import _threads
 from .program import Node, Program, aten
 
-# What a density raises at a point where its numbers fail.
-NUMERICAL_ERRORS = (torch.linalg.LinAlgError, ArithmeticError, ValueError)
+# What a density raises at a point where its numbers, or its own checks, fail.
+FAILURES = (torch.linalg.LinAlgError, ArithmeticError, ValueError, AssertionError)
 
 # Elements of the widest intermediate in one block of chains: a core's cache, or a device's memory.
 _BLOCK_ELEMENTS_THREAD = 2**17

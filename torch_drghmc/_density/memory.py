@@ -21,7 +21,7 @@ def _geometry(tensor: Tensor) -> _Geometry:
     return _Geometry(tuple(tensor.shape), tensor.stride(), int(tensor.storage_offset()))
 
 
-def _storage(tensor: Tensor) -> int:
+def storage_key(tensor: Tensor) -> int:
     return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else id(tensor)
 
 
@@ -41,18 +41,18 @@ class _Block:
 class Memory:
     """A write becomes an indexed update of the whole storage, and a stale view a lookup in it."""
 
-    def __init__(self, graph: Graph) -> None:
-        self._graph = graph
+    def __init__(self, graph: Graph, device: torch.device) -> None:
+        self._graph, self._device = graph, device
         self._blocks: dict[int, _Block] = {}
         # Tensors are held so that their ids and storages are not reused.
         self._known: dict[int, tuple[Tensor, Node, _Block, int]] = {}
         self._constants: dict[int, dict[int, tuple[Tensor, Tensor]]] = {}
 
     def varies(self, tensor: Tensor) -> bool:
-        return id(tensor) in self._known or _storage(tensor) in self._blocks
+        return id(tensor) in self._known or storage_key(tensor) in self._blocks
 
     def bind(self, tensor: Tensor, node: Node) -> None:
-        block = self._blocks.get(key := _storage(tensor))
+        block = self._blocks.get(key := storage_key(tensor))
         if block is None:
             block = self._blocks[key] = _Block(node, _geometry(tensor))
         self._known[id(tensor)] = (tensor, node, block, block.version)
@@ -62,11 +62,11 @@ class Memory:
         known = self._known.get(id(tensor))
         if known is not None and known[3] == known[2].version:
             return known[1]
-        block = self._blocks.get(key := _storage(tensor))
+        block = self._blocks.get(key := storage_key(tensor))
         if block is None:
             aliases = self._constants.setdefault(key, {})
             if id(tensor) not in aliases:
-                aliases[id(tensor)] = (tensor, tensor.detach())
+                aliases[id(tensor)] = (tensor, tensor.detach().to(self._device))
             return aliases[id(tensor)][1]
         node = block.source
         if block.geometry != _geometry(tensor) or not isinstance(node, Node):
@@ -78,15 +78,17 @@ class Memory:
 
     def protect(self, tensor: Tensor) -> None:
         """Before a write: the constants that were read from its storage keep their values."""
-        for _, alias in self._constants.pop(_storage(tensor), {}).values():
+        for _, alias in self._constants.pop(storage_key(tensor), {}).values():
             alias.data = alias.clone()
 
     def write(self, tensor: Tensor, value: Node) -> None:
         """Before ``tensor`` gets the values of ``value``, which has its shape and type."""
-        block, geometry = self._blocks.get(key := _storage(tensor)), _geometry(tensor)
+        block, geometry = self._blocks.get(key := storage_key(tensor)), _geometry(tensor)
         if block is None:
             whole = _whole_storage(tensor)
-            block = self._blocks[key] = _Block(whole.detach().clone(), _geometry(whole))
+            block = self._blocks[key] = _Block(
+                whole.detach().to(self._device, copy=True), _geometry(whole)
+            )
         covers = tensor.is_contiguous() and tensor.numel() == _whole_storage(tensor).numel()
         if covers or block.geometry == geometry:
             block.source, block.geometry = value, geometry
@@ -105,7 +107,9 @@ class Memory:
         view = whole.as_strided(*block.geometry)
         if view.is_contiguous() and view.numel() == whole.numel():
             return self._reshaped(block.source, whole.shape)
-        return self._put(torch.zeros_like(whole), tensor, block.geometry, block.source)
+        return self._put(
+            torch.zeros_like(whole, device=self._device), tensor, block.geometry, block.source
+        )
 
     def _put(self, flat: Node | Tensor, like: Tensor, geometry: _Geometry, value: Node) -> Node:
         args = (flat, [self._places(like, geometry)], self._reshaped(value, [value.size]))
@@ -115,5 +119,5 @@ class Memory:
         return self._graph.add(aten.reshape.default, (node, list(shape)), shape, node.dtype)
 
     def _places(self, like: Tensor, geometry: _Geometry) -> Tensor:
-        every = torch.arange(_whole_storage(like).numel(), device=like.device)
+        every = torch.arange(_whole_storage(like).numel(), device=self._device)
         return every.as_strided(*geometry).flatten().clone()

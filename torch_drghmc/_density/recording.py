@@ -51,7 +51,7 @@ class _Traits(NamedTuple):
 
 
 @functools.cache
-def _traits(op: Any) -> _Traits:
+def traits(op: Any) -> _Traits:
     name = op.overloadpacket.__name__
     return _Traits(
         op._schema.is_mutable,
@@ -64,7 +64,7 @@ class Recorder(Mode):
     def __init__(self, inputs: Sequence[Tensor]) -> None:
         super().__init__()
         self._graph = Graph()
-        self._memory = Memory(self._graph)
+        self._memory = Memory(self._graph, inputs[0].device)
         self._inputs = [Node(None, (), {}, tensor.shape, tensor.dtype) for tensor in inputs]
         for tensor, node in zip(inputs, self._inputs, strict=True):
             self._memory.bind(tensor, node)
@@ -82,31 +82,39 @@ class Recorder(Mode):
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        traits = _traits(op)
+        kind = traits(op)
         if not any(map(self._memory.varies, instances(Tensor, (*args, *kwargs.values())))):
-            if traits.mutates:
+            if kind.mutates:
                 for tensor in instances(Tensor, (args[0], kwargs.get("out"))):
                     self._memory.protect(tensor)
             return op(*args, **kwargs)
-        if not traits.needs_values:
+        if not kind.needs_values:
             return op(*args, **kwargs)
-        if traits.composite:
+        if kind.composite:
             with self:
                 return op.decompose(*args, **kwargs)
         if op.overloadpacket in _INDEXERS:
             args = (args[0], self._without_masks(args[1]), *args[2:])
-        if traits.mutates:
+        if kind.mutates:
             return self._mutate(op, args, kwargs)
         if op in _SPECIAL:
             with self:
                 return _SPECIAL[op](self, op, *args, **kwargs)
+        if op is aten.index.Tensor and not self.varies(args[0]):
+            if not any(map(self.varies, args[1])):  # Its mask was frozen.
+                return op(*args)
         if op in REWRITES:
             with self:
                 if (result := REWRITES[op](*args, **kwargs)) is not NotImplemented:
                     return result
 
         sources = replaced(Tensor, self._memory.source, args)
-        named = {name: replaced(Tensor, self._memory.source, arg) for name, arg in kwargs.items()}
+        # All of a program runs on the device of its input.
+        named = {
+            name: replaced(Tensor, self._memory.source, arg)
+            for name, arg in kwargs.items()
+            if name != "device"
+        }
         result = op(*args, **kwargs)
         if op is not aten.as_strided.default:  # That one is a lookup in the storage.
             self._note(op, sources, named, result)
@@ -234,6 +242,14 @@ _SPECIAL: dict[Any, Callable[..., Any]] = {
 }
 
 
+def reads_values(func: Any, args: Any) -> bool:
+    """Whether torch would read ``args[0]`` out of the dispatcher's sight."""
+    name = getattr(func, "__name__", "")
+    return name in _READS_VALUES or (
+        name in ("tensor", "as_tensor") and bool(args) and isinstance(args[0], (list, tuple))
+    )
+
+
 class _PythonReads(TorchFunctionMode):
     """Catches the reads that never reach the dispatcher, or reach it in a worse form."""
 
@@ -250,10 +266,7 @@ class _PythonReads(TorchFunctionMode):
             return None
         if name == "__bool__" and args[0].is_floating_point():
             args = (args[0] != 0,)
-        reads = name in _READS_VALUES or (
-            name in ("tensor", "as_tensor") and bool(args) and isinstance(args[0], (list, tuple))
-        )
-        if reads and any(map(self._varies, instances(Tensor, args[:1]))):
+        if reads_values(func, args) and any(map(self._varies, instances(Tensor, args[:1]))):
             raise Untraceable(f"{user_line()} reads a latent value in Python")
         return func(*args, **(kwargs or {}))
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._density.density import Density
 from .._kernel import noise
+from .._kernel.centring import Centring
 from .._kernel.metric import Metric
 
 
@@ -18,6 +19,7 @@ class Tuning(NamedTuple):
     max_proposals: int
     metric: Metric
     steps_per_sample: int
+    centring: Centring | None = None  # of the coordinates that the chains move in
 
 
 class Chains(NamedTuple):

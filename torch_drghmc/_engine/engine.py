@@ -51,6 +51,10 @@ def runners(settings: Settings, device: torch.device) -> BackEnds:
     return [NativeRunner, TorchRunner]
 
 
+def runs_natively(density: Density) -> bool:
+    return isinstance(density.runner, NativeRunner)
+
+
 class Engine:
     def __init__(self, density: Density, settings: Settings) -> None:
         self.density, self.settings = density, settings
@@ -62,14 +66,14 @@ class Engine:
         self._detours = Detours()
         self._draws: Tensor | None = None
 
-    @property
-    def is_native(self) -> bool:
-        return isinstance(self.density.runner, NativeRunner)
+    def density_under(self, tuning: Tuning) -> Density:
+        """In the coordinates of its centring."""
+        return self.density.given(*tuning.centring) if tuning.centring else self.density
 
     def iteration_seconds(self, tuning: Tuning, chains: int) -> float:
         """By the model of run time."""
         metric, ticks = tuning.metric, cost.USUAL_PACE * self.settings.num_steps
-        if self.is_native:
+        if runs_natively(self.density):
             return ticks * max(chains, library.LANES) * cost.chain_seconds(self.density, metric)
         return ticks * cost.tick_seconds(self.density, metric, chains, metric.scale.device)
 
@@ -88,7 +92,7 @@ class Engine:
         ``outlook`` is about how many iterations will be run under tuning like this, and informs
         compilation. ``report`` hears what fraction of the work is done.
         """
-        goal, density = spacing * max(draws, 1), self.density
+        goal, density = spacing * max(draws, 1), self.density_under(tuning)
         carry = self._carry(chains, tuning, counters, spacing, draws)
         context = self._context(tuning, spacing, goal)
         room = self._room(chains.position, draws) if draws else None
@@ -159,7 +163,7 @@ class Engine:
         self, carry: Carry, context: Context, tuning: Tuning
     ) -> NativeBackEnd | TorchBackEnd:
         runner = self.density.runner
-        key = (runner, tuning.metric.kind, *(part.shape for part in _trees.leaves(context)))
+        key: Any = (runner, tuning.metric.kind, *(part.shape for part in _trees.leaves(context)))
         if key not in self._back_ends:
             position = carry.state.frames[0].position
             step = Stepper(self.settings.acceptance, position.shape[1], position.device)
@@ -176,7 +180,7 @@ class Engine:
         self, back_end: TorchBackEnd, tuning: Tuning, chains: int, outlook: int, final: bool
     ) -> bool:
         """A warm-up compiles at most once, since its tick may change; ``final`` means sampling."""
-        if not self._can_compile or back_end.is_compiled(chains) or self.is_native:
+        if not self._can_compile or back_end.is_compiled(chains) or runs_natively(self.density):
             return False
         if final and self.settings.compile is True:
             return True

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -44,7 +45,7 @@ class NativeBackEnd:
         self._machine = Machine(Routine(program, len(own), carried=True, callee=runner.routine))
         self._places = places = _trees.rebuilt(carry, range(len(own)))
         state = places.state
-        self._results = _trees.leaves((state.frames[0], state.slice_level, state.counts))
+        self._results: list[Any] = _trees.leaves((state.frames[0], state.slice_level, state.counts))
 
     def run(
         self,

@@ -106,12 +106,12 @@ class TorchBackEnd:
 
     def _ticks(self, carry: Carry, draws: Tensor | None, count: int) -> Carry:
         parts: Sequence[Tensor] = _trees.leaves(carry)
-        function = self._compiled.get(len(carry.row))
-        if function:
+        function = self._compiled.get(len(carry.row), self.tick)
+        if self.is_compiled(len(carry.row)):
             parts = [_own(part) for part in parts]
         row = next(i for i, part in enumerate(_trees.leaves(carry)) if part is carry.row)
         fixed = _trees.leaves(self._fixed)
-        parts = self._replayer(function or self.tick, parts, fixed, draws, row, count)
+        parts = self._replayer(function, parts, fixed, draws, row, count)
         return _trees.rebuilt(carry, parts)
 
     def _smaller(self, size: int, waiting: int, full: int, device: torch.device) -> int:

@@ -8,6 +8,13 @@ import torch
 from torch import Tensor
 
 
+def moved_to(tensor: Tensor, like: Tensor) -> Tensor:
+    """Types change on the host, since a device may have no float64."""
+    if tensor.dtype != like.dtype:
+        tensor = tensor.cpu().to(like.dtype)
+    return tensor.to(like.device).contiguous()
+
+
 class Metric(NamedTuple):
     """A factor L of the inverse mass matrix L Lᵀ.
 
@@ -48,9 +55,16 @@ class Metric(NamedTuple):
             force = torch.linalg.solve_ex(self.dense.T, force.T)[0].T
         return self._stretched(force, -1) / self.scale
 
+    def inverse_mass(self) -> Tensor:
+        """L Lᵀ, or its diagonal if that is all."""
+        if self.kind == "diagonal":
+            return self.scale.square()
+        rows = self.velocity(torch.diag(torch.ones_like(self.scale)))
+        return rows.T @ rows
+
     def to(self, like: Tensor) -> Metric:
-        parts = (None if part is None else part.to(like).contiguous() for part in self[1:])
-        return Metric(self.scale.to(like).contiguous(), *parts)
+        parts = (None if part is None else moved_to(part, like) for part in self[1:])
+        return Metric(moved_to(self.scale, like), *parts)
 
     def _stretched(self, rows: Tensor, power: int) -> Tensor:
         if self.directions is None or self.stretch is None:

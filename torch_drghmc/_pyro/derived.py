@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
-from pyro import poutine
 from pyro.distributions.util import scale_and_mask
 from pyro.infer import infer_discrete
 from torch import Tensor
@@ -17,7 +16,7 @@ from .._density.mapping import TorchRunner
 from .._layout import Layout
 from .._run.storage import available_bytes
 from .model import BoundModel
-from .observations import observed_sites
+from .observations import counted, observed_sites
 
 _CHUNK_ELEMENTS = 2**22
 
@@ -46,23 +45,50 @@ def draw_discrete(model: BoundModel, samples: Mapping[str, Tensor]) -> dict[str,
         first = -1 - model.plate_nesting
         sampler = infer_discrete(model.conditioned(values), first_available_dim=first)
         with _GivenUniforms(uniforms):
-            nodes = poutine.trace(sampler).get_trace().nodes
-        return [nodes[name]["value"].reshape(shape) for name, shape in shapes.items()]
+            nodes = model.traced(sampler).nodes
+        return [_fitted(nodes[name]["value"], shape) for name, shape in shapes.items()]
 
     uniforms = sum(shape.numel() for shape in shapes.values())
     return _over_draws(model, samples, list(model.latents), model.discrete, draw, uniforms)
+
+
+def _fitted(value: Tensor, shape: torch.Size) -> Tensor:
+    """Pyro leaves out the plates of a site that has only one possible value."""
+    return value.reshape(shape) if value.numel() == shape.numel() else value.squeeze().expand(shape)
 
 
 def deterministic_sites(model: BoundModel, samples: Mapping[str, Tensor]) -> dict[str, Tensor]:
     return _read_sites(model, samples, model.deterministic, lambda site: site["value"])
 
 
+def _masks(model: BoundModel) -> dict[str, Tensor | None]:
+    with model.on_device():
+        return {name: counted(site) for name, site in observed_sites(model.prototype).items()}
+
+
+def observed_data(model: BoundModel) -> tuple[dict[str, Tensor], list[str]]:
+    """As in ``log_likelihood``. Also the sites that lost observations to a mask."""
+    data, masks = {}, _masks(model)
+    for name, mask in masks.items():
+        site = model.prototype.nodes[name]
+        value = site["value"].cpu()
+        if mask is not None:
+            value = value.expand(mask.shape + site["fn"].event_shape)[mask.cpu()]
+        data[name] = value
+    return data, [name for name, mask in masks.items() if mask is not None]
+
+
 def log_likelihood(model: BoundModel, samples: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """Pointwise, on the host, and given the discrete latents in ``samples`` if there are any."""
+    """Pointwise, on the host, and given the discrete latents in ``samples`` if there are any.
+
+    Of a site with masked observations, only the others, in one dimension.
+    """
 
     def pointwise(site: Any) -> Tensor:
-        return scale_and_mask(site["fn"].log_prob(site["value"]), site["scale"], site["mask"])
+        terms = scale_and_mask(site["fn"].log_prob(site["value"]), site["scale"], site["mask"])
+        return terms if masks[site["name"]] is None else terms[masks[site["name"]]]
 
+    masks = _masks(model)
     on_host = {name: value.cpu() for name, value in samples.items()}
     return _read_sites(model, on_host, list(observed_sites(model.prototype)), pointwise)
 
@@ -74,7 +100,7 @@ def _read_sites(
     read: Callable[[Any], Tensor],
 ) -> dict[str, Tensor]:
     def replay(values: dict[str, Tensor], uniforms: Tensor) -> list[Tensor]:
-        nodes = poutine.trace(model.conditioned(values)).get_trace().nodes
+        nodes = model.traced(model.conditioned(values)).nodes
         return [read(nodes[name]) for name in names]
 
     return _over_draws(model, samples, [*model.latents, *model.discrete], names, replay, 0)
@@ -101,11 +127,18 @@ def _over_draws(
     def one(flat: Tensor) -> list[Tensor]:
         values = layout.split(flat[: layout.size])
         values = {name: value.to(dtypes[name]) for name, value in values.items()}
-        return function(values, flat[layout.size :])
+        with model.on_device():
+            return function(values, flat[layout.size :])
 
     def completed(part: Tensor) -> Tensor:
         part = part.to(model.like.device)
-        return torch.cat([part, torch.rand_like(part[:, :1].expand(-1, num_uniforms))], 1)
+        return torch.cat(
+            [
+                part,
+                torch.rand(len(part), num_uniforms, dtype=part.dtype, device="cpu").to(part.device),
+            ],
+            1,
+        )
 
     points = completed(rows[:: max(1, len(rows) // 3)])
     examples = one(points[0])

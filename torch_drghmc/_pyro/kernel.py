@@ -10,9 +10,11 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 from torch.distributions import Transform
 
+from .._engine.chains import Tuning
+from .._layout import Layout
 from .._settings import Settings, choose_seed, whole_number
 from .._warnings import warn
-from .posterior import Posterior, isolated
+from .posterior import NothingToSample, Posterior, isolated
 from .single_chain import SingleChain
 
 _NUTS_KEYWORDS = (
@@ -32,8 +34,8 @@ class DRGHMC(MCMCKernel):
             does not serve.
         max_plate_nesting: Found from the model if not given.
         **settings: ``step_size``, ``damping``, ``max_proposals``, ``reduction_factor``,
-            ``num_steps``, ``acceptance``, ``metric``, ``steps_per_sample`` and ``compile``.
-            None means tuned; a value means fixed.
+            ``num_steps``, ``acceptance``, ``metric``, ``steps_per_sample``, ``compile`` and
+            ``reparameterize``. None means tuned; a value means fixed.
     """
 
     def __init__(
@@ -68,9 +70,35 @@ class DRGHMC(MCMCKernel):
         self._given_params: dict[str, Tensor] | None = None
         self._saved: list[str] | None = None
         self._chain: SingleChain | None = None
+        self._report_on(Layout({}), None)
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_chain": None}  # Worker processes set themselves up.
+        # Worker processes set themselves up.
+        return self.__dict__ | {"_chain": None, "_tuning": self._present_tuning()}
+
+    def _report_on(self, layout: Layout, tuning: Tuning | Callable[[], Any] | None) -> None:
+        """Where the attributes that NUTS has come from: a run under way, or its last tuning."""
+        self._layout, self._tuning = layout, tuning
+
+    def _present_tuning(self) -> Tuning | None:
+        return self._tuning() if callable(self._tuning) else self._tuning
+
+    @property
+    def step_size(self) -> float:
+        """Of the first proposal. As for NUTS, it is 1 before a run unless it was given."""
+        tuning = self._present_tuning()
+        return tuning.step_size if tuning else self._settings.step_size or 1.0
+
+    @property
+    def inverse_mass_matrix(self) -> dict[tuple[str, ...], Tensor]:
+        """As for NUTS: a vector or a matrix, under the names of the sites in order."""
+        tuning = self._present_tuning()
+        return {tuple(self._layout.shapes): tuning.metric.inverse_mass()} if tuning else {}
+
+    def clear_cache(self) -> None:
+        """Drop the draws that were computed ahead, as after a change to the chain's state."""
+        if self._chain:
+            self._chain.forget()
 
     @property
     def save_params(self) -> list[str]:
@@ -95,14 +123,25 @@ class DRGHMC(MCMCKernel):
         seed = choose_seed(None)
         given = {name: value[None] for name, value in (self._given_params or {}).items()}
         with isolated(seed, fork_safe=True):
-            posterior = Posterior(self, args, kwargs, given, self._given_transforms, seed)
-            self._chain = SingleChain(posterior, self._settings, seed, warmup_steps, self._saved)
+            try:
+                posterior = Posterior(
+                    self, args, kwargs, given, self._given_transforms, seed, warmup_steps
+                )
+            except NothingToSample:
+                self._given_params, self.transforms = {}, {}
+                return
+            chain = self._chain = SingleChain(
+                posterior, self._settings, seed, warmup_steps, self._saved
+            )
+        self._report_on(posterior.coordinates, lambda: chain.tuning)
         # A driver holds on to this dict from its first run, so it is updated in place.
         self.transforms = {} if self.transforms is None else self.transforms
         self.transforms.clear()
         self.transforms.update({name: t.inv for name, t in posterior.transforms.items()})
 
     def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
+        if self._chain is None and self._given_params == {}:
+            return params
         if self._chain is None:
             raise RuntimeError("Call setup() before sample().")
         return self._chain.sample(params)
@@ -115,4 +154,4 @@ class DRGHMC(MCMCKernel):
         return self._chain.diagnostics() if self._chain else {}
 
     def cleanup(self) -> None:
-        self._chain, self._given_params = None, None
+        self._chain, self._given_params, self._tuning = None, None, self._present_tuning()

@@ -14,15 +14,19 @@ from pyro.infer.mcmc.util import select_samples
 from torch import Tensor
 from torch.distributions import Transform
 
+from .._ranks import Ranks
 from .._result.export import to_arviz
-from .._result.result import Result
+from .._result.result import Result, without_draws
 from .._run.driver import Run, announce
+from .._run.goal import pick_chains
+from .._run.progress import Progress
 from .._settings import RunOptions, choose_seed, whole_number
 from . import derived
 from .kernel import DRGHMC
 from .model import BoundModel
-from .observations import observed_sites
-from .posterior import Posterior, isolated
+from .posterior import NothingToSample, Posterior, isolated
+
+_DEFAULT_ESS = 1000
 
 
 class _ChainKey(str):
@@ -35,6 +39,10 @@ class _ChainKey(str):
 class MCMC(pyro.infer.MCMC):
     """Run ``num_chains`` chains of a ``DRGHMC`` kernel as one batch, in this process.
 
+    With no numbers it picks the chains, and samples until every saved coordinate has a bulk and
+    tail ESS of 1,000 and an R-hat of at most 1.01. Given ``num_samples``, ``num_chains`` is 1 by
+    default, as in Pyro.
+
     The arguments up to ``save_params`` are Pyro's, except that ``warmup_steps=None`` warms up for
     as long as the posterior needs. ``mp_context`` and ``disable_validation`` have no effect: no
     process starts, and the model is checked once beforehand. ``hook_fn`` gets the unconstrained
@@ -44,10 +52,10 @@ class MCMC(pyro.infer.MCMC):
     def __init__(
         self,
         kernel: DRGHMC,
-        num_samples: int,
+        num_samples: int | None = None,
         warmup_steps: int | None = None,
         initial_params: dict[str, Tensor] | None = None,
-        num_chains: int = 1,
+        num_chains: int | None = None,
         hook_fn: Callable[[DRGHMC, dict[str, Tensor], str, int], Any] | None = None,
         mp_context: str | None = None,
         disable_progbar: bool = False,
@@ -55,6 +63,7 @@ class MCMC(pyro.infer.MCMC):
         transforms: dict[str, Transform] | None = None,
         save_params: Sequence[str] | None = None,
         *,
+        target_ess: float | None = None,
         seed: int | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
         process_group: Any = None,
@@ -66,8 +75,14 @@ class MCMC(pyro.infer.MCMC):
                 f"kernel must be a DRGHMC, got {type(kernel).__name__}. Other kernels run in "
                 "pyro.infer.MCMC."
             )
+        self._picks_chains = num_chains is None and num_samples is None
+        if self._picks_chains and initial_params:
+            raise ValueError(
+                "initial_params needs num_chains, since it has a start for each chain."
+            )
+        num_chains = whole_number("num_chains", 1 if num_chains is None else num_chains, 1)
         # Pyro's own __init__ would prepare worker processes.
-        AbstractMCMC.__init__(self, kernel, whole_number("num_chains", num_chains, 1), transforms)
+        AbstractMCMC.__init__(self, kernel, num_chains, transforms)
         self._options = RunOptions(
             num_samples,
             warmup_steps,
@@ -77,7 +92,10 @@ class MCMC(pyro.infer.MCMC):
             process_group,
             keep,
             draws_device,
+            _DEFAULT_ESS if num_samples is None and target_ess is None else target_ess,
+            self._picks_chains,
         )
+        self.num_chains: int = num_chains
         self.num_samples, self.warmup_steps = num_samples, warmup_steps
         self.disable_validation = disable_validation
         self._initial_params = self._by_chain(initial_params)
@@ -86,6 +104,8 @@ class MCMC(pyro.infer.MCMC):
         self._args: Any = None
         self._kwargs: Any = None
         self._result: Result | None = None
+        self._model: BoundModel | None = None
+        self._discrete: dict[str, Tensor] | None = None
 
     def _by_chain(self, params: dict[str, Tensor] | None) -> dict[str, Tensor]:
         """As in Pyro, the starts lead with the chains only if there are several."""
@@ -106,23 +126,38 @@ class MCMC(pyro.infer.MCMC):
         options = replace(options, num_samples=self.num_samples, warmup_steps=self.warmup_steps)
         args = tuple(arg.detach() if isinstance(arg, Tensor) else arg for arg in args)
         seed = choose_seed(options.seed)
-        with isolated(seed):
+        ranks = Ranks(options.process_group)
+        self._args, self._kwargs, self._discrete = args, kwargs, None
+        with isolated(seed), Progress(options.disable_progbar or ranks.rank > 0) as progress:
             transforms = kernel._given_transforms | self._given_transforms
-            posterior = Posterior(kernel, args, kwargs, self._initial_params, transforms, seed)
+            try:
+                posterior = Posterior(
+                    kernel, args, kwargs, self._initial_params, transforms, seed, self.warmup_steps
+                )
+            except NothingToSample as nothing:
+                self._result = without_draws(self.num_chains, nothing.model.coordinates)
+                self._model, self.transforms = None, {}
+                return
             target = posterior.target(self._saved)
+            if self._picks_chains:
+                assert options.target_ess is not None
+                self.num_chains = pick_chains(target, options.target_ess, ranks.size)
 
             def hook(position: Tensor, stage: str, index: int) -> None:
                 assert self._hook_fn is not None
                 self._hook_fn(kernel, target.coordinates.split(position), stage, index)
 
-            run = Run(
-                target, kernel._settings, options, self.num_chains, seed, self._hook_fn and hook
-            )
-            result = run.execute()
-        self._result, self._model, self._args, self._kwargs = result, posterior.model, args, kwargs
+            hooked = None if self._hook_fn is None else hook
+            run = Run(target, kernel._settings, options, self.num_chains, seed, progress, hooked)
+            kernel._report_on(target.coordinates, lambda: run.state and run.state.warmup.tuning)
+            try:
+                result = run.execute()
+            finally:
+                tuning = run.state.warmup.tuning if run.state else None
+                kernel._report_on(target.coordinates, tuning)
+        self._result, self._model = result, posterior.model
         # Discrete draws are made when asked for, from a stream that is this rank's own.
         self._discrete_seed = run.sampler.seed + 0x9E3779B9 * (1 + run.ranks.rank)
-        self._discrete: dict[str, Tensor] | None = None
         self.transforms = {name: t.inv for name, t in posterior.transforms.items()}
         announce(result.warnings)
 
@@ -155,7 +190,11 @@ class MCMC(pyro.infer.MCMC):
             if include_deterministic:
                 with isolated():
                     samples = samples | derived.deterministic_sites(self._model, complete)
-        return select_samples(samples, num_samples, group_by_chain)
+        if not group_by_chain:
+            # Pyro's own flattening fails for a site with no elements.
+            samples = {name: value.flatten(0, 1)[None] for name, value in samples.items()}
+        chosen = select_samples(samples, num_samples, True) if samples else {}
+        return {name: value if group_by_chain else value[0] for name, value in chosen.items()}
 
     def _with_discrete(self, model: BoundModel) -> dict[str, Tensor]:
         if self._discrete is None:
@@ -180,6 +219,10 @@ class MCMC(pyro.infer.MCMC):
         """Print a table of the posterior, with intervals of mass ``prob``, and the run's health."""
         self.result.summary(prob)
 
+    def plot(self, sites: str | Sequence[str] | None = None) -> Any:
+        """A matplotlib figure of a few coordinates: the worst of ``sites``, by default of all."""
+        return self.result.plot(sites)
+
     def to_arviz(
         self,
         *,
@@ -197,12 +240,13 @@ class MCMC(pyro.infer.MCMC):
         }
         groups = {"posterior": self.get_samples(group_by_chain=True, **extras)}
         if (model := self._model) is not None:
-            sites = observed_sites(model.prototype)
-            groups["observed_data"] = {n: torch.as_tensor(s["value"]) for n, s in sites.items()}
+            groups["observed_data"], shortened = derived.observed_data(model)
+            dims = dims and {name: own for name, own in dims.items() if name not in shortened}
             if log_likelihood:
                 complete = self._with_discrete(model)
                 with isolated():
                     groups["log_likelihood"] = derived.log_likelihood(model, complete)
         elif log_likelihood:
             raise ValueError("A potential_fn has no observed sites, and so no log likelihood.")
-        return to_arviz(self.result, groups, coords=coords, dims=dims)
+        groups["sample_stats"] = self.result._sample_stats()
+        return to_arviz(groups, coords=coords, dims=dims)

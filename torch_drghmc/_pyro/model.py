@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from contextlib import AbstractContextManager, suppress
+from typing import Any, NamedTuple
 
 import torch
 from pyro import poutine
@@ -13,13 +14,17 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 from torch.distributions import Transform
 
-from .._density.mapping import NUMERICAL_ERRORS
+from .._density.flow import following
+from .._density.mapping import FAILURES
+from .._kernel.centring import Centring, Located
 from .._layout import Layout
 from .._settings import check_names
-from .observations import inspect_observations, outside_support
+from . import observations, priors
+from .dependence import Dependence
+from .observations import Observations, outside_support
+from .placement import Colocation, on_device
 from .sites import Latent, Survey, first_value, is_latent, to_support
 
-_SURVEYS = 3
 _SURVEY_ATTEMPTS = 50
 
 _CHANGING_SITES = (
@@ -35,17 +40,29 @@ class _Enumerate(Messenger):
 
 
 class _Substitute(Messenger):
-    """Gives each latent site the value ``choose(site)``, and fills masked observations."""
+    """Gives each latent site the value ``choose(site)``, if any, and fills masked observations."""
 
-    def __init__(self, choose: Callable[[Any], Tensor], filled: Mapping[str, Tensor]) -> None:
+    def __init__(self, choose: Callable[[Any], Tensor | None], observed: Observations) -> None:
         super().__init__()
-        self._choose, self._filled = choose, filled
+        self._choose, self._observed = choose, observed
 
     def _pyro_sample(self, msg: Any) -> None:
-        if msg["name"] in self._filled:
-            msg["value"] = self._filled[msg["name"]]
-        elif is_latent(msg):
+        if is_latent(msg):
             msg["value"] = self._choose(msg)
+        else:
+            msg["value"] = self._observed.filled(msg["name"], msg["value"])
+
+
+class _Enough(Exception):
+    """Ends a run of the model early."""
+
+
+class Placed(NamedTuple):
+    """What a run of the model makes of its latent sites."""
+
+    jacobians: list[Tensor]
+    stand_ins: dict[str, priors.Computed]
+    located: dict[str, Located]
 
 
 class BoundModel:
@@ -65,80 +82,85 @@ class BoundModel:
         self.call = functools.partial(model, *args, **kwargs)
         self.given_transforms = transforms
         self.latents: dict[str, Latent] = {}
-        try:
-            first, trace = self._survey()
-        except RuntimeError as error:
-            if "dtype" not in str(error) and "Double" not in str(error):
-                raise
-            # Matrix products do not promote, so float64 data needs float64 latents.
-            first, trace = self._survey(torch.float64)
-        if not first.latents:
-            raise ValueError(
-                "The model has no continuous latent site, so there is nothing for this sampler to "
-                "move. For discrete latents alone, use pyro.infer.infer_discrete."
-            )
-        check_names(transforms, first.latents, "site in transforms:", ValueError)
-        self.latents = dict(sorted(first.latents.items()))
-        self.discrete = first.discrete
-        self.plate_nesting = max(first.plate_nesting, max_plate_nesting or 0)
-        self.like = self._follow_data(trace)
-        self.coordinates = Layout({name: latent.shape for name, latent in self.latents.items()})
-
-        surveys, traces = zip(*(self._survey() for _ in range(_SURVEYS)), strict=True)
-        for survey in surveys:
-            if changed := survey.latents.keys() ^ self.latents.keys():
-                raise ValueError(_CHANGING_SITES.format(", ".join(sorted(changed))))
-        self.prototype = traces[0]
-        self.deterministic = [
-            name
-            for name, site in self.prototype.nodes.items()
-            if site["type"] == "sample" and site["infer"].get("_deterministic")
-        ]
-        self.observations = inspect_observations(list(traces))
-        self.fixed_transforms = self._fixed_transforms(list(surveys))
+        self.observations = Observations({}, [])
         self._evaluator: TraceEinsumEvaluator | None = None
+        with Colocation() as seen:
+            try:
+                survey, trace = self._survey()
+            except RuntimeError as error:
+                if "dtype" not in str(error) and "Double" not in str(error):
+                    raise
+                # Matrix products do not promote, so float64 data needs float64 latents.
+                survey, trace = self._survey(torch.float64)
+        check_names(transforms, survey.latents, "site in transforms:", ValueError)
+        self.latents = dict(sorted(survey.latents.items()))
+        self.discrete = survey.discrete
+        self.plate_nesting = max(survey.plate_nesting, max_plate_nesting or 0)
+        self.coordinates = Layout({name: latent.shape for name, latent in self.latents.items()})
+        self.like = _like_the_data(trace, seen.device)
+        with self.on_device():
+            self._adopt_type()
+            self._inspect(survey)
+
+    def on_device(self) -> AbstractContextManager[None]:
+        return on_device(self.like.device)
 
     def _survey(self, dtype: torch.dtype | None = None) -> tuple[Survey, Any]:
         def choose(name: str, latent: Latent) -> Tensor:
-            unit = torch.rand(latent.shape, dtype=dtype or latent.dtype, device=latent.device)
-            return unit * 4 - 2
+            unit = torch.rand(latent.shape, dtype=dtype or latent.dtype, device="cpu")
+            return (unit * 4 - 2).to(latent.device)
 
         for attempt in range(_SURVEY_ATTEMPTS):
             survey = Survey(choose, self.given_transforms, self.latents)
             try:
                 return survey, poutine.trace(survey(self.call)).get_trace()
-            except (torch.linalg.LinAlgError, ArithmeticError) as error:
+            except (torch.linalg.LinAlgError, ArithmeticError, AssertionError) as error:
                 if attempt + 1 == _SURVEY_ATTEMPTS:
                     last = f"after site {[*survey.latents][-1]!r}" if survey.latents else "at once"
                     raise ValueError(
-                        f"Found no finite start: the model fails {last}: {error}"
+                        f"Found no finite start: the model fails {last}: {error!r}"
                     ) from error
         raise AssertionError
 
-    def _follow_data(self, trace: Any) -> Tensor:
+    def _adopt_type(self) -> None:
         """Priors written with Python numbers are float32 on the CPU; the data may be neither."""
-        values = [site["value"] for site in trace.nodes.values() if site["type"] == "sample"]
-        tensors = [v for v in values if isinstance(v, Tensor) and v.is_floating_point()]
-        dtype = functools.reduce(torch.promote_types, [v.dtype for v in tensors], torch.float32)
-        device = next((v.device for v in tensors if v.device.type != "cpu"), tensors[0].device)
-        own = self.latents
+        own, (dtype, device) = self.latents, (self.like.dtype, self.like.device)
         self.latents = {name: Latent(latent.shape, dtype, device) for name, latent in own.items()}
-        if self.latents != own:
+        if any(latent.dtype != dtype for latent in own.values()):
             try:
-                self._survey()[1].log_prob_sum()
+                trace = self._survey()[1]
+                observations.make_tensors(trace, self.like)
+                trace.log_prob_sum()
             except (RuntimeError, ValueError):
-                self.latents = own
-        return torch.empty(0, dtype=dtype, device=device)
+                self.latents = {
+                    name: latent._replace(device=device) for name, latent in own.items()
+                }
 
-    def _fixed_transforms(self, surveys: list[Survey]) -> dict[str, Transform]:
-        """To the support of each site whose support does not depend on other latents."""
-        fixed = {}
-        for name, latent in self.latents.items():
-            point = torch.full(latent.shape, 0.3, dtype=latent.dtype, device=latent.device)
-            first, *others = (survey.transforms[name](point) for survey in surveys)
-            if all(torch.equal(first, other) for other in others):
-                fixed[name] = surveys[0].transforms[name]
-        return fixed
+    def _inspect(self, first: Survey) -> None:
+        survey, self.prototype = self._survey()
+        if changed := survey.latents.keys() ^ first.latents.keys():
+            raise ValueError(_CHANGING_SITES.format(", ".join(sorted(changed))))
+        observations.make_tensors(self.prototype, self.like)
+        self.deterministic = observations.deterministic_sites(self.prototype)
+        flat = self.coordinates.join(survey.points).to(self.like) if self.latents else self.like
+        with following(flat) as flow, Dependence(flow) as dependence:
+            self.trace_at(flat, enumerate=True)
+        self.observations = observations.inspect_observations(self.prototype, dependence)
+        # To the support of each site whose support does not depend on other latents.
+        self.fixed_transforms = {
+            name: transform
+            for name, transform in survey.transforms.items()
+            if name not in dependence.supports or name in self.given_transforms
+        }
+        self.after_a_read = dependence.after_a_read
+        self.hierarchical = [
+            name
+            for name in dependence.hierarchical
+            if name in self.latents
+            and name not in self.given_transforms
+            and self.prototype.nodes[name]["value"].shape == self.latents[name].shape
+            and not self._is_imputed(self.prototype.nodes[name])
+        ]
 
     def run(self, choose: Callable[[Any], Tensor], enumerate: bool = False) -> Any:
         """The trace with ``choose(site)`` at each continuous latent. Discrete ones are enumerated
@@ -154,38 +176,94 @@ class BoundModel:
         model: Any = self.call
         if enumerate and self.discrete:
             model = poutine.enum(_Enumerate()(model), first_available_dim=-1 - self.plate_nesting)
-        return poutine.trace(_Substitute(value, self.observations.filled)(model)).get_trace()
+        return self.traced(_Substitute(value, self.observations)(model))
+
+    def traced(self, model: Callable[[], Any]) -> Any:
+        with self.on_device():
+            trace = poutine.trace(model).get_trace()
+            observations.make_tensors(trace, self.like)
+        return trace
 
     def conditioned(self, values: Mapping[str, Tensor]) -> Callable[[], Any]:
         """The model given constrained ``values``, with other discrete sites set to enumerate."""
-        data = {**values, **self.observations.filled}
-        return _Enumerate()(poutine.condition(self.call, data=data))
+        filled = _Substitute(lambda site: None, self.observations)(self.call)
+        return _Enumerate()(poutine.condition(filled, data=dict(values)))
 
-    def trace_at(self, flat: Tensor, enumerate: bool = False) -> tuple[Any, Tensor]:
-        """The trace at an unconstrained point, and the log Jacobian of its transforms."""
-        free, jacobians = self.coordinates.split(flat), []
+    def trace_at(
+        self, flat: Tensor, centring: Centring | None = None, enumerate: bool = False
+    ) -> tuple[Any, Placed]:
+        """At a point in the sampler's coordinates, which without ``centring`` are the model's."""
+        placed = Placed([], {}, {})
+        trace = self.run(self._placer(flat, centring, placed), enumerate)
+        if missing := self.latents.keys() - trace.nodes.keys():
+            raise RuntimeError(_CHANGING_SITES.format(", ".join(sorted(missing))))
+        return trace, placed
 
-        def constrain(site: Any) -> Tensor:
-            latent, transform = self.latents[site["name"]], to_support(site, self.given_transforms)
-            point = free[site["name"]].to(latent.device, latent.dtype)
-            value = transform(point)
-            jacobian = transform.log_abs_det_jacobian(point, value)
-            if self._is_imputed(site):
-                # Pyro masks the entries that obs_mask has data for, and never uses them. They
-                # would be flat, and so improper; a unit normal leaves the posterior as it is.
-                mask = site["mask"].expand(site["fn"].batch_shape)
-                jacobian = torch.where(
-                    mask,
-                    jacobian.reshape(*mask.shape, -1).sum(-1),
-                    -point.square().reshape(*mask.shape, -1).sum(-1) / 2,
-                )
-            jacobians.append(jacobian.sum())
+    def locate(self, flat: Tensor, *centring: Tensor) -> Located:
+        placed = Placed([], {}, {})
+        place = self._placer(flat, Centring(*centring), placed)
+
+        def until_the_last(site: Any) -> Tensor:
+            value = place(site)
+            if len(placed.located) == len(self.hierarchical):
+                raise _Enough
             return value
 
-        trace = self.run(constrain, enumerate)
-        if len(jacobians) != len(free):
-            raise RuntimeError(_CHANGING_SITES.format(", ".join(free.keys() - trace.nodes.keys())))
-        return trace, functools.reduce(torch.add, jacobians)
+        with suppress(_Enough):
+            self.run(until_the_last)
+        sites = {
+            name: placed.located.get(name) or (free, free.new_zeros(()), free.new_ones(()), free)
+            for name, free in self.coordinates.split(flat).items()
+        }
+        columns = (
+            self.coordinates.join({n: s[k].expand(s[0].shape).to(flat) for n, s in sites.items()})
+            for k in range(4)
+        )
+        log_jacobian = sum(site.log_jacobian for site in placed.located.values())
+        return Located._make([*columns, torch.as_tensor(log_jacobian).to(flat)])
+
+    def _placer(
+        self, flat: Tensor, centring: Centring | None, placed: Placed
+    ) -> Callable[[Any], Tensor]:
+        points = self.coordinates.split(flat) if self.latents else {}
+        parts = [self.coordinates.split(part) for part in centring or ()]
+
+        def place(site: Any) -> Tensor:
+            name, distribution, log_prob = site["name"], site["fn"], None
+            free = points[name].to(self.latents[name].dtype)
+            if parts and name in self.hierarchical:
+                form = priors.location_and_scale(distribution)
+                if form is None:
+                    raise ValueError(f"Site {name!r} changes its family; use reparameterize=False.")
+                own = Centring(*(part[name].to(free.dtype) for part in parts))
+                located = placed.located[name] = own.located(free, *form[:3])
+                free = located.value.to(free.dtype)
+                log_prob = priors.from_standard(distribution, form, located.standard, free)
+                placed.jacobians.append(located.log_jacobian)
+            transform = to_support(site, self.given_transforms)
+            value = transform(free)
+            if self.has_exact_edges(site):
+                log_prob, jacobian = priors.from_unconstrained(distribution, free)
+                value = value.clamp(min=torch.finfo(value.dtype).tiny)
+            elif self._is_imputed(site):
+                jacobian = _unused_as_normal(
+                    site, free, transform.log_abs_det_jacobian(free, value)
+                )
+            else:
+                jacobian = transform.log_abs_det_jacobian(free, value)
+            placed.jacobians.append(jacobian.sum())
+            if log_prob is not None:
+                placed.stand_ins[name] = priors.Computed(distribution, log_prob)
+            return value
+
+        return place
+
+    def has_exact_edges(self, site: Any) -> bool:
+        return (
+            priors.has_exact_edges(site["fn"])
+            and site["name"] not in self.given_transforms
+            and not self._is_imputed(site)
+        )
 
     def _is_imputed(self, site: Any) -> bool:
         stem, marker, _ = site["name"].rpartition("_unobserved")
@@ -196,19 +274,20 @@ class BoundModel:
             and site["fn"].batch_shape == self.prototype.nodes[site["name"]]["fn"].batch_shape
         )
 
-    def log_prob(self, flat: Tensor) -> Tensor:
-        trace, jacobian = self.trace_at(flat, enumerate=True)
-        if self.discrete:
-            if self._evaluator is None:
+    def log_prob(self, flat: Tensor, *centring: Tensor) -> Tensor:
+        with self.on_device():
+            trace, placed = self.trace_at(flat, Centring(*centring) if centring else None, True)
+            if self.discrete and self._evaluator is None:
                 self._check_enumeration(trace)
                 self._evaluator = TraceEinsumEvaluator(trace, True, self.plate_nesting)
-            total = self._evaluator.log_prob(trace) + jacobian
-        else:
-            total = trace.log_prob_sum() + jacobian
-        for name in self.observations.moving:
-            outside = outside_support(trace.nodes[name])
-            if not self.discrete or outside.dim() <= self.plate_nesting:
-                total = torch.where(outside.any(), -torch.inf, total)
+            for name, stand_in in placed.stand_ins.items():
+                trace.nodes[name]["fn"] = stand_in
+            total = self._evaluator.log_prob(trace) if self._evaluator else trace.log_prob_sum()
+            total = functools.reduce(torch.add, placed.jacobians, total)
+            for name in self.observations.moving:
+                outside = outside_support(trace.nodes[name])
+                if not self.discrete or outside.dim() <= self.plate_nesting:
+                    total = torch.where(outside.any(), -torch.inf, total)
         return total
 
     def _check_enumeration(self, trace: Any) -> None:
@@ -235,7 +314,7 @@ class BoundModel:
     def blame(self, flat: Tensor) -> str:
         """Which site makes the density or its gradient not finite at this point."""
         try:
-            with torch.enable_grad():
+            with torch.enable_grad(), self.on_device():
                 flat = flat.detach().requires_grad_()
                 trace, _ = self.trace_at(flat)
                 trace.compute_log_prob()
@@ -253,6 +332,24 @@ class BoundModel:
                         )
                         if gradient is not None and not gradient.isfinite().all():
                             return f"the gradient of site {name!r} is not finite"
-        except NUMERICAL_ERRORS as error:
+        except FAILURES as error:
             return f"the model raises {type(error).__name__}: {error}"
         return "the log density is not finite"
+
+
+def _like_the_data(trace: Any, device: torch.device | None) -> Tensor:
+    """``device`` is one that the model has touched, other than the host."""
+    values = [site["value"] for site in trace.nodes.values() if site["type"] == "sample"]
+    tensors = [value for value in values if isinstance(value, Tensor)]
+    reals = [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
+    device = next((t.device for t in tensors if t.device.type != "cpu"), device)
+    dtype = functools.reduce(torch.promote_types, reals, torch.float32)
+    return torch.empty(0, dtype=dtype, device=device or "cpu")
+
+
+def _unused_as_normal(site: Any, free: Tensor, jacobian: Tensor) -> Tensor:
+    """Pyro masks the entries that obs_mask has data for, and never uses them. They would be flat,
+    and so improper; a unit normal leaves the posterior as it is."""
+    mask = site["mask"].expand(site["fn"].batch_shape)
+    normal = -free.square().reshape(*mask.shape, -1).sum(-1) / 2
+    return torch.where(mask, jacobian.reshape(*mask.shape, -1).sum(-1), normal)

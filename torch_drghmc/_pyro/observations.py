@@ -4,17 +4,56 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyro.distributions as dist
 import torch
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
+from .dependence import Dependence, parameters, support_of
+from .priors import innermost
+
 
 class Observations(NamedTuple):
-    # A masked-out NaN adds nothing to the density but ruins the gradient, so it is replaced.
-    filled: dict[str, Tensor]
+    # A masked-out NaN adds nothing to the density but ruins the gradient. For each site that has
+    # such observations: which they are, and a harmless value for them.
+    fillings: dict[str, tuple[Tensor, Tensor]]
     # Sites whose support moves with the latents; without validation torch may not notice.
     moving: list[str]
+
+    def filled(self, name: str, value: Any) -> Any:
+        if name not in self.fillings:
+            return value
+        invalid, filling = self.fillings[name]
+        return torch.where(invalid, filling, torch.as_tensor(value, dtype=filling.dtype))
+
+
+def make_tensors(trace: Any, like: Tensor) -> None:
+    """Give each observation the form that its distribution needs. The model itself has gone on
+    with what it was given, which it may use as an index."""
+    for name, site in observed_sites(trace).items():
+        value = site["value"]
+        if not isinstance(value, Tensor):
+            try:
+                array = np.array(value)
+                value = torch.as_tensor(array, device=like.device)
+            except (TypeError, ValueError, RuntimeError) as error:
+                raise TypeError(
+                    f"The observations of site {name!r} are a {type(value).__name__} that is not "
+                    "an array of numbers. Give a tensor."
+                ) from error
+            value = value.to(like.dtype) if value.is_floating_point() else value
+        if not value.is_floating_point() and _needs_reals(innermost(site["fn"])):
+            value = value.to(like.dtype)
+        site["value"] = value
+
+
+def _needs_reals(distribution: Any) -> bool:
+    """Torch's and Pyro's own distributions all take them; a user's may index with its value."""
+    module = type(distribution).__module__
+    return module.startswith(("torch.", "pyro.")) and not any(
+        part in type(distribution).__name__ for part in ("Categorical", "Matching", "Tree")
+    )
 
 
 def observed_sites(trace: Any) -> dict[str, Any]:
@@ -25,8 +64,32 @@ def observed_sites(trace: Any) -> dict[str, Any]:
         if site["type"] == "sample"
         and site["is_observed"]
         and not site_is_subsample(site)
-        and not isinstance(_unwrap(site)[0], (dist.Unit, dist.Delta))
+        and not isinstance(innermost(site["fn"]), (dist.Unit, dist.Delta))
     }
+
+
+def deterministic_sites(trace: Any) -> list[str]:
+    """Those of ``pyro.deterministic``, and those that a reparameterizer has replaced."""
+    return [
+        name
+        for name, site in trace.nodes.items()
+        if site["type"] == "sample"
+        and site["is_observed"]
+        and isinstance(innermost(site["fn"]), dist.Delta)
+    ]
+
+
+def counted(site: Any) -> Tensor | None:
+    """Which terms of the site's log likelihood its masks leave in; None if all."""
+    mask = _unwrap(site)[1]
+    if mask is True:
+        return None
+    dims = len(site["fn"].event_shape) - len(innermost(site["fn"]).event_shape)
+    shape = site["fn"].log_prob(site["value"]).shape
+    mask = torch.as_tensor(mask, device=site["value"].device)
+    mask = mask.reshape((1,) * (dims - mask.dim()) + mask.shape)
+    mask = (mask.flatten(-dims).any(-1) if dims else mask).expand(shape)
+    return None if mask.all() else mask
 
 
 def _unwrap(site: Any) -> tuple[Any, Any]:
@@ -46,37 +109,22 @@ def _unwrap(site: Any) -> tuple[Any, Any]:
     return distribution, mask
 
 
-def _support(distribution: Any) -> Any:
-    try:
-        support = distribution.support
-    except (AttributeError, NotImplementedError):
-        return None
-    return None if torch.distributions.constraints.is_dependent(support) else support
-
-
 def outside_support(site: Any) -> Tensor:
     """Which of the site's unmasked observations its support excludes."""
     distribution, mask = _unwrap(site)
-    return ~_support(distribution).check(site["value"]) & mask
+    return ~support_of(distribution).check(site["value"]) & mask
 
 
-def inspect_observations(traces: list[Any]) -> Observations:
-    """From runs of the model at different latent values."""
+def inspect_observations(trace: Any, dependence: Dependence) -> Observations:
     found = Observations({}, [])
-    for name, site in observed_sites(traces[0]).items():
+    for name, site in observed_sites(trace).items():
         distribution, mask = _unwrap(site)
-        support, value = _support(distribution), site["value"]
-        if support is None or not isinstance(value, Tensor):
+        support, value = support_of(distribution), site["value"]
+        if support is None:
             continue
-        others = [trace.nodes[name] for trace in traces[1:]]
-        fixed_value = all(_same(value, other["value"]) for other in others)
-        fixed_support = all(
-            _same(getattr(support, bound, 0), getattr(_support(_unwrap(other)[0]), bound, 0))
-            for other in others
-            for bound in ("lower_bound", "upper_bound")
-        )
-        bounded = hasattr(support, "lower_bound") or hasattr(support, "upper_bound")
-        if bounded and not (fixed_value and fixed_support):
+        fixed_value, fixed_support = name not in dependence.values, name not in dependence.supports
+        may_move = not (fixed_value and fixed_support) or name in dependence.after_a_read
+        if may_move and parameters(support):
             found.moving.append(name)
         if not fixed_value or type(distribution).__name__.startswith("NanMasked"):
             continue
@@ -96,12 +144,7 @@ def inspect_observations(traces: list[Any]) -> Observations:
                 f"{type(distribution).__name__}, which is {support}."
             )
         if invalid.any():
-            value = value.expand(invalid.shape + event_shape).clone()
-            value[invalid] = value[~invalid][0] if not invalid.all() else 1
-            found.filled[name] = value
+            valid = value.expand(invalid.shape + event_shape)[~invalid]
+            filling = valid[0] if len(valid) else value.new_ones(())
+            found.fillings[name] = invalid.view(invalid.shape + (1,) * len(event_shape)), filling
     return found
-
-
-def _same(one: Any, other: Any) -> bool:
-    one, other = torch.as_tensor(one), torch.as_tensor(other)
-    return one.shape == other.shape and bool(((one == other) | (one.isnan() & other.isnan())).all())

@@ -18,17 +18,21 @@ from .. import _threads
 from .._density.batching import Batched
 from .._density.density import Density, from_one_chain
 from .._density.lines import advice
-from .._density.mapping import NUMERICAL_ERRORS
+from .._density.mapping import FAILURES
 from .._density.recording import random_line
 from .._engine.chains import probe_points
 from .._engine.engine import runners
+from .._kernel.centring import Centring, Located
 from .._layout import Layout
 from .._run.checkpoint import digest
 from .._run.starts import ATTEMPTS, borrow, search
 from .._run.state import Target
-from .._settings import check_names
+from .._settings import Settings, check_names
+from .._warmup.centring import Hierarchy
 from .._warnings import warn
+from .edges import rounded_edges
 from .model import BoundModel
+from .placement import on_device
 from .starts import Starts, flatten_params
 
 
@@ -58,6 +62,18 @@ def isolated(seed: int | None = None, fork_safe: bool = False) -> Iterator[None]
         torch.distributions.Distribution.set_default_validate_args(torch_validation)
 
 
+class NothingToSample(Exception):
+    """The model has no continuous latent. Its caller ends the run with no draws, as NUTS does."""
+
+    def __init__(self, model: BoundModel) -> None:
+        self.model = model
+        warn(
+            "The model has no continuous latent site, so there is nothing for this sampler to "
+            "move, and there are no draws. For discrete latents alone, use "
+            "pyro.infer.infer_discrete."
+        )
+
+
 class Posterior:
     """What a kernel samples, given the arguments of one run."""
 
@@ -69,6 +85,7 @@ class Posterior:
         initial_params: Mapping[str, Tensor] | None,
         transforms: Mapping[str, Transform],
         seed: int,
+        warmup_steps: int | None = None,
     ) -> None:
         """``initial_params`` are unconstrained, and lead with the chains."""
         self.model: BoundModel | None = None
@@ -82,6 +99,8 @@ class Posterior:
             self.coordinates, self.like = self.model.coordinates, self.model.like
             self.transforms = self.model.fixed_transforms
             log_prob = self.model.log_prob
+            if not self.coordinates.size:
+                raise NothingToSample(self.model)
         else:
             if not given:
                 raise ValueError("A potential_fn needs initial_params, which name its sites.")
@@ -98,35 +117,65 @@ class Posterior:
         self._points = _points_to_trace_at(log_prob, self._starts, self.like)
         _check_deterministic(log_prob, self._points[0])
         self.back_ends = runners(kernel._settings, self.like.device)
-        self.density: Density = from_one_chain(log_prob, self._points, self.back_ends)
+        self.hierarchy, as_written = self._hierarchy(kernel._settings, warmup_steps)
+        self.density: Density = from_one_chain(log_prob, self._points, self.back_ends, as_written)
         if obstacle := self.density.batched.obstacle:
             warn(
                 f"The model cannot be batched, so chains run one at a time, which is much slower: "
                 f"{obstacle}. {advice(obstacle)}"
             )
 
+    def _hierarchy(
+        self, settings: Settings, warmup_steps: int | None
+    ) -> tuple[Hierarchy | None, Sequence[Tensor]]:
+        """Also the centring with which the density is recorded, if it has one."""
+        model, given = self.model, settings.fixed_centring(self.like)
+        if given is None and not (
+            model and model.hierarchical and settings.learns_centring(warmup_steps)
+        ):
+            return None, ()
+        movable = torch.zeros(self.coordinates.size, dtype=torch.bool, device="cpu")
+        for name in model.hierarchical if model else ():
+            self.coordinates.split(movable)[name].fill_(True)
+        if model is None or (
+            given and (given.moved.shape != movable.shape or given.moved.cpu()[~movable].any())
+        ):
+            raise ValueError("reparameterize is from the tuning of a run of another model.")
+        as_written = Centring.as_written(self._points[0])
+        located = Batched(model.locate, self._points[:2], self.back_ends, as_written, _nowhere)
+        return Hierarchy(movable, lambda *inputs: Located(*located(*inputs))), as_written
+
     def target(self, sites: Sequence[str] | None) -> Target:
         """With draws of ``sites``, by default the continuous latents."""
         names = sorted(self.coordinates.shapes if sites is None else set(sites))
         self.check_saved(names)
 
+        model = self.model
+        unsure = model.after_a_read if model else ()
+
         def constrained(flat: Tensor) -> dict[str, Tensor]:
-            if self.model is None or all(name in self.transforms for name in names):
+            if model is None or all(n in self.transforms and n not in unsure for n in names):
                 free = self.coordinates.split(flat)
-                return {
-                    n: self.transforms[n](free[n]) if n in self.transforms else free[n]
-                    for n in names
-                }
-            nodes = self.model.trace_at(flat)[0].nodes
+                with on_device(flat.device):
+                    return {
+                        n: self.transforms[n](free[n]) if n in self.transforms else free[n]
+                        for n in names
+                    }
+            nodes = model.trace_at(flat)[0].nodes
             return {name: nodes[name]["value"] for name in names}
+
+        def joined(flat: Tensor) -> list[Tensor]:
+            return [outputs.join({n: v.to(flat) for n, v in constrained(flat).items()})]
 
         outputs = Layout(
             {name: value.shape for name, value in constrained(self._points[0]).items()}
         )
         mapped = Batched(
-            lambda flat: [outputs.join(constrained(flat)).to(flat.dtype)],
-            self._points,
+            joined,
+            self._points[:2],
             self.back_ends,
+            (),
+            lambda flat: [flat.new_full([outputs.size], torch.nan)],
         )
         return Target(
             self.density,
@@ -136,6 +185,9 @@ class Posterior:
             self.starts,
             self.like,
             lambda: digest(self._data),
+            self.hierarchy,
+            mapped.recheck,
+            lambda rows: rounded_edges(model, rows) if model else [],
         )
 
     def check_saved(self, names: Sequence[str]) -> None:
@@ -175,8 +227,13 @@ class Posterior:
         return borrow(position, failed) if len(failed) else position
 
 
+def _nowhere(flat: Tensor) -> Located:
+    return Located._make([torch.full_like(flat, torch.nan)] * 4 + [flat.new_full((), torch.nan)])
+
+
 def _negated(potential_fn: Callable[..., Tensor], layout: Layout, flat: Tensor) -> Tensor:
-    potential = potential_fn(layout.split(flat))
+    with on_device(flat.device):
+        potential = potential_fn(layout.split(flat))
     if not isinstance(potential, Tensor) or potential.numel() != 1:
         got = tuple(potential.shape) if isinstance(potential, Tensor) else type(potential).__name__
         raise TypeError(f"potential_fn must return a scalar tensor for one chain, got {got}.")
@@ -204,7 +261,7 @@ def _points_to_trace_at(
         for index, point in enumerate(points):
             try:
                 finite = log_prob(point).isfinite()
-            except NUMERICAL_ERRORS as error:
+            except FAILURES as error:
                 if not _is_numerical(error):
                     raise
                 failure = error
@@ -220,7 +277,7 @@ def _points_to_trace_at(
 def _is_numerical(error: BaseException | None) -> bool:
     """Pyro rewraps errors from a site as ValueError, so the causes count too."""
     while error is not None:
-        if isinstance(error, (torch.linalg.LinAlgError, ArithmeticError)):
+        if isinstance(error, (torch.linalg.LinAlgError, ArithmeticError, AssertionError)):
             return True
         if any(text in str(error) for text in ("math domain", "to satisfy the constraint")):
             return True
@@ -229,7 +286,7 @@ def _is_numerical(error: BaseException | None) -> bool:
 
 
 def _check_deterministic(log_prob: Callable[[Tensor], Tensor], point: Tensor) -> None:
-    first, *others = (log_prob(point) for _ in range(4))
+    first, *others = (log_prob(point) for _ in range(3))
     noise = 16 * torch.finfo(first.dtype).eps  # Sums on a GPU may differ in their order.
     if not all(torch.isclose(first, other, rtol=noise, atol=0, equal_nan=True) for other in others):
         line = random_line(lambda: log_prob(point))

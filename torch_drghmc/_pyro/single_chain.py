@@ -7,23 +7,28 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._engine.chains import is_finite
+from .._engine.chains import Tuning, is_finite
 from .._engine.engine import Engine
 from .._ranks import Ranks
+from .._run import checks
 from .._run.driver import announce
 from .._run.sampler import Sampler
 from .._run.state import Sampling
 from .._settings import Settings
+from .._warmup.schedule import Length
 from .._warmup.state import WarmupState
 from .posterior import Posterior, isolated
 from .sites import to_support
 
-# Draws are computed ahead, up to this many iterations, and dropped if the driver moves the chain.
-_LOOKAHEAD = 128
+# Draws are computed ahead, for up to this many modelled seconds, and dropped if the driver moves
+# the chain.
+_LOOKAHEAD_SECONDS, _MOST_AHEAD = 0.05, 256
+_SECONDS_A_DRAW = 1e-3  # that a run in Pyro's driver costs anyway, with its set-up shared out
+_USUAL_ROUNDS = 80  # of a warm-up
 
 
 class SingleChain:
-    """The whole warm-up runs, with helper chains, in the first call of ``sample``.
+    """The warm-up runs with helper chains, a few rounds in each of the driver's first steps.
 
     The drivers undo each site's transform on its own, which cannot express a support that depends
     on another latent. So such a site has no transform, and its entry in ``params`` is constrained.
@@ -49,66 +54,100 @@ class SingleChain:
         self._dependent = [n for n in latents if self._model and n not in posterior.transforms]
         self._target = posterior.target(None)
         engine = Engine(posterior.density, settings)
-        self._sampler = Sampler(self._target, engine, Ranks(), seed, warmup_steps)
+        # The driver does not tell its kernel num_samples, which is warmup_steps by default.
+        length = Length(warmup_steps, 0, warmup_steps, max(warmup_steps, 1))
+        self._sampler = Sampler(self._target, engine, Ranks(), seed, length)
         self._ids = torch.zeros(1, dtype=torch.int64, device=posterior.like.device)
-        self._steps_left = warmup_steps
+        self._steps = self._steps_left = warmup_steps
         self._warmup: WarmupState | None = None
         self._state: Sampling | None = None
-        self._ahead: list[tuple[dict[str, Tensor], Tensor, bool]] = []
+        self._ahead: list[tuple[dict[str, Tensor], bool]] = []
         self._served = self._unbroken = 0
         self._divergences: list[int] = []
         self._position = posterior.starts(self._ids)[0]
         self.initial_params = self._as_params(self._position[None])[0]
-        self._last = self._flat(self.initial_params)
+        self._last: Tensor | None = self._flat(self.initial_params)
+
+    @property
+    def tuning(self) -> Tuning | None:
+        return self._warmup.tuning if self._warmup else None
+
+    def forget(self) -> None:
+        self._last = None
 
     def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
-        moved = not torch.equal(self._flat(params), self._last)
-        if moved or (not self._ahead and (self._state is None or not self._steps_left)):
+        moved = self._last is None or not torch.equal(self._flat(params), self._last)
+        if moved or not (self._ahead or (self._state and self._steps_left)):
             with isolated(fork_safe=True):
-                self._compute(params, moved)
+                if moved:
+                    self._move(params)
+                if self._state is None:
+                    params = self._warm_up()
+                if not self._steps_left:
+                    self._draw_ahead()
         if self._steps_left:
-            # The warm-up is done, and the driver discards these steps.
             self._steps_left -= 1
-            params, self._position, _ = (
-                self._ahead.pop() if self._ahead else (params, self._position, False)
-            )
         else:
-            params, self._position, diverged = self._ahead.pop()
+            params, diverged = self._ahead.pop()
             self._divergences += [self._served] * diverged
             self._served += 1
         self._last = self._flat(params)
         return dict(params)
 
-    def _compute(self, params: dict[str, Tensor], moved: bool) -> None:
-        sampler = self._sampler
-        if moved:
-            self._position, self._ahead, self._unbroken = self._unconstrained(params), [], 0
-            if not is_finite(*self._target.density(self._position[None])).all():
-                raise ValueError("The log density or its gradient is not finite at params.")
-        if self._warmup is None or self._state is None:
-            self._posterior.start_from(self._position)
-            warmup = sampler.begin(self._ids)
-            while warmup.window is not None:
-                warmup = sampler.warmup.step(warmup)
-            self._warmup, self._state = warmup, sampler.begin_sampling(warmup, 1)
-        elif moved:
-            chains = self._state.chains._replace(position=self._position[None])
-            chains = chains.evaluated(self._target.density, self._warmup.tuning.metric)
-            self._state = self._state._replace(chains=chains)
-
-        state, tuning = self._state, self._warmup.tuning
-        if self._steps_left:
-            position = state.chains.position
-            self._ahead = [(self._as_params(position)[0], position[0], False)]
+    def _move(self, params: dict[str, Tensor]) -> None:
+        self._position, self._ahead, self._unbroken = self._unconstrained(params), [], 0
+        position, target = self._position[None], self._target
+        if not is_finite(*target.density(position)).all():
+            raise ValueError("The log density or its gradient is not finite at params.")
+        if self._warmup is None:
             return
-        draws = max(1, min(self._unbroken, _LOOKAHEAD // tuning.steps_per_sample))
-        # The driver does not tell its kernel num_samples, which is warmup_steps by default.
-        stretch = sampler.stretch(
-            state, tuning, draws, max(sampler.warmup.steps or 0, self._served)
-        )
+        tuning, chains = self._warmup.tuning, (self._state or self._warmup).chains
+        if target.hierarchy:
+            position = target.hierarchy.moved(position, None, tuning.centring)
+        chains = chains._replace(position=torch.cat([position, chains.position[1:]]))
+        chains = chains.evaluated(self._sampler.engine.density_under(tuning), tuning.metric)
+        if self._state:
+            self._state = self._state._replace(chains=chains)
+        else:
+            self._warmup = self._warmup._replace(chains=chains)
+
+    def _warm_up(self) -> dict[str, Tensor]:
+        """This step's share, or all that is left. Returns where the chain then is."""
+        sampler = self._sampler
+        if self._warmup is None:
+            self._posterior.start_from(self._position)
+            self._warmup = sampler.begin(self._ids)
+        warmup = self._warmup
+        until = warmup.rounds + _USUAL_ROUNDS / max(self._steps, 1)
+        while warmup.window is not None and (warmup.rounds < until or self._steps_left <= 1):
+            warmup = self._warmup = sampler.warmup.step(warmup)
+        if warmup.window is None:
+            if (
+                sampler.engine.settings.steps_per_sample is None
+                and not self._target.density.rowwise
+            ):
+                tuning = warmup.tuning._replace(steps_per_sample=self._spacing(warmup))
+                self._warmup = warmup._replace(tuning=tuning)
+            self._state = sampler.begin_sampling(warmup, 1)
+        position = self._target.in_own_coordinates(warmup.chains.position[:1], warmup.tuning)
+        return self._as_params(position)[0]
+
+    def _spacing(self, warmup: WarmupState) -> int:
+        """Up to twice the usual, which makes the draws nearly independent."""
+        usual = warmup.tuning.steps_per_sample
+        spare = int(_SECONDS_A_DRAW / self._sampler.engine.iteration_seconds(warmup.tuning, 1))
+        return usual + min(usual, spare)
+
+    def _draw_ahead(self) -> None:
+        sampler, state, tuning = self._sampler, self._state, self.tuning
+        assert state is not None and tuning is not None
+        seconds = tuning.steps_per_sample * sampler.engine.iteration_seconds(tuning, 1)
+        draws = max(1, min(4 * self._unbroken, _MOST_AHEAD, int(_LOOKAHEAD_SECONDS / seconds)))
+        stretch = sampler.stretch(state, tuning, draws, max(self._steps, self._served))
         self._state, self._unbroken = sampler.after(state, stretch), self._unbroken + draws
-        positions, diverged = stretch.draws[0].clone(), (stretch.statistics[0, :, 1] > 0).tolist()
-        self._ahead = list(zip(self._as_params(positions), positions, diverged, strict=True))[::-1]
+        positions = self._target.in_own_coordinates(stretch.draws[0], tuning)
+        diverged = (stretch.statistics[0, :, 1] > 0).tolist()
+        self._ahead = list(zip(self._as_params(positions), diverged, strict=True))[::-1]
 
     def _flat(self, params: dict[str, Tensor]) -> Tensor:
         return torch.cat(
@@ -117,12 +156,17 @@ class SingleChain:
 
     def _as_params(self, positions: Tensor) -> list[dict[str, Tensor]]:
         values = self._target.coordinates.split(positions.clone())
-        if self._dependent:
+        if self._dependent or (self._model and self._model.after_a_read):
             constrained = self._target.outputs.split(self._target.output(positions))
+            for name, transform in self._posterior.transforms.items():
+                if not torch.allclose(transform(values[name]), constrained[name], 1e-3, 1e-3):
+                    raise ValueError(
+                        f"The support of site {name!r} changes with a branch on a latent, which "
+                        "Pyro's driver cannot follow. Use torch_drghmc.MCMC, which can."
+                    )
             values |= {name: constrained[name] for name in self._dependent}
-        return [
-            {name: value[row] for name, value in values.items()} for row in range(len(positions))
-        ]
+        rows = zip(*(value.unbind() for value in values.values()), strict=True)
+        return [dict(zip(values, row, strict=True)) for row in rows]
 
     def _unconstrained(self, params: dict[str, Tensor]) -> Tensor:
         free, model = {name: value.detach() for name, value in params.items()}, self._model
@@ -152,7 +196,8 @@ class SingleChain:
         problems: tuple[str, ...] = ()
         if self._warmup is not None and self._state is not None:
             with isolated(fork_safe=True):
-                problems = self._sampler.problems(self._warmup, self._state, Ranks())
+                engine = self._sampler.engine
+                problems = checks.problems(self._target, engine, self._warmup, self._state, Ranks())
         announce(problems)
         return {
             "divergences": list(self._divergences),

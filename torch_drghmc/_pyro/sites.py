@@ -61,12 +61,18 @@ class Survey(Messenger):
         self._choose, self._given, self._known = choose, given, known
         self.latents: dict[str, Latent] = {}
         self.transforms: dict[str, Transform] = {}
+        self.points: dict[str, Tensor] = {}  # unconstrained
         self.discrete: list[str] = []
         self.plate_nesting = 0
 
     def _pyro_sample(self, msg: Any) -> None:
         name, distribution = msg["name"], msg["fn"]
         if site_is_subsample(msg):
+            if distribution.size == 0:
+                raise ValueError(
+                    f"Plate {name!r} has size 0, which Pyro does not allow. Skip its block when "
+                    "there is nothing in it."
+                )
             chosen = distribution.subsample_size if msg["value"] is None else len(msg["value"])
             if msg["value"] is None and chosen is not None and chosen < distribution.size:
                 raise ValueError(
@@ -95,7 +101,8 @@ class Survey(Messenger):
             )
         transform = self.transforms[name] = to_support(msg, self._given)
         latent = self.latents[name] = self._known.get(name) or _describe(distribution, transform)
-        msg["value"] = transform(self._choose(name, latent))
+        self.points[name] = self._choose(name, latent)
+        msg["value"] = transform(self.points[name])
 
 
 def _is_discrete(distribution: Any) -> bool:

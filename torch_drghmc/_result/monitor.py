@@ -69,6 +69,12 @@ class Moments(NamedTuple):
             draws.shape[1], mean[:, 0].cpu().double() + draws[:, 0].cpu().double(), deviation
         )
 
+    @classmethod
+    def in_chunks(cls, draws: Tensor) -> Moments:
+        parts = [cls.of(part) for part in draws.split(1 + 2**22 // max(1, draws[0].numel()))]
+        means, deviations = [part.mean for part in parts], [part.deviation for part in parts]
+        return cls(draws.shape[1], torch.cat(means), torch.cat(deviations))
+
     def merged(self, other: Moments) -> Moments:
         count, gap = self.length + other.length, other.mean - self.mean
         between = gap.square() * (self.length * other.length / count)

@@ -12,13 +12,14 @@ from .._kernel.state import Counts
 from .._ranks import Ranks
 from .._statistics import critical_z, separated, significant_means
 from .._warnings import separate_modes
-from .monitor import Monitor
+from .monitor import Moments, Monitor
 
 _FALSE_ALARMS = 1e-4  # for each kind of test, over all coordinates
 _DIVERGENT_SHARE = 2e-4
 _SLOWEST_HEALTHY = 10  # draws for each effective draw; tuning aims at about 2.5
 _LEAST_ESS = 50
 _STUCK_ITERATIONS = 100
+_SPOILING_SHARE = 0.1  # of a variance, from one chain
 
 _LONGER = "Raise warmup_steps and steps_per_sample, or leave both unset"
 
@@ -59,6 +60,29 @@ def find_problems(
     if monitor.length >= 4:
         problems += _mixing_problems(sums, monitor.length, chains, name)
     return problems
+
+
+def lone_chain(moments: Moments, ranks: Ranks, name: Callable[[int], str]) -> list[str]:
+    """One chain that stays far out in a tail. A visit, however far, is only a heavy tail."""
+    count, (mean, deviation) = moments.length, moments[1:]
+    chains = int(ranks.sum(torch.tensor(len(mean), device="cpu")))
+    if count < 10 or chains < 8 or not mean.numel():
+        return []
+    offset = (mean - ranks.sum(mean.sum(0)) / chains).square()
+    total = ranks.sum((offset + deviation / count).sum(0))
+    # Healthy chains are within a fraction of an sd of the mean, and this one is beyond three.
+    stays = (offset > deviation / count) & (
+        offset * chains > 9 * (total - offset - deviation / count)
+    )
+    own = torch.where(stays, offset / total, 0.0).amax(0).max(0)
+    share, index = max(ranks.each((float(own.values), int(own.indices))))
+    if share < _SPOILING_SHARE:
+        return []
+    return [
+        f"One chain stayed far out in a tail of {name(index)}, and makes up {share:.0%} of its "
+        "variance. Its mean and sd are not to be trusted, though its quantiles are. Take more "
+        "draws from each chain."
+    ]
 
 
 def _mixing_problems(

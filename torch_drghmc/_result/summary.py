@@ -1,102 +1,129 @@
-"""The numbers and text of a summary."""
+"""The text of a summary."""
 
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._layout import Layout
-from .._ranks import Ranks
-from .monitor import Moments
 
-if TYPE_CHECKING:
-    from .result import Result
-
-
-def from_moments(moments: Moments, ranks: Ranks) -> dict[str, Tensor]:
-    """Diagnostics from each chain's mean and variance; R-hat is neither split nor ranked."""
-    count = moments.length
-    chains = ranks.sum(torch.tensor(len(moments.mean), device="cpu"))
-    mean = ranks.sum(moments.mean.sum(0)) / chains
-    between = ranks.sum((moments.mean - mean).square().sum(0))
-    within = ranks.sum(moments.deviation.sum(0))
-    variance = (within + count * between) / (chains * count - 1)
-    between = between / (chains - 1)
-    return {
-        "mean": mean,
-        "std": variance.sqrt(),
-        "mcse": (between / chains).sqrt(),
-        "n_eff": chains * variance / between,
-        "r_hat": ((count - 1) / count + between / (within / (chains * (count - 1)))).sqrt(),
-    }
+GOOD_RHAT, GOOD_ESS = 1.01, 400
+_LONGEST_SITE, _WORST_SHOWN = 40, 8
+# With fewer draws than this, the standard R-hat of healthy chains can be above GOOD_RHAT.
+_SHORT_CHAINS = 300
+_ESTIMATES_AS_ESS = ("n_eff", "ess_bulk", "ess_tail")
 
 
-def intervals(draws: Tensor, prob: float) -> dict[str, Tensor]:
-    """The median and, as in Pyro's summary, the narrowest interval of mass ``prob``."""
-    rows = draws.flatten(0, 1)
-    size, span = len(rows), int(prob * len(rows))
-    parts = []
-    for columns in rows.T.split(1 + 2**22 // size):
-        ordered = columns.contiguous().sort().values
-        start = (ordered[:, span:] - ordered[:, : size - span]).argmin(1, keepdim=True)
-        places = [torch.full_like(start, (size - 1) // 2), start, start + span]
-        parts.append(ordered.gather(1, torch.cat(places, 1)))
-    names = ("median", f"{50 * (1 - prob):.1f}%", f"{50 * (1 + prob):.1f}%")
-    return dict(zip(names, torch.cat(parts).cpu().T, strict=True))
+def convergence_columns(columns: Mapping[str, Tensor], draws: int) -> dict[str, Tensor]:
+    """The ESS and the R-hat that suit the run."""
+    sizes = ["ess_bulk", "ess_tail"] if "ess_bulk" in columns else ["n_eff"]
+    is_standard = draws >= _SHORT_CHAINS or "nested_r_hat" not in columns
+    is_standard |= bool((columns["r_hat"] <= GOOD_RHAT).all())
+    return {name: columns[name] for name in (*sizes, "r_hat" if is_standard else "nested_r_hat")}
 
 
-def totals(result: Result, ranks: Ranks) -> dict[str, Any]:
-    counts = {
-        "chains": torch.ones_like(result.num_iterations),
-        "iterations": result.num_iterations,
-        "gradients": result.num_grad_evals,
-        "accepted": result.num_accepted,
-        "divergences": result.num_divergences,
-        "nonfinite": result.num_nonfinite,
-        "stuck": result.num_accepted.sum(-1) == 0,
-        "restarted": result.num_restarts > 0,
-    }
-    return {name: ranks.sum(count.sum(0)).tolist() for name, count in counts.items()}
+def badness(convergence: Mapping[str, Tensor]) -> Tensor:
+    """Above 1 where a coordinate falls short."""
+    *sizes, rhat = convergence.values()
+    faults = [GOOD_ESS / size for size in sizes] + [(rhat - 1) / (GOOD_RHAT - 1)]
+    return torch.stack(faults).nan_to_num(0).amax(0)
 
 
-def table(columns: dict[str, Tensor], layout: Layout) -> str:
-    labels = [layout.label(index) for index in range(layout.size)]
-    width = max(10, *map(len, labels))
-    lines = ["", " " * width + "".join(f"{name:>10}" for name in columns)]
-    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
-    for label, row in zip(labels, rows, strict=True):
-        cells = (_cell(name, value) for name, value in zip(columns, row, strict=True))
-        lines.append(f"{label:>{width}}" + "".join(f"{cell:>10}" for cell in cells))
+def shown_rows(layout: Layout, bad: Tensor) -> dict[str, list[int]]:
+    """Of each site: all its coordinates, or the worst of a long one."""
+    rows, start = {}, 0
+    for name, shape in layout.shapes.items():
+        size = math.prod(shape)
+        own = bad[start : start + size]
+        kept = own.topk(_WORST_SHOWN).indices.tolist() if size > _LONGEST_SITE else range(size)
+        rows[name] = [start + index for index in sorted(kept)]
+        start += size
+    return rows
+
+
+def table(columns: Mapping[str, Tensor], layout: Layout, rows: Mapping[str, list[int]]) -> str:
+    """``columns`` has only the shown ``rows``."""
+    values = iter(zip(*(column.tolist() for column in columns.values()), strict=True))
+    lines: list[list[str] | str] = [["", *columns]]
+    for site, indices in rows.items():
+        for index in indices:
+            row = dict(zip(columns, next(values), strict=True))
+            lines.append([layout.label(index), *(_cell(name, row) for name in columns)])
+        if (size := math.prod(layout.shapes[site])) > len(indices):
+            lines.append(f"(the {len(indices)} worst of the {size:,} coordinates of {site})")
+    cells = [line for line in lines if isinstance(line, list)]
+    widths = [max(6, *map(len, column)) + 2 for column in zip(*cells, strict=True)]
+    text = [
+        line if isinstance(line, str) else "".join(map(str.rjust, line, widths)) for line in lines
+    ]
     if any(column.isnan().any() for column in columns.values()):
-        lines.append("n/a: cannot be computed from so few chains or draws, or for a constant.")
-    return "\n".join(lines)
+        text.append("n/a: cannot be computed from so few chains or draws, or for a constant.")
+    return "\n".join(["", *text])
 
 
-def _cell(column: str, value: float) -> str:
-    if math.isnan(value):
-        return "n/a"
-    if column == "n_eff":
+def _cell(name: str, row: Mapping[str, float]) -> str:
+    """Estimates end at the first digit of the standard error."""
+    value, error = row[name], row["mcse"]
+    if not math.isfinite(value):
+        return "n/a" if math.isnan(value) else str(value)
+    if name in _ESTIMATES_AS_ESS:
         return f"{value:.0f}"
-    return f"{value:.2f}" if 0.1 <= abs(value) < 1e5 else f"{value:.2g}"
+    if name.endswith("r_hat"):
+        return f"{value:.3f}"
+    if not 0 < error < math.inf:
+        return f"{value:.3g}"
+    last = math.floor(math.log10(error)) - (name == "mcse")
+    if -6 <= last <= 3 and abs(value) < 1e9:
+        return f"{round(value, -last) + 0.0:.{max(0, -last)}f}"
+    digits = math.floor(math.log10(abs(value))) - last if value else 0
+    return f"{value:.{min(max(digits, 0), 15)}e}"
 
 
-def health(result: Result, total: dict[str, Any]) -> str:
-    iterations, tuning = total["iterations"], result.tuning
-    stages = ", ".join(f"{count / iterations:.1%}" for count in total["accepted"])
+def health(
+    total: Mapping[str, Any],
+    draws: int,
+    tuning: Mapping[str, Any],
+    route: str,
+    moved: Sequence[str],
+) -> str:
+    iterations = total["iterations"]
+    stages = [f"{count / iterations:.1%}" for count in total["accepted"]]
+    while len(stages) > 1 and stages[-1] == "0.0%":
+        stages.pop()
     lines = [
-        f"{total['chains']} chains × {result.num_samples} draws, {tuning['steps_per_sample']} "
-        f"iterations a draw, {total['gradients'] / iterations:.2f} gradients an iteration, "
-        f"route: {result.route}.",
+        f"{total['chains']} chains × {draws} draws, {tuning['steps_per_sample']} iterations a "
+        f"draw, {total['gradients'] / iterations:.2f} gradients an iteration, route: {route}.",
         f"Step size {tuning['step_size']:.3g}, damping {tuning['damping']:.2g}. "
-        f"Accepted by stage: {stages}.",
+        f"Accepted by stage: {', '.join(stages)}.",
         f"Number of divergences: {total['divergences']}. Non-finite proposals: "
         f"{total['nonfinite']}. Stuck chains: {total['stuck']}.",
     ]
+    if moved:
+        names = ", ".join(moved[:6]) + (f" and {len(moved) - 6} more" if len(moved) > 6 else "")
+        lines.append(f"Sampled with learned centring: {names}.")
     if total["restarted"]:
         lines.append(
             f"Warm-up restarted {total['restarted']} chains from regions of negligible mass."
         )
-    return "\n".join(lines + [f"Warning: {message}" for message in result.warnings])
+    return "\n".join(lines)
+
+
+def verdict(convergence: Mapping[str, Tensor], warnings: Sequence[str]) -> str:
+    if warnings:
+        lines = [f"Warning: {message}" for message in warnings]
+        return "\n".join([*lines, "Verdict: do not trust these draws; see above."])
+    *sizes, (name, rhats) = convergence.items()
+    known = [column[~column.isnan()] for column in (torch.cat([s for _, s in sizes]), rhats)]
+    if not all(map(len, known)):
+        return "Verdict: too few draws to judge. Leave num_samples out, or raise it."
+    ess, rhat = float(known[0].min()), float(known[1].max())
+    figures = f"least ESS {ess:,.0f}, largest {'nested ' * (name != 'r_hat')}R-hat {rhat:.3f}"
+    if ess >= GOOD_ESS and rhat <= GOOD_RHAT:
+        return f"Verdict: good ({figures})."
+    return (
+        f"Verdict: no fault found, but too short ({figures}). Leave num_samples out, or raise it."
+    )

@@ -14,6 +14,7 @@ from torch import Tensor
 from .. import _archive
 from .._density.batching import nudged
 from .._engine.chains import Chains, Tuning
+from .._kernel.centring import Centring
 from .._kernel.metric import Metric
 from .._kernel.state import Counts
 from .._ranks import Ranks
@@ -55,6 +56,8 @@ class Checkpoint:
         del keywords["compile"]  # It changes only the rounding.
         if isinstance(settings.metric, Metric):
             keywords["metric"] = digest([part for part in settings.metric if part is not None])
+        if isinstance(settings.reparameterize, Centring):
+            keywords["reparameterize"] = digest(list(settings.reparameterize))
         self._identity = keywords | {
             "number of ranks": ranks.size,
             "num_chains": num_chains,
@@ -71,10 +74,10 @@ class Checkpoint:
         self._probe: list[Tensor] | None = None
         self._due = 0.0
 
-    def resume(self, store: DrawStore | None) -> RunState | None:
+    def resume(self, store: DrawStore | None, most_draws: int) -> RunState | None:
         """The saved state, with its draws put in ``store``; None for a new run."""
         try:
-            candidates, refusal = self._candidates(), None
+            candidates, refusal = self._candidates(most_draws), None
         except (OSError, ValueError) as error:
             candidates, refusal = [], error
         # A rank that is one save ahead in warm-up steps back. Sampling needs no agreement.
@@ -115,8 +118,13 @@ class Checkpoint:
             ]
             _archive.write(self._draws_path(saved), "checkpoint", parts)
             saved, chained = state.sampling.drawn, _chained(chained, parts)
-        if self._probe is None or state.sampling is None or not state.sampling.drawn:
+        # A later run computes the probe before it knows that this one changed its arithmetic.
+        may_move = state.sampling is None or not state.sampling.drawn
+        if self._probe is None or (
+            may_move and not (state.warmup.widened or state.warmup.replaced)
+        ):
             points = state.warmup.chains.position[:_PROBES]
+            points = self.target.in_own_coordinates(points, state.warmup.tuning)
             self._probe = [points, *self.target.density(points)]
         self._generation += 1
         content = {
@@ -137,7 +145,7 @@ class Checkpoint:
                 older.unlink()
         self._due = time.monotonic() + max(INTERVAL, _WORK_PER_SAVE * (time.monotonic() - started))
 
-    def _candidates(self) -> list[dict[str, Any]]:
+    def _candidates(self, most_draws: int) -> list[dict[str, Any]]:
         if self.folder.exists() and not self.folder.is_dir():
             raise ValueError(self._refused("it is a file, and a checkpoint is a folder"))
         try:
@@ -149,10 +157,10 @@ class Checkpoint:
         if not contents and any(self.folder.glob(f"draws-{self.ranks.rank}-*.npz")):
             raise ValueError(self._refused("it is damaged: it has draws but no state"))
         for content in contents:
-            self._verify(content)
+            self._verify(content, most_draws)
         return contents
 
-    def _verify(self, content: dict[str, Any]) -> None:
+    def _verify(self, content: dict[str, Any], most_draws: int) -> None:
         for name, saved in content["identity"].items():
             if saved != self._identity[name]:
                 values = "" if name == "data" else f" ({saved!r}, now {self._identity[name]!r})"
@@ -169,7 +177,7 @@ class Checkpoint:
             if not ((got - saved).abs() <= tolerance).all():
                 raise ValueError(self._refused("it was made with another model or other data"))
         sampling = content["state"]["sampling"]
-        if sampling and (drawn := sampling["monitor"]["length"]) > self.options.num_samples:
+        if sampling and (drawn := sampling["monitor"]["length"]) > most_draws:
             raise ValueError(self._refused(f"it has {drawn} draws, more than num_samples"))
 
     def _read_draws(self, store: DrawStore, count: int, expected_digest: str) -> None:
@@ -222,14 +230,19 @@ def _decode(state: dict[str, Any], device: torch.device) -> RunState:
 
     saved, window, sampling = state["warmup"], state["warmup"]["window"], state["sampling"]
     if window is not None:
-        window = build(
-            Window, window, ("totals",), snapshots=tuple(map(tuple, window["snapshots"]))
-        )
+        snapshots = tuple(tuple(part.to(device) for part in parts) for parts in window["snapshots"])
+        window = build(Window, window, ("totals",), snapshots=snapshots)
+    centring = saved["tuning"]["centring"]
     warmup = build(
         WarmupState,
         saved,
         chains=build(Chains, saved["chains"]),
-        tuning=build(Tuning, saved["tuning"], metric=build(Metric, saved["tuning"]["metric"])),
+        tuning=build(
+            Tuning,
+            saved["tuning"],
+            metric=build(Metric, saved["tuning"]["metric"]),
+            centring=centring and build(Centring, centring),
+        ),
         window=window,
         problems=tuple(saved["problems"]),
     )

@@ -9,19 +9,25 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from .._engine.chains import Tuning
 from .._engine.engine import Engine, Stretch
+from .._engine.stepper import STATISTICS
 from .._ranks import Ranks
+from .._result import statistics
 from .._result.monitor import Moments
+from .._result.problems import lone_chain
 from .._result.result import Result
 from .._settings import RunOptions, Settings
+from .._warmup.schedule import Length
 from .._warmup.state import WarmupState
 from .._warnings import ConvergenceWarning, warn
+from . import checks
 from .checkpoint import Checkpoint
+from .goal import Goal, Standing, standing
+from .progress import Progress
 from .sampler import Sampler
-from .state import RunState, Sampling, Target
+from .state import DRAW_WORTH, RunState, Sampling, Target
 from .storage import DrawStore, check_room
 
 # Called with the chains' positions (chains, dim), "Warmup" or "Sample", and the step's index.
@@ -41,12 +47,15 @@ class Run:
         options: RunOptions,
         num_chains: int,
         seed: int,
+        progress: Progress,
         hook: Hook | None = None,
     ) -> None:
         self.target, self.settings, self.options, self.hook = target, settings, options, hook
-        self.ranks = Ranks(options.process_group)
+        self.ranks, self.progress = Ranks(options.process_group), progress
         share = self.ranks.share(num_chains)
-        self.num_chains = share.stop - share.start
+        self.num_chains, self.all_chains = share.stop - share.start, num_chains
+        width = (target.outputs.size + STATISTICS) * target.like.element_size()
+        self.goal = Goal(options, num_chains, num_chains * width)
         self.store = self._allocate()
         self.ids = torch.arange(share.start, share.stop, device=target.like.device)
 
@@ -54,56 +63,72 @@ class Run:
         seed = self.ranks.first(lambda: seed)
         if options.checkpoint is not None:
             self.checkpoint = Checkpoint(target, settings, options, num_chains, self.ranks, seed)
-            self.state = self.checkpoint.resume(self.store)
+            self.state = self.checkpoint.resume(self.store, self.goal.cap)
             seed = self.checkpoint.seed
         self.engine = Engine(target.density, settings)
-        steps = options.warmup_steps
-        self.sampler = Sampler(target, self.engine, self.ranks, seed, steps, steps or 0)
+        self.engine.tell = progress.tell
+        steps, draws = options.warmup_steps, self.goal.first
+        ess = max(num_chains * max(1, DRAW_WORTH * draws), self.goal.ess or 0)
+        length = Length(steps, steps or 0, draws, ess)
+        self.sampler = Sampler(target, self.engine, self.ranks, seed, length)
+        if self.state is not None:
+            self.sampler.warmup.repairs.restore(self.state.warmup)
         self.seconds = {"warmup": 0.0, "sampling": 0.0}
+        self._standing: Standing | None = None
 
     def _allocate(self) -> DrawStore | None:
         if self.options.keep != "draws":
             return None
         like = self.target.like
         device = torch.device(self.options.draws_device or like.device)
-        sizes = (self.num_chains, self.options.num_samples, self.target.outputs.size)
+        sizes = (self.num_chains, self.goal.cap, self.target.outputs.size)
         check_room(*sizes, like.dtype, device)
         return DrawStore(*sizes, like.dtype, device)
 
     def execute(self) -> Result:
-        quiet = self.options.disable_progbar or self.ranks.rank > 0
-        with tqdm(desc="Warmup", disable=quiet) as bar:
-            self.engine.tell = bar.set_postfix_str
-            try:
-                self._timed("warmup", self._warm_up, bar)
-                self._timed("sampling", self._sample, bar)
-            except KeyboardInterrupt:
-                return self._interrupted()
+        try:
+            self._timed("warmup", self._warm_up)
+            self._timed("sampling", self._sample)
+        except KeyboardInterrupt:
+            return self._interrupted()
         assert self.state is not None and self.state.sampling is not None
-        warmup, sampling = self.state.warmup, self.state.sampling
-        problems = self.sampler.problems(warmup, sampling, self.ranks)
-        return self._result(warmup, sampling, problems)._pool(self.ranks)
+        result = self._result(self.state.warmup, self.state.sampling, self.ranks)
+        self.progress.finish(self._ess_so_far(result.num_samples))
+        return result._pool(self.ranks)
 
-    def _timed(self, name: str, phase: Callable[[tqdm[Any]], None], bar: tqdm[Any]) -> None:
+    def _timed(self, name: str, phase: Callable[[], None]) -> None:
         started = time.perf_counter() - self.engine.compile_seconds
         try:
-            phase(bar)
+            phase()
         finally:
             self.seconds[name] = time.perf_counter() - self.engine.compile_seconds - started
 
-    def _warm_up(self, bar: tqdm[Any]) -> None:
+    def _warm_up(self) -> None:
+        progress = self.progress
+        done = self.state.warmup.iterations if self.state else 0
+        progress.phase("Warming up", done, done + 1)
         if self.state is None:
             self.state = RunState(self.sampler.begin(self.ids), None)
             self._save(together=True, force=True)
-        while self.state.warmup.window is not None:
+        while (window := self.state.warmup.window) is not None:
             previous = self.state.warmup
-            warmup = self.sampler.warmup.step(previous)
+
+            def report(
+                share: float, done: int = previous.iterations, by: int = window.spacing
+            ) -> None:
+                progress.update(done + share * by)
+
+            total = previous.iterations + window.iterations_left
+            progress.update(
+                previous.iterations, total, f"step size {previous.tuning.step_size:.2g}"
+            )
+            warmup = self.sampler.warmup.step(previous, report)
             self.state = RunState(warmup, None)
-            bar.set_postfix_str(f"step size {warmup.tuning.step_size:.2g}", refresh=False)
-            bar.update(warmup.iterations - bar.n)
             if self.hook:
+                position = warmup.chains.position[: self.num_chains]
+                position = self.target.in_own_coordinates(position, warmup.tuning)
                 for step in range(self._steps_done(previous), self._steps_done(warmup)):
-                    self.hook(warmup.chains.position[: self.num_chains], "Warmup", step)
+                    self.hook(position, "Warmup", step)
             self._save(together=True)
         if self.state.sampling is None:
             warmup = self.state.warmup
@@ -120,26 +145,50 @@ class Run:
             return warmup.rounds
         return steps if warmup.window is None else min(warmup.rounds, steps - 1)
 
-    def _sample(self, bar: tqdm[Any]) -> None:
+    def _sample(self) -> None:
         assert self.state is not None and self.state.sampling is not None
-        warmup, sampling, total = self.state.warmup, self.state.sampling, self.options.num_samples
-        tuning = warmup.tuning
-        bar.set_description("Sample", refresh=False)
-        bar.reset(total)
+        goal, warmup, drawn = self.goal, self.state.warmup, self.state.sampling.drawn
+        # A rank that was ahead when the run was stopped knows how far all were to go.
+        saved = max(self.ranks.each(self.state.sampling.goal)) if goal.ess else 0
+        total = min(max(goal.first, saved), goal.cap)
+        self.progress.phase("Sampling", drawn, total)
+        while True:
+            sampling = self._draw_until(total)
+            if goal.ess is None:
+                return
+            draws = self.store.values[:, :total] if self.store else None
+            self._standing = standing(draws, sampling.moments, self.ranks)
+            # More draws would not mend what the warm-up could not.
+            if goal.shortfall(self._standing) <= 1 or total == goal.cap or warmup.problems:
+                return
+            total = goal.next_try(total, self._standing)
+
+    def _draw_until(self, total: int) -> Sampling:
+        assert self.state is not None and self.state.sampling is not None
+        warmup, sampling = self.state.warmup, self.state.sampling._replace(goal=total)
         while (start := sampling.drawn) < total:
-            draws = min(self._stretch_length(sampling, tuning), total - start)
+            draws = min(self._stretch_length(sampling, warmup.tuning), total - start)
 
-            def report(fraction: float, start: int = start, draws: int = draws) -> None:
-                bar.update(start + int(fraction * draws) - bar.n)
+            def report(share: float, start: int = start, draws: int = draws) -> None:
+                drawn = start + share * draws
+                self.progress.update(drawn, total, self._ess_so_far(drawn))
 
-            stretch = self.sampler.stretch(sampling, tuning, draws, total, report)
-            sampling = self._keep(sampling, stretch)
+            stretch = self.sampler.stretch(sampling, warmup.tuning, draws, total, report)
+            sampling, positions = self._keep(sampling, stretch, warmup.tuning)
             self.state = RunState(warmup, sampling)
             report(1.0)
             self._save(together=False, force=sampling.drawn == total)
             if self.hook:
-                for index, position in enumerate(stretch.draws.unbind(1)):
+                for index, position in enumerate(positions.unbind(1)):
                     self.hook(position.clone(), "Sample", start + index)
+        return sampling
+
+    def _ess_so_far(self, drawn: float) -> str:
+        """From the last look, or else from what the spacing of the draws should give."""
+        if self._standing is None:
+            return f"ESS about {DRAW_WORTH * self.all_chains * drawn:,.0f}"
+        ess, looked = self._standing.ess, self._standing.drawn
+        return f"ESS {ess:,.0f}" if drawn == looked else f"ESS about {ess * drawn / looked:,.0f}"
 
     def _stretch_length(self, sampling: Sampling, tuning: Tuning) -> int:
         seconds = tuning.steps_per_sample * self.engine.iteration_seconds(tuning, self.num_chains)
@@ -151,15 +200,23 @@ class Run:
             1, min(int(share * _STRETCH_SECONDS / seconds), elements // (self.num_chains * width))
         )
 
-    def _keep(self, sampling: Sampling, stretch: Stretch) -> Sampling:
-        draws = stretch.draws
-        values = self.target.output(draws.flatten(0, 1)).unflatten(0, draws.shape[:2])
+    def _keep(
+        self, sampling: Sampling, stretch: Stretch, tuning: Tuning
+    ) -> tuple[Sampling, Tensor]:
+        """Also the draws in the model's own unconstrained coordinates."""
+        shape, rows, kept = stretch.draws.shape[:2], stretch.draws.flatten(0, 1), stretch.statistics
+        if self.target.hierarchy and tuning.centring:
+            located = self.target.hierarchy.locate(rows, tuning.centring)
+            rows, kept = located.value, kept.clone()
+            kept[..., 0] -= located.log_jacobian.view(shape)
+        values = self.target.output(rows).unflatten(0, shape)
         moments = sampling.moments
         if self.store is not None:
-            self.store.write(sampling.drawn, values, stretch.statistics)
+            self.store.write(sampling.drawn, values, kept)
         else:
             moments = moments.merged(Moments.of(values)) if moments else Moments.of(values)
-        return self.sampler.after(sampling, stretch)._replace(moments=moments)
+        sampling = self.sampler.after(sampling, stretch)._replace(moments=moments)
+        return sampling, rows.unflatten(0, shape)
 
     def _save(self, together: bool, force: bool = False) -> None:
         if self.checkpoint is not None and self.state is not None:
@@ -173,21 +230,30 @@ class Run:
         resume = " The same call resumes from the checkpoint." * (self.checkpoint is not None)
         if self.state is None or sampling is None or not sampling.drawn:
             raise KeyboardInterrupt(f"Interrupted before the first draw.{resume}") from None
+        asked = f" of {self.goal.first}" if self.goal.ess is None else ""
         warn(
-            f"Interrupted: keeping the {sampling.drawn} of {self.options.num_samples} draws that "
-            f"every chain had finished.{resume}"
+            f"Interrupted: keeping the {sampling.drawn}{asked} draws that every chain had "
+            f"finished.{resume}"
         )
-        warmup = self.state.warmup
-        return self._result(warmup, sampling, self.sampler.problems(warmup, sampling, Ranks()))
+        self._standing = None
+        return self._result(self.state.warmup, sampling, Ranks())
 
-    def _result(self, warmup: WarmupState, sampling: Sampling, problems: tuple[str, ...]) -> Result:
-        counts, store, drawn = sampling.counts, self.store, sampling.drawn
+    def _result(self, warmup: WarmupState, sampling: Sampling, ranks: Ranks) -> Result:
+        target, tuning, counts, drawn = self.target, warmup.tuning, sampling.counts, sampling.drawn
+        values, kept = self.store.first(drawn) if self.store else (None, None)
+        moments = sampling.moments if values is None else Moments.in_chunks(values)
+        assert moments is not None
+        label, found = target.outputs.label, self._standing
+        problems = checks.problems(target, self.engine, warmup, sampling, ranks)
+        problems = problems or tuple(lone_chain(moments, ranks, label))
+        if found is not None and self.goal.shortfall(found) > 1 and not warmup.problems:
+            problems += (self.goal.missed(found, label),)
         return Result(
-            draws=store.values[:, :drawn] if store else None,
-            log_prob=store.statistics[:, :drawn, 0] if store else None,
-            diverging=store.statistics[:, :drawn, 1] > 0 if store else None,
-            draw_grad_evals=store.statistics[:, :drawn, 2].int() if store else None,
-            final_position=sampling.chains.position,
+            draws=values,
+            log_prob=None if kept is None else kept[..., 0],
+            diverging=None if kept is None else kept[..., 1] > 0,
+            draw_grad_evals=None if kept is None else kept[..., 2].int(),
+            final_position=target.in_own_coordinates(sampling.chains.position, tuning),
             num_samples=drawn,
             num_grad_evals=counts.gradients,
             num_warmup_grad_evals=warmup.gradients[: self.num_chains],
@@ -196,13 +262,28 @@ class Run:
             num_divergences=counts.divergences,
             num_nonfinite=counts.nonfinite,
             num_restarts=warmup.restarts[: self.num_chains],
-            tuning=_as_keywords(warmup.tuning, self.settings),
+            tuning=as_keywords(tuning, self.settings),
             warnings=problems,
             route=self.engine.route,
             seconds={"compile": self.engine.compile_seconds, **self.seconds},
-            _layout=self.target.outputs,
+            _layout=target.outputs,
             _moments=sampling.moments,
+            _groups=self._superchains(warmup, ranks),
+            _moved=tuple(
+                name
+                for name, moved in target.coordinates.split(tuning.centring.moved).items()
+                if moved.any()
+            )
+            if tuning.centring
+            else (),
         )
+
+    def _superchains(self, warmup: WarmupState, ranks: Ranks) -> Tensor | None:
+        if self.all_chains < statistics.MANY_CHAINS:
+            return None
+        origin = self.target.in_own_coordinates(warmup.origin[: self.num_chains], warmup.tuning)
+        origin = self.target.output(origin).cpu()
+        return statistics.groups_by_origin(origin, ranks.rows(origin[: 4096 // ranks.size + 1]))
 
 
 def announce(problems: tuple[str, ...]) -> None:
@@ -210,15 +291,14 @@ def announce(problems: tuple[str, ...]) -> None:
         warn("\n".join(problems), ConvergenceWarning)
 
 
-def _as_keywords(tuning: Tuning, settings: Settings) -> dict[str, Any]:
-    metric = tuning.metric.to(torch.empty(0, dtype=torch.float64, device="cpu"))
-    inverse_mass: Any = metric
-    if metric.kind == "diagonal":
-        inverse_mass = metric.scale.square()
-    elif metric.dense is not None:
-        factor = metric.scale[:, None] * metric.dense
-        inverse_mass = factor @ factor.T
+def as_keywords(tuning: Tuning, settings: Settings) -> dict[str, Any]:
+    on_host = torch.empty(0, dtype=torch.float64, device="cpu")
+    metric = tuning.metric.to(on_host)
+    inverse_mass = metric if metric.kind == "low_rank" else metric.inverse_mass()
     fixed = {
         name: getattr(settings, name) for name in ("reduction_factor", "num_steps", "acceptance")
     }
-    return tuning._asdict() | {"metric": inverse_mass} | fixed
+    keywords = tuning._asdict() | {"metric": inverse_mass} | fixed
+    if centring := keywords.pop("centring"):
+        keywords["reparameterize"] = centring.to(on_host)
+    return keywords

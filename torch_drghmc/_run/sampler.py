@@ -13,39 +13,27 @@ from .._kernel import noise
 from .._kernel.state import Counts
 from .._ranks import Ranks
 from .._result.monitor import WATCHED_CHAINS, start_monitor
-from .._result.problems import find_problems
-from .._settings import Settings
-from .._warmup.consistency import inconsistency
-from .._warmup.schedule import Warmup
+from .._warmup.schedule import Length, Warmup
 from .._warmup.state import WarmupState
-from .._warnings import runaway
 from .starts import scattered, with_helpers
 from .state import Sampling, Target
 
-# Beyond this a constrained value is about to overflow, which passes for a wall in the density.
-_OVERFLOW_SHARE = 1e-6
+_RECENT_ROWS, _RECENT_ELEMENTS = 2048, 2**19
 
 
 class Sampler:
     """What both drivers share."""
 
     def __init__(
-        self,
-        target: Target,
-        engine: Engine,
-        ranks: Ranks,
-        seed: int,
-        warmup_steps: int | None,
-        least_iterations: int = 0,
+        self, target: Target, engine: Engine, ranks: Ranks, seed: int, length: Length
     ) -> None:
-        """A warm-up that settles early goes on to ``least_iterations``."""
         self.target, self.engine, self.ranks, self.seed = target, engine, ranks, seed
-        self.settings: Settings = engine.settings
-        label = target.coordinates.label
-        self.warmup = Warmup(engine, ranks, seed, warmup_steps, label, least_iterations)
+        self.warmup = Warmup(
+            engine, target.hierarchy, ranks, seed, length, target.coordinates.label
+        )
 
     def begin(self, ids: Tensor) -> WarmupState:
-        if self.warmup.steps == 0:
+        if self.warmup.length.steps == 0:
             return self.warmup.begin(self.target.starts(ids), ids)
         density = self.target.density
         ids = with_helpers(ids, density, self.ranks)
@@ -57,11 +45,14 @@ class Sampler:
         watched = -(-WATCHED_CHAINS // self.ranks.size)
         ensemble = torch.cat([chains.position[:watched], chains.log_prob[:watched, None]], -1)
         ensemble = self.ranks.rows(ensemble).to(chains.position.device)
+        rows = max(64, min(_RECENT_ROWS, _RECENT_ELEMENTS // chains.position.shape[1]))
+        recent = chains.position[torch.arange(rows, device=chains.ids.device) % len(chains.ids)]
         chains = chains.take(slice(num_chains))
         zero = torch.zeros_like(chains.ids)
         accepted = zero.new_zeros(num_chains, warmup.tuning.max_proposals)
         counts = Counts(zero, zero, zero, zero, accepted)
-        return Sampling(chains, 0, counts, start_monitor(ensemble, num_chains, watched), None)
+        monitor = start_monitor(ensemble, num_chains, watched)
+        return Sampling(chains, 0, counts, monitor, None, recent)
 
     def stretch(
         self,
@@ -72,31 +63,19 @@ class Sampler:
         report: Callable[[float], None] | None = None,
     ) -> Stretch:
         """``outlook`` is about how many draws the whole run will take."""
-        chains = state.chains
+        chains, spacing = state.chains, tuning.steps_per_sample
         counters = noise.streams(self.seed, noise.Purpose.SAMPLING, chains.ids, state.stretches)
-        spacing = tuning.steps_per_sample
         return self.engine.advance(
             chains, tuning, counters, spacing, draws, outlook * spacing, report
         )
 
     def after(self, state: Sampling, stretch: Stretch) -> Sampling:
+        size, latest = len(state.recent), stretch.draws.transpose(0, 1)
+        latest = latest[-max(1, size // latest.shape[1]) :, :size].flatten(0, 1)
         return state._replace(
             chains=stretch.chains,
             stretches=state.stretches + 1,
             counts=Counts(*map(torch.add, state.counts, stretch.counts)),
             monitor=state.monitor.add(stretch.draws, stretch.statistics[..., 0]),
+            recent=torch.cat([latest, state.recent])[:size],
         )
-
-    def problems(self, warmup: WarmupState, state: Sampling, ranks: Ranks) -> tuple[str, ...]:
-        target, tuning = self.target, warmup.tuning
-        problems = list(warmup.problems)
-        if self.warmup.steps == 0:
-            length = min(tuning.step_size, 0.5)
-            found = inconsistency(target.density, state.chains, tuning.metric, length)
-            problems += [found] if found else []
-        sizes = target.output(state.chains.position[:1024]).abs().nan_to_num(0, torch.inf).amax(0)
-        if sizes.max() > _OVERFLOW_SHARE * torch.finfo(sizes.dtype).max:
-            problems.append(runaway(target.outputs.label(int(sizes.argmax()))))
-        problems = [problem for own in ranks.each(problems) for problem in own]
-        problems += find_problems(state.monitor, state.counts, ranks, target.coordinates.label)
-        return tuple(dict.fromkeys(problems))

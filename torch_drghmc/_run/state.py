@@ -8,11 +8,14 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .._density.density import Density
-from .._engine.chains import Chains
+from .._engine.chains import Chains, Tuning
 from .._kernel.state import Counts
 from .._layout import Layout
 from .._result.monitor import Moments, Monitor
+from .._warmup.centring import Hierarchy
 from .._warmup.state import WarmupState
+
+DRAW_WORTH = 0.4  # in effective draws, at the spacing that the warm-up chooses
 
 
 class Target(NamedTuple):
@@ -22,7 +25,14 @@ class Target(NamedTuple):
     output: Callable[[Tensor], Tensor]  # (n, coordinates) to (n, outputs)
     starts: Callable[[Tensor], Tensor]  # finite starts (n, coordinates) for chain ids (n,)
     like: Tensor  # has the chains' dtype and device
-    data_digest: Callable[[], str]
+    data_digest: Callable[[], str] = str
+    hierarchy: Hierarchy | None = None
+    # Of rows (n, coordinates): whether ``output`` is still right there, and what else is wrong.
+    recheck: Callable[[Tensor], bool] = lambda rows: True
+    inspect: Callable[[Tensor], list[str]] = lambda rows: []
+
+    def in_own_coordinates(self, position: Tensor, tuning: Tuning) -> Tensor:
+        return self.hierarchy.moved(position, tuning.centring, None) if self.hierarchy else position
 
 
 class Sampling(NamedTuple):
@@ -31,6 +41,8 @@ class Sampling(NamedTuple):
     counts: Counts
     monitor: Monitor
     moments: Moments | None
+    recent: Tensor  # (n, dim): some of the latest draws, in the sampler's coordinates
+    goal: int = 0  # the draws at which the run next looks whether it has enough
 
     @property
     def drawn(self) -> int:

@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-_STATISTICS = 3  # log density, divergences and gradients of each draw
+from .._engine.stepper import STATISTICS
 
 
 class DrawStore:
@@ -16,19 +16,23 @@ class DrawStore:
         self, chains: int, draws: int, width: int, dtype: torch.dtype, device: torch.device
     ) -> None:
         self.values = torch.empty(chains, draws, width, dtype=dtype, device=device)
-        self.statistics = self.values.new_empty(chains, draws, _STATISTICS)
+        self.statistics = self.values.new_empty(chains, draws, STATISTICS)
 
     def write(self, start: int, values: Tensor, statistics: Tensor) -> None:
         stop = start + values.shape[1]
         self.values[:, start:stop].copy_(values)
         self.statistics[:, start:stop].copy_(statistics)
 
+    def first(self, count: int) -> tuple[Tensor, Tensor]:
+        """Without the room that was never used."""
+        return self.values[:, :count].contiguous(), self.statistics[:, :count].contiguous()
+
 
 def check_room(
     chains: int, draws: int, width: int, dtype: torch.dtype, device: torch.device
 ) -> None:
     # The result converts two of the statistics, to a boolean and an int32.
-    needed = chains * draws * ((width + _STATISTICS) * dtype.itemsize + 5)
+    needed = chains * draws * ((width + STATISTICS) * dtype.itemsize + 5)
     free = available_bytes(device)
     if free is not None and needed > 0.9 * free:
         host = ", keep the draws on the host with draws_device='cpu'" * (device.type != "cpu")
@@ -45,6 +49,8 @@ def available_bytes(device: torch.device) -> int | None:
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
+    if device.type != "cpu":
+        return None
     limits = []
     try:
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))

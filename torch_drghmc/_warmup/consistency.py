@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import torch
+from torch import Tensor
 
+from .._density.batching import nudged
 from .._density.density import Density
 from .._engine.chains import Chains
 from .._kernel.metric import Metric
 
 _INTERVALS = 16
+ROUGH = 0.5  # nats of rounding error
+_MOST_EXTREMES = 28  # coordinates
 
 ROUNDING = (
     "Rounding in float32 swamps the changes in the log density, so proposals are accepted or "
@@ -45,3 +49,27 @@ def inconsistency(density: Density, chains: Chains, metric: Metric, length: floa
             return None
     # A density that reads its latents in Python has had its warning, which covers this.
     return DETACHED if total > 0.01 + 6 * rough and not density.rowwise else None
+
+
+def roughness(density: Density, points: Tensor) -> Tensor:
+    """How far rounding moves the log density at each point."""
+    around = torch.stack([points, nudged(points, -1), nudged(points, 1)])
+    log_prob, gradient = (part.unflatten(0, (3, -1)) for part in density(around.flatten(0, 1)))
+    predicted = ((gradient[1:] + gradient[0]) / 2 * (around[1:] - points)).sum(-1)
+    return (log_prob[1:] - log_prob[0] - predicted).abs().nan_to_num(0, 0).amax(0)
+
+
+def extremes(rows: Tensor, log_prob: Tensor | None = None) -> Tensor:
+    """The rows at the ends of the most far-flung coordinates, and of the log density."""
+    reach = (rows - rows.mean(0)).abs().amax(0) / rows.std(0)
+    columns = rows[:, reach.nan_to_num(0).topk(min(_MOST_EXTREMES, len(reach))).indices]
+    if log_prob is not None:
+        columns = torch.cat([columns, log_prob[:, None]], 1)
+    return rows[torch.cat([columns.argmax(0), columns.argmin(0)])]
+
+
+def telling_points(rows: Tensor) -> Tensor:
+    """One of the rows, and a point beyond each end of the most far-flung coordinate: the chains
+    would stop short of a region in which a recording overflows."""
+    center, ends = rows.mean(0), extremes(rows)
+    return torch.cat([rows[:1], center + 1.5 * (ends[[0, len(ends) // 2]] - center)])

@@ -18,6 +18,7 @@ from .metric import diagonal_scale
 
 MAX_PASSES = 600
 _MEMORY = 8
+_MOST_CLIMBS, _CLIMBS_A_LOOK, _STALLED = 100, 10, 0.5  # nats gained between looks
 
 
 class Descent(NamedTuple):
@@ -40,6 +41,21 @@ def descend(density: Density, position: Tensor, max_passes: int) -> tuple[Tensor
         state = descent_pass(density, state, scale, far)
         passes += 1
     return state.position, passes + 1
+
+
+def climb(
+    density: Density, position: Tensor, scale: Tensor, goal: float
+) -> tuple[Tensor, Tensor, int]:
+    """Uphill until the log density reaches ``goal`` or stalls. Also that, and the gradients."""
+    state, passes = begin_descent(density, position)[0], 1
+    while passes < _MOST_CLIMBS:
+        before = state.log_prob
+        for _ in range(_CLIMBS_A_LOOK):
+            state = descent_pass(density, state, scale, state.log_prob < goal)
+        passes += _CLIMBS_A_LOOK
+        if not ((state.log_prob < goal) & (state.log_prob > before + _STALLED)).any():
+            break
+    return state.position, state.log_prob, passes
 
 
 def begin_descent(density: Density, position: Tensor) -> tuple[Descent, Tensor]:

@@ -20,7 +20,7 @@ MAX_DENSE_DIM = 256  # for "auto"
 _MIN_LOW_RANK_DIM = 33  # below this, dense is as cheap
 _MAX_RANK = 32
 _STRONG = 2.0  # a low-rank metric keeps the variances beyond this factor from 1
-_CHANGE_OF_KIND = 1.25  # the gain that repays a new compilation
+_CHANGE_OF_KIND = 1.25  # the gain that repays a new tick, and is more than noise
 
 
 class Sample(NamedTuple):

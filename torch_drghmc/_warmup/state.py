@@ -10,13 +10,15 @@ from .._engine.chains import Chains, Tuning
 
 OPENING_SPACINGS = (1, 1, 2, 2, 4, 4)
 OPENING_ROUNDS, JUDGED_ROUNDS = 8, 24
-CLOSING = -1  # the number of a window that only makes up the steps that the user asked for
+CLOSING = -1  # the number of a window that only adds iterations, under the final tuning
 
 
 class Window(NamedTuple):
     number: int
     spacing: int  # iterations in a round
-    snapshots: tuple[tuple[Tensor, Tensor, Tensor], ...] = ()  # of the panel, on the host
+    snapshots: tuple[
+        tuple[Tensor, Tensor, Tensor], ...
+    ] = ()  # of the panel: position, force, log_prob
     totals: Tensor | None = None  # over all ranks: iterations, failures, acceptances by stage
     log_prob: Tensor | None = None  # (chains,), summed over the rounds
     squared_force: Tensor | None = None  # (chains, dim), likewise
@@ -29,6 +31,14 @@ class Window(NamedTuple):
     def rounds(self) -> int:
         return JUDGED_ROUNDS if self.judged else OPENING_ROUNDS
 
+    @property
+    def iterations_left(self) -> int:
+        """At the least, in the whole warm-up."""
+        left = (self.rounds - len(self.snapshots)) * self.spacing
+        if self.judged or self.number == CLOSING:
+            return left
+        return left + OPENING_ROUNDS * sum(OPENING_SPACINGS[self.number + 1 :]) + JUDGED_ROUNDS
+
 
 class WarmupState(NamedTuple):
     chains: Chains
@@ -39,7 +49,12 @@ class WarmupState(NamedTuple):
     budget: int
     gradients: Tensor  # (chains,)
     restarts: Tensor  # (chains,)
+    origin: Tensor  # (chains, dim): where the chains stood when the last tuned window began
+    learning: bool  # whether the centring is
     problems: tuple[str, ...] = ()
+    memory: float = 0  # iterations in which the chains forget; 0 if unknown
+    replaced: bool = False  # whether the first recording proved unfaithful
+    widened: bool = False  # whether the density is computed in float64
 
 
 def observe(window: Window, chains: Chains, totals: Tensor, panel_size: int) -> Window:
@@ -49,8 +64,7 @@ def observe(window: Window, chains: Chains, totals: Tensor, panel_size: int) -> 
         return value if total is None else total + value
 
     position, force, log_prob = (
-        part[:panel_size].to("cpu", copy=True)
-        for part in (chains.position, chains.force, chains.log_prob)
+        part[:panel_size].clone() for part in (chains.position, chains.force, chains.log_prob)
     )
     return window._replace(
         snapshots=(*window.snapshots, (position, force, log_prob)),

@@ -1,29 +1,71 @@
-"""Restart the chains that are left where there is no mass to speak of."""
+"""Deal with the chains that are left where there is no mass to speak of."""
 
 from __future__ import annotations
+
+import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._density.density import Density
+from .._engine.chains import Chains
 from .._ranks import Ranks
+from .consistency import ROUGH, roughness
+from .descent import climb
+
+_LEADERS = 0.98  # the quantile of the chains that the others are held against
+_NEGLIGIBLE = 12  # nats
+_NATS_PER_ROOT_DIM = 4  # A healthy ensemble's log densities span about this.
 
 
-def restart_stragglers(
-    position: Tensor, log_prob: Tensor, squared_force: Tensor, panel_size: int, ranks: Ranks
-) -> tuple[Tensor, Tensor]:
-    """New positions, and which chains moved, from the window's means for each chain.
+class Rescue(NamedTuple):
+    position: Tensor
+    restarted: Tensor  # (chains,): those that were put in another chain's place
+    gradients: Tensor  # (chains,): spent here
+
+
+def rescue(
+    density: Density,
+    chains: Chains,
+    scale: Tensor,
+    log_prob: Tensor,
+    squared_force: Tensor,
+    panel_size: int,
+    ranks: Ranks,
+) -> Rescue | None:
+    """From the window's means for each chain. None if no chain of any rank lags.
 
     A low density alone is no reason, since a wide mode or a funnel's mouth has one. So the local
-    mass must be negligible too, with the local width taken from the size of the gradient. That
-    estimate is rough, so the margin allows it one unit of error for each coordinate.
+    mass must be negligible too, with the local width taken from the size of the gradient. A chain
+    that lags then climbs. Only if it cannot catch up is it in a negligible mode, and restarted.
     """
+    position = chains.position
     log_mass = log_prob - squared_force.clamp(1e-30, 1e30).log().sum(-1) / 2
     scores = torch.stack([log_prob, log_mass], -1)
     panel = ranks.rows(scores[:panel_size])
-    floor = panel.quantile(0.98, dim=0) - (30 + position.shape[1])
-    donors = ranks.rows(position[:panel_size])[(panel >= floor).any(-1)].to(position.device)
-    left = (scores < floor.to(scores.device)).all(-1)
-    if not len(donors):
-        return position, torch.zeros_like(left)
-    chosen = donors[left.cumsum(0) % len(donors)]
-    return torch.where(left[:, None], chosen, position), left
+    margin = _NEGLIGIBLE + _NATS_PER_ROOT_DIM * math.sqrt(position.shape[1])
+    if not ranks.sum((scores < _floor(panel, margin).to(scores)).all(-1).sum()):
+        return None
+
+    # A spike that rounding has made must neither set the standard nor be copied.
+    rough = ranks.rows(roughness(density, position[:panel_size]) > ROUGH)
+    sound = ~rough if rough.float().mean() < 0.5 else torch.ones_like(rough)
+    floor = _floor(panel[sound], margin)
+    leads = sound & (panel >= floor).any(-1)
+    donors = ranks.rows(position[:panel_size])[leads].to(position.device)
+    lags = (scores < floor.to(scores)).all(-1)
+    rows, gradients = lags.nonzero()[:, 0], torch.zeros_like(chains.ids)
+    restarted = torch.zeros_like(lags)
+    if len(rows):
+        goal = float(panel[leads, 0].median())
+        climbed, height, passes = climb(density, position[rows], scale, goal)
+        position = position.index_copy(0, rows, climbed)
+        restarted = restarted.index_copy(0, rows, height < goal - margin / 2)
+        gradients = gradients + lags * passes
+    chosen = donors[restarted.cumsum(0) % len(donors)]
+    return Rescue(torch.where(restarted[:, None], chosen, position), restarted, gradients)
+
+
+def _floor(scores: Tensor, margin: float) -> Tensor:
+    return scores.quantile(_LEADERS, dim=0) - margin

@@ -86,7 +86,7 @@ class Builder:
         if tensor.numel() <= 1:
             return self.value(tensor.item() if tensor.numel() else 0, dtype).expand(tensor.shape)
         # A matrix and its transpose are stored once, and repeats not at all.
-        order = sorted(range(tensor.dim()), key=lambda dim: -tensor.stride(dim))
+        order = sorted(range(tensor.dim()), key=lambda dim: -tensor.stride()[dim])
         order = [dim for dim in order if tensor.stride(dim) and tensor.shape[dim] > 1]
         core = tensor.as_strided(
             [tensor.shape[d] for d in order], [tensor.stride(d) for d in order]

@@ -122,7 +122,7 @@ class Routine:
         builder.release()
         self.code = np.array(encoder.code, np.int32).reshape(-1, 2 + library.OPERANDS)
         self.shapes = np.array(list(encoder.shapes), np.int32)
-        self.struct = library.Routine(
+        self.struct: library.Routine = library.Routine(
             *(array.ctypes.data for array in (self.code, self.shapes, self._data)),
             ctypes.addressof(self.callee.struct) if self.callee else None,
             len(self.code),

@@ -1,0 +1,124 @@
+"""What the form of a prior gives: its location and scale, and a density that rounding spares."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import pyro.distributions as dist
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+_LARGEST_JOINT_NORMAL = 128
+_WRAPPERS = (
+    torch.distributions.Independent,
+    dist.MaskedDistribution,
+    dist.torch_distribution.ExpandedDistribution,
+)
+
+
+def innermost(distribution: Any) -> Any:
+    while isinstance(distribution, _WRAPPERS):
+        distribution = distribution.base_dist
+    return distribution
+
+
+def _family(distribution: Any) -> str:
+    """A user's subclass may have another density, so it has no family."""
+    kind = type(distribution)
+    is_stock = kind.__module__.startswith(("torch.distributions", "pyro.distributions"))
+    return kind.__name__ if is_stock else ""
+
+
+class Computed:
+    """Stands in for a site's distribution, given the log density of the innermost one."""
+
+    def __init__(self, distribution: Any, log_prob: Tensor) -> None:
+        self._log_prob = _wrapped(distribution, log_prob)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self._log_prob
+
+
+def _wrapped(distribution: Any, log_prob: Tensor) -> Tensor:
+    if not isinstance(distribution, _WRAPPERS):
+        return log_prob
+    log_prob = _wrapped(distribution.base_dist, log_prob)
+    if isinstance(distribution, dist.MaskedDistribution):
+        return torch.where(torch.as_tensor(distribution._mask), log_prob, 0.0)
+    summed = getattr(distribution, "reinterpreted_batch_ndims", 0)
+    return log_prob.sum(tuple(range(-summed, 0))) if summed else log_prob
+
+
+class LocationScale(NamedTuple):
+    """Of the unconstrained value."""
+
+    loc: Tensor
+    scale: Tensor
+    lower: Tensor | None = None  # a Cholesky factor below its diagonal, which is ``scale``
+    log_prob: Callable[[Tensor], Tensor] | None = None  # of the standardized value
+
+
+def _standard_normal(standard: Tensor) -> Tensor:
+    return -0.5 * standard * standard - 0.5 * math.log(2 * math.pi)
+
+
+def location_and_scale(distribution: Any) -> LocationScale | None:
+    base = innermost(distribution)
+    family = _family(base)
+    if family in ("Normal", "LogNormal"):
+        return LocationScale(base.loc, base.scale, None, _standard_normal)
+    if family in ("Cauchy", "Laplace", "StudentT", "Logistic", "SoftLaplace"):
+        shape = [base.df] if family == "StudentT" else []
+        unit = type(base)(*shape, base.loc.new_zeros(()), base.loc.new_ones(()))
+        return LocationScale(base.loc, base.scale, None, unit.log_prob)
+    if family == "MultivariateNormal" and base.event_shape[0] <= _LARGEST_JOINT_NORMAL:
+        factor = base._unbroadcasted_scale_tril
+        return LocationScale(
+            base.loc, factor.diagonal(0, -2, -1), factor.tril(-1), _standard_normal
+        )
+    # In logs, the scale of a positive value is a location.
+    if family in ("HalfNormal", "HalfCauchy"):
+        return LocationScale(base.scale.log(), base.scale.new_ones(()))
+    if family in ("Exponential", "Gamma"):
+        return LocationScale(-base.rate.log(), base.rate.new_ones(()))
+    return None
+
+
+def from_standard(distribution: Any, form: LocationScale, standard: Tensor, free: Tensor) -> Any:
+    """The innermost log density. Deep in a neck, (value - loc) / scale would have no digits."""
+    if form.log_prob is None:
+        return None
+    log_prob = form.log_prob(standard) - form.scale.log()
+    if form.lower is not None:
+        return log_prob.sum(-1)
+    return log_prob - free if _family(innermost(distribution)) == "LogNormal" else log_prob
+
+
+def has_exact_edges(distribution: Any) -> bool:
+    return _family(innermost(distribution)) in ("Beta", "Dirichlet", "Gamma", "Chi2")
+
+
+def from_unconstrained(distribution: Any, free: Tensor) -> tuple[Tensor, Tensor]:
+    """The innermost log density, and the log Jacobian of the usual transform.
+
+    These families can have much of their mass nearer to a boundary than a float can tell.
+    """
+    base = innermost(distribution)
+    if _family(base) in ("Gamma", "Chi2"):
+        shape, rate = base.concentration, base.rate
+        return shape * rate.log() - shape.lgamma() + (shape - 1) * free - rate * free.exp(), free
+    if _family(base) == "Beta":
+        a, b = base.concentration1, base.concentration0
+        low, high = F.logsigmoid(free), F.logsigmoid(-free)
+        normalizer = (a + b).lgamma() - a.lgamma() - b.lgamma()
+        return (a - 1) * low + (b - 1) * high + normalizer, low + high
+    # Stick breaking, as in torch, but in logs.
+    count, weights = free.shape[-1], base.concentration
+    shifted = free - torch.arange(count, 0, -1, dtype=free.dtype, device=free.device).log()
+    taken, left = F.logsigmoid(shifted), F.logsigmoid(-shifted)
+    logs = F.pad(taken, (0, 1)) + F.pad(left.cumsum(-1), (1, 0))
+    normalizer = weights.sum(-1).lgamma() - weights.lgamma().sum(-1)
+    return ((weights - 1) * logs).sum(-1) + normalizer, logs[..., :-1] + left

@@ -1,0 +1,111 @@
+"""How many chains to run, and when to stop drawing. Counts alone decide, so a seed fixes both."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import diagnostics
+from .._engine.engine import runs_natively
+from .._ranks import Ranks
+from .._result import statistics
+from .._result.monitor import Moments
+from .._result.summary import GOOD_RHAT
+from .._settings import RunOptions
+from .state import Target
+
+# Kept draws are worth about 0.4 each, so an R-hat of 1.01 takes about 150 of them.
+_FIRST_FOR_RHAT, _FEWEST_DRAWS = 120, 20
+_FIRST_DRAWS_EACH = 1.5  # for each effective draw that is asked for
+_MARGIN, _GROWTH = 1.1, (1.15, 4.0)
+# The cap, in multiples of the first try. It yields to the bytes, but not below the second figure.
+_CAP, _LEAST_CAP, _CAP_BYTES = 40, 4, 2**29
+_CHUNK_ELEMENTS = 2**22
+
+
+def pick_chains(target: Target, target_ess: float, ranks: int) -> int:
+    """R-hat needs long chains whatever their number, so as few as keep the back end busy."""
+    density, like, width = target.density, target.like, target.outputs.size
+    if density.rowwise:
+        return max(4, ranks)
+    busy = 1024 if like.device.type != "cpu" else 16 if runs_natively(density) else 64
+    chains = min(max(busy, 2 ** int(math.log2(max(1, target_ess / 200)))), max(busy, 256))
+    while (
+        chains > 16 and chains * 4 * _FIRST_FOR_RHAT * width * like.element_size() > 2 * _CAP_BYTES
+    ):
+        chains //= 2
+    return chains * ranks if ranks > chains // 16 else chains
+
+
+class Standing(NamedTuple):
+    """The worst of any saved coordinate."""
+
+    drawn: int
+    ess: float
+    ess_at: int
+    rhat: float
+    rhat_at: int
+
+
+class Goal:
+    def __init__(self, options: RunOptions, chains: int, bytes_a_draw: int) -> None:
+        """``chains`` and ``bytes_a_draw`` are over all ranks."""
+        self.ess, self._wants_rhat = options.target_ess, options.until_mixed
+        self.first = self.cap = options.num_samples or _FEWEST_DRAWS
+        if self.ess is not None:
+            least = _FIRST_FOR_RHAT if self._wants_rhat else _FEWEST_DRAWS
+            needed = max(least, math.ceil(_FIRST_DRAWS_EACH * self.ess / chains))
+            self.first = max(self.first, needed if options.num_samples is None else 8)
+            most = max(_LEAST_CAP * needed, min(_CAP * needed, _CAP_BYTES // bytes_a_draw))
+            self.cap = max(self.first, most)
+
+    def shortfall(self, standing: Standing) -> float:
+        """By about what factor the draws must grow; at most 1 if the goal is met."""
+        assert self.ess is not None
+        excess = (standing.rhat**2 - 1) / (GOOD_RHAT**2 - 1) if self._wants_rhat else 0.0
+        return max(self.ess / max(standing.ess, 1e-9), excess)
+
+    def next_try(self, drawn: int, standing: Standing) -> int:
+        growth = min(max(_MARGIN * self.shortfall(standing), _GROWTH[0]), _GROWTH[1])
+        return min(self.cap, math.ceil(drawn * growth))
+
+    def missed(self, standing: Standing, name: Callable[[int], str]) -> str:
+        assert self.ess is not None
+        if standing.ess < self.ess:
+            fault = (
+                f"{name(standing.ess_at)} has an ESS of {standing.ess:,.0f}, not {self.ess:,.0f}"
+            )
+        else:
+            fault = f"{name(standing.rhat_at)} has an R-hat of {standing.rhat:.3f}, not {GOOD_RHAT}"
+        return (
+            f"The run stopped at its cap of {standing.drawn:,} draws a chain, and {fault}. The chains mix "
+            "more slowly than the warm-up found. Raise steps_per_sample or num_samples, or "
+            "reparameterize."
+        )
+
+
+def standing(draws: Tensor | None, moments: Moments | None, ranks: Ranks) -> Standing:
+    """By the standard definitions or, if only moments were kept, from the chains' means."""
+    if draws is None:
+        assert moments is not None
+        columns = statistics.from_moments(moments, ranks)
+        return _worst(moments.length, columns["n_eff"], columns["r_hat"])
+    found = []
+    chains = int(ranks.sum(torch.tensor(len(draws), device="cpu")))
+    for part in draws.split(max(1, _CHUNK_ELEMENTS // (chains * draws.shape[1])), -1):
+        joined = ranks.rows(part)
+        found.append(ranks.first(lambda joined=joined: diagnostics._by_ranks(joined)))  # type: ignore[misc]
+    bulk, tail, rhat = torch.cat(found).T
+    return _worst(draws.shape[1], torch.fmin(bulk, tail), rhat)
+
+
+def _worst(drawn: int, ess: Tensor, rhat: Tensor) -> Standing:
+    """A constant has neither, and needs no draws."""
+    if not len(ess):
+        return Standing(drawn, math.inf, 0, 1.0, 0)
+    least, largest = ess.nan_to_num(math.inf, math.inf).min(0), rhat.nan_to_num(1, math.inf).max(0)
+    return Standing(drawn, float(least[0]), int(least[1]), float(largest[0]), int(largest[1]))

@@ -1,0 +1,74 @@
+"""One progress bar for a whole run. In a log file it is a few plain lines."""
+
+from __future__ import annotations
+
+import math
+import sys
+import time
+from types import TracebackType
+
+from tqdm.auto import tqdm
+
+_SECONDS_A_LINE = 30
+_BAR = "{desc:<10} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left{postfix}"
+
+
+class Progress:
+    def __init__(self, quiet: bool) -> None:
+        in_notebook = "ipykernel" in sys.modules
+        self._is_log = not quiet and not (in_notebook or (sys.stderr and sys.stderr.isatty()))
+        shown = not quiet and not self._is_log
+        self._bar = (
+            tqdm(total=1, bar_format=_BAR, dynamic_ncols=True, smoothing=0) if shown else None
+        )
+        self._name, self._note, self._done, self._total = "", "", 0.0, 1.0
+        self._created = self._started = self._printed = time.monotonic()
+
+    def __enter__(self) -> Progress:
+        self.phase("Recording")
+        return self
+
+    def __exit__(self, kind: type | None, error: object, trace: TracebackType | None) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def phase(self, name: str, done: float = 0, total: float = 1) -> None:
+        self._name, self._note, self._done, self._total = name, "", done, total
+        self._started, self._first = time.monotonic(), done
+        if self._bar is not None:
+            self._bar.set_description_str(name, refresh=False)
+            self._bar.set_postfix_str("", refresh=False)
+            self._bar.reset(total)
+            self._bar.initial = self._bar.n = self._bar.last_print_n = done
+
+    def update(self, done: float, total: float | None = None, note: str | None = None) -> None:
+        self._total = total or self._total
+        self._done, self._note = min(done, self._total), self._note if note is None else note
+        if self._bar is not None:
+            self._bar.total = self._total
+            self._bar.set_postfix_str(self._note, refresh=False)
+            self._bar.update(max(0, self._done - self._bar.n))
+        elif self._is_log and time.monotonic() - self._printed > _SECONDS_A_LINE:
+            rate = (self._done - self._first) / (time.monotonic() - self._started)
+            left = (self._total - self._done) / rate if rate > 0 else math.inf
+            when = f"{tqdm.format_interval(left)} left" if rate > 0 else "starting"
+            self._print(f"{self._name} {self._done / self._total:.0%}", when, self._note)
+
+    def tell(self, note: str) -> None:
+        """Of something slow that the run has to do first."""
+        self.update(self._done, note=note)
+        if self._bar is not None:
+            self._bar.refresh()
+
+    def finish(self, note: str) -> None:
+        took = f"{time.monotonic() - self._created:.1f} s"
+        if self._bar is not None:
+            self._bar.bar_format = "{desc:<10} {percentage:3.0f}%|{bar}| " + took + "{postfix}"
+            self._bar.set_description_str("Sampled", refresh=False)
+            self.update(self._total, note=note)
+        elif self._is_log:
+            self._print(f"Sampled in {took}", note)
+
+    def _print(self, *parts: str) -> None:
+        self._printed = time.monotonic()
+        print(", ".join(filter(None, parts)), file=sys.stderr, flush=True)
