@@ -25,7 +25,7 @@ def test_against_arviz(chains, draws, rho):
         (mcse, lambda a: arviz.mcse(a, method="mean")),
         (rhat, arviz.rhat),
     ]:
-        expected = [float(theirs(column.numpy())) for column in x.unbind(-1)]
+        expected = [theirs(column.numpy()).item() for column in x.unbind(-1)]
         np.testing.assert_allclose(ours(x), expected, rtol=1e-3)
 
 

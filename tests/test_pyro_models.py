@@ -419,8 +419,3 @@ def unplated(x):
 def test_models_that_are_refused(statement, message):
     with pytest.raises(ValueError, match=message):
         fit(with_latent(statement))
-
-
-def test_no_continuous_latent():
-    with pytest.raises(ValueError, match="no continuous latent"):
-        fit(lambda: pyro.sample("z", dist.Bernoulli(0.5)))

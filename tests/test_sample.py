@@ -13,7 +13,7 @@ QUICK = {"warmup_steps": 0, "step_size": 0.9, "steps_per_sample": 3, "damping": 
 def test_shapes_dtype_and_answer(dtype, capsys):
     result = sample(normal, torch.randn(128, 3, dtype=dtype), num_samples=30, seed=0)
     assert result.draws.shape == (128, 30, 3) and result.draws.dtype == dtype
-    assert not result.compiled and not result.draws.requires_grad
+    assert result.route == "native" and not result.draws.requires_grad
     assert_normal(result.draws, 0.0, 1.0)
     assert torch.equal(result.draw_grad_evals.sum(1), result.num_grad_evals)
     torch.testing.assert_close(result.log_prob, normal(result.draws))

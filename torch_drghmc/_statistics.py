@@ -9,11 +9,21 @@ import torch
 from torch import Tensor
 
 
+def quantile(rows: Tensor, share: float) -> Tensor:
+    """Of each column, without interpolation. NumPy's sort is faster than torch's selection."""
+    place = int(share * (len(rows) - 1))
+    if not rows.is_cpu:
+        return rows.kthvalue(place + 1, 0).values
+    columns = rows.numpy().T.copy()
+    columns.sort()
+    return torch.from_numpy(columns[:, place].copy())
+
+
 def center_and_spread(rows: Tensor) -> tuple[Tensor, Tensor]:
     """Each column's median, and its sd as estimated by the median absolute deviation."""
-    center = rows.median(0).values
+    center = quantile(rows, 0.5)
     deviation = (rows - center).abs()
-    spread = 1.4826 * deviation.median(0).values
+    spread = 1.4826 * quantile(deviation, 0.5)
     return center, torch.where(spread > 0, spread, deviation.mean(0))
 
 

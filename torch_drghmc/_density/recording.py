@@ -266,6 +266,8 @@ class _PythonReads(TorchFunctionMode):
             return None
         if name == "__bool__" and args[0].is_floating_point():
             args = (args[0] != 0,)
+        if name == "__int__" and self._varies(args[0]) and args[0].is_floating_point():
+            args = (args[0].long(),)
         if reads_values(func, args) and any(map(self._varies, instances(Tensor, args[:1]))):
             raise Untraceable(f"{user_line()} reads a latent value in Python")
         return func(*args, **(kwargs or {}))

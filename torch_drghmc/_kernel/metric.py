@@ -47,12 +47,12 @@ class Metric(NamedTuple):
     def whiten(self, offset: Tensor) -> Tensor:
         """The inverse of ``velocity``."""
         white = self._stretched(offset / self.scale, -1)
-        return white if self.dense is None else torch.linalg.solve_ex(self.dense, white.T)[0].T
+        return white if self.dense is None else white @ torch.linalg.inv_ex(self.dense)[0].T
 
     def gradient(self, force: Tensor) -> Tensor:
         """The inverse of ``force``."""
         if self.dense is not None:
-            force = torch.linalg.solve_ex(self.dense.T, force.T)[0].T
+            force = force @ torch.linalg.inv_ex(self.dense)[0]
         return self._stretched(force, -1) / self.scale
 
     def inverse_mass(self) -> Tensor:

@@ -30,7 +30,9 @@ def scattered_turns(panel: Tensor) -> list[tuple[int, float]]:
     cos, sin = panel.cos().mean(0), panel.sin().mean(0)
     mean = sin.atan2(cos)
     turns = ((panel - mean) / (2 * math.pi)).round()
-    apart = (cos.hypot(sin) > _CONCENTRATED) & (turns != turns[0]).any(0)
+    # A mere tail also reaches into the next turn, but not to the same direction in it.
+    aligned = (panel - mean).cos() > _CONCENTRATED
+    apart = (cos.hypot(sin) > _CONCENTRATED) & ((turns != turns.median(0).values) & aligned).any(0)
     return [(int(index), float(mean[index])) for index in apart.nonzero()[:, 0]]
 
 

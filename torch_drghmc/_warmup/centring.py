@@ -14,11 +14,12 @@ import torch
 from torch import Tensor
 
 from .._kernel.centring import Centring, Located
-from .._statistics import center_and_spread
+from .._statistics import center_and_spread, quantile
 
 # Of the data's precision to the prior's, at a typical scale; then factors that refine the best.
 _RATIOS = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 300.0)
 _REFINEMENTS = (0.57, 1.75)
+WORTH_RECENTRING = 1.1  # a gain
 _OUTLIER = 3.0  # in sds of the standardized value; rows beyond it count for less
 
 
@@ -51,7 +52,7 @@ def learn(points: Located, gradient: Tensor, current: Centring, movable: Tensor)
         return Learned(current, 1.0)
     gradient = (gradient / current.slope(points.scale))[usable][:, movable]
     value, loc, scale, standard = (part[usable][:, movable] for part in points[:4])
-    origin = value.median(0).values
+    origin = quantile(value, 0.5)
     points = Located(value - origin, loc - origin, scale, standard, points.log_jacobian)
     center, spread = center_and_spread(standard)
     weight = (_OUTLIER * spread / (standard - center).abs()).nan_to_num(1).clamp(max=1).square()
@@ -80,13 +81,16 @@ def learn(points: Located, gradient: Tensor, current: Centring, movable: Tensor)
         )
         return Centring(*parts), least
 
-    unit = scale.median(0).values ** -2
-    best, _ = best_of([with_precision(ratio * unit) for ratio in _RATIOS])
-    refined = [with_precision(factor * best.precision) for factor in _REFINEMENTS]
     old = Centring(*(part[movable] for part in current))
     old = old._replace(anchor=old.anchor - origin * old.moved)
+    before = misfit(old)
+    if before.max() < WORTH_RECENTRING:
+        return Learned(current, 1.0)
+    unit = quantile(scale, 0.5) ** -2
+    best, _ = best_of([with_precision(ratio * unit) for ratio in _RATIOS])
+    refined = [with_precision(factor * best.precision) for factor in _REFINEMENTS]
     best, least = best_of([old, best, *refined, Centring.as_written(origin)])
-    gain = float((misfit(old) / least).nan_to_num(1, 1e6).max())
+    gain = float((before / least).nan_to_num(1, 1e6).max())
     best = best._replace(anchor=best.anchor + origin * best.moved)
     parts = (whole.masked_scatter(movable, part) for whole, part in zip(current, best, strict=True))
     return Learned(Centring(*parts), gain)

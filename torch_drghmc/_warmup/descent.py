@@ -32,11 +32,12 @@ class Descent(NamedTuple):
 
 def descend(density: Density, position: Tensor, max_passes: int) -> tuple[Tensor, int]:
     """The new positions, and how many gradients each chain took."""
-    state, scale = begin_descent(density, position)
-    passes = 0
+    state = _at(density, position)
+    scale = diagonal_scale(position, state.gradient, torch.ones_like(position[0]))
+    passes, passes_a_look = 0, 1 if position.is_cpu else 4  # On a device a look is a sync.
     while passes < min(max_passes, MAX_PASSES):
         far = far_from_typical(state)
-        if float(far.float().mean()) < 0.25:
+        if passes % passes_a_look == 0 and float(far.float().mean()) < 0.25:
             break
         state = descent_pass(density, state, scale, far)
         passes += 1
@@ -47,7 +48,7 @@ def climb(
     density: Density, position: Tensor, scale: Tensor, goal: float
 ) -> tuple[Tensor, Tensor, int]:
     """Uphill until the log density reaches ``goal`` or stalls. Also that, and the gradients."""
-    state, passes = begin_descent(density, position)[0], 1
+    state, passes = _at(density, position), 1
     while passes < _MOST_CLIMBS:
         before = state.log_prob
         for _ in range(_CLIMBS_A_LOOK):
@@ -58,11 +59,10 @@ def climb(
     return state.position, state.log_prob, passes
 
 
-def begin_descent(density: Density, position: Tensor) -> tuple[Descent, Tensor]:
+def _at(density: Density, position: Tensor) -> Descent:
     log_prob, gradient = density(position)
     ones = torch.ones_like(log_prob)
-    scale = diagonal_scale(position, gradient, torch.ones_like(position[0]))
-    return Descent(position, log_prob, gradient, ones, ones, ()), scale
+    return Descent(position, log_prob, gradient, ones, ones, ())
 
 
 def far_from_typical(state: Descent) -> Tensor:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._kernel.metric import Metric
-from .._statistics import center_and_spread
+from .._statistics import center_and_spread, quantile
 
 MAX_DENSE_DIM = 256  # for "auto"
 _MIN_LOW_RANK_DIM = 33  # below this, dense is as cheap
@@ -46,6 +46,9 @@ def diagonal_scale(position: Tensor, gradient: Tensor, fallback: Tensor) -> Tens
 
 def _clipped_sd(rows: Tensor) -> Tensor:
     center, spread = center_and_spread(rows)
+    # In an exponential tail most gradients are the same, and the few others are no outliers.
+    far = quantile((rows - center).abs(), 0.98)
+    spread = torch.maximum(spread, far / 25)
     z = ((rows - center) / spread).clamp(-5, 5)
     return torch.where(spread > 0, z.std(0) * spread, 0.0)
 
@@ -73,12 +76,27 @@ def choose_metric(
     def score(metric: Metric) -> float:
         return _iterations_per_draw(test.whitened(metric)) * cost(metric)
 
-    scores = {name: score(_fit(name, train, scale)) for name in kinds}
-    best = min(kinds, key=lambda k: scores[k] * (1 if k == current.kind else _CHANGE_OF_KIND))
+    def handicap(name: str) -> float:
+        return 1 if name == current.kind else _CHANGE_OF_KIND
+
+    scores: dict[str, float] = {}
+    for name in kinds:
+        # No metric does better than one under which the posterior is a unit normal.
+        ideal = dim**0.25 * cost(_blank(name, scale))
+        if all(ideal * handicap(name) < found * handicap(k) for k, found in scores.items()):
+            scores[name] = score(_fit(name, train, scale))
+    best = min(scores, key=lambda name: scores[name] * handicap(name))
     metric = _fit(best, sample, scale)
     if not all(part.isfinite().all() for part in metric if part is not None):
         return current, 1.0
     return metric, score(current) / scores[best]
+
+
+def _blank(kind: str, scale: Tensor) -> Metric:
+    """The cheapest of its kind, for its cost alone."""
+    if kind == "low_rank":
+        return Metric(scale, directions=scale.expand(2, -1), stretch=scale[:2])
+    return Metric(scale, dense=scale.expand(len(scale), -1) if kind == "dense" else None)
 
 
 def widest_scale(position: Tensor, metric: Metric) -> float:
@@ -89,7 +107,7 @@ def widest_scale(position: Tensor, metric: Metric) -> float:
 def _tamed(sample: Sample, metric: Metric) -> Sample:
     """Centered, with outlying rows shrunk. A row's position and gradient shrink alike, which
     keeps the estimate exact for a Gaussian."""
-    centered = Sample(*(part - part.median(0).values for part in sample))
+    centered = Sample(*(part - quantile(part, 0.5) for part in sample))
     weight = torch.ones_like(sample.position[:, 0])
     for part in centered.whitened(metric):
         norm = part.norm(dim=-1)

@@ -16,7 +16,7 @@ from .._kernel.centring import Centring, Located
 from .._ranks import Ranks
 from .._settings import Settings
 from .._statistics import separated
-from .centring import Hierarchy, learn
+from .centring import WORTH_RECENTRING, Hierarchy, learn
 from .metric import Sample, choose_metric, widest_scale
 from .mixing import Mixing, measure_mixing
 from .state import Window
@@ -24,8 +24,8 @@ from .state import Window
 TARGET_ACCEPTANCE = 0.82
 _LEAST_DAMPING = 0.02
 _VAST, _ENDLESS = 1e10, 1e17  # a scale, and a position
-_METRIC_ROWS, _CENTRING_ROWS = 2048, 1024
-_WORTH_RECENTRING = 1.1
+_METRIC_ROWS = 2048
+_CENTRING_ROWS, _CENTRING_ELEMENTS = (256, 1024), 2**16
 _COSTLY_STAGES = 5  # the most where an iteration's cost can grow exponentially with K
 
 
@@ -99,12 +99,14 @@ class Reviewer:
     def _centring(
         self, hierarchy: Hierarchy, rows: Tensor, gradient: Tensor, current: Centring | None
     ) -> tuple[Centring | None, float]:
-        ranks, every = self._ranks, max(1, len(rows) * self._ranks.size // _CENTRING_ROWS)
+        fewest, most = _CENTRING_ROWS
+        wanted = min(max(_CENTRING_ELEMENTS // rows.shape[1], fewest), most)
+        ranks, every = self._ranks, max(1, len(rows) * self._ranks.size // wanted)
         points = Located(*map(ranks.rows, hierarchy.locate(rows[::every], current)))
         gradient = ranks.rows(gradient[::every]).to(points.value)
         old = (current or Centring.as_written(rows[0])).to(gradient)
         learned = ranks.first(lambda: learn(points, gradient, old, hierarchy.movable))
-        if learned.gain < _WORTH_RECENTRING:
+        if learned.gain < WORTH_RECENTRING:
             return current, 1.0
         return learned.centring.to(rows), learned.gain
 

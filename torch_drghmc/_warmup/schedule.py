@@ -41,7 +41,7 @@ _WORTH_A_WINDOW = 1.4  # the gain expected of a new metric or centring
 _LATE_SPACING = 16  # from here on, imperfect tuning is not worth another window
 _SUSPECT_SPACING = 8  # from here on, slowness may come from a wrong gradient
 _SPLIT_SPACING = 40  # groups that stay apart through a window this slow are separate modes
-_POOR_ACCEPTANCE = 0.4  # below this the step size adapts even in a judged window
+_FAIR_ACCEPTANCE = (0.4, 0.99)  # outside this the step size adapts even in a judged window
 _GROWTH, _FAST_GROWTH = 1.5, 2.0  # of the spacing, from one judged window to the next
 _UNMIXED_STEPS_PER_SAMPLE = 32
 _PANEL_CHAINS, _PANEL_ELEMENTS = 256, 2**20
@@ -140,7 +140,8 @@ class Warmup:
         columns = [counts.iterations[:, None], failures[:, None], counts.accepted]
         totals = self.ranks.sum(torch.cat(columns, 1).sum(0))
         acceptance = float(totals[2] / totals[0])
-        adapting = window.number != CLOSING and (not window.judged or acceptance < _POOR_ACCEPTANCE)
+        fair = _FAIR_ACCEPTANCE[0] <= acceptance <= _FAIR_ACCEPTANCE[1]
+        adapting = window.number != CLOSING and not (window.judged and fair)
         if self.settings.step_size is None and adapting:
             tuning = tuning._replace(step_size=next_step_size(tuning.step_size, acceptance))
 
