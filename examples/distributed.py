@@ -22,7 +22,7 @@ def model(counts):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--device", default="cpu", choices=["cpu", "cuda"])
+    parser.add_argument("--device", default="cpu")
     parser.add_argument("--checkpoint", help="a folder; the same command resumes from it")
     options = parser.parse_args()
     if options.device == "cuda":

@@ -1,4 +1,4 @@
-"""Centered eight schools (Rubin 1981), whose funnel NUTS cannot enter, with 1,024 chains."""
+"""Centered eight schools (Rubin 1981), whose funnel NUTS cannot enter, to an ESS of 20,000."""
 
 import argparse
 
@@ -24,7 +24,7 @@ if __name__ == "__main__":
     effect = torch.tensor([28.0, 8, -3, 7, -1, 1, 18, 12], device=device)
     standard_error = torch.tensor([15.0, 10, 16, 11, 9, 11, 10, 18], device=device)
 
-    mcmc = MCMC(DRGHMC(model), num_samples=50, num_chains=1024, seed=0)
+    mcmc = MCMC(DRGHMC(model), target_ess=20_000, seed=0)
     mcmc.run(effect, standard_error)
     mcmc.summary()
     in_neck = (mcmc.get_samples()["tau"] < 0.5).float().mean()

@@ -20,4 +20,6 @@ if __name__ == "__main__":
 
     result = sample(log_prob, torch.randn(1024, 2, device=device), num_samples=50, seed=0)
     result.summary()
-    print("Least squares:", torch.linalg.lstsq(x.T.double(), y.double()).solution.tolist())
+    print(
+        "Least squares:", torch.linalg.lstsq(x.T.cpu().double(), y.cpu().double()).solution.tolist()
+    )

@@ -31,11 +31,15 @@ class Ranks:
         """The sum over the ranks, on the host."""
         if self.size == 1:
             return values.cpu()
-        on_gpu = dist.get_backend(self.group) == "nccl"
-        total = values.to("cuda" if on_gpu else "cpu", copy=True)
+        total = values.to(self._device_type(), copy=True)
         with self._communicating():
             dist.all_reduce(total, group=self.group)
         return total.cpu()
+
+    def _device_type(self) -> str:
+        """The host if the group has a back end for it, as torch chooses for objects too."""
+        types = [part.partition(":")[0] for part in dist.get_backend_config(self.group).split(",")]
+        return "cpu" if "cpu" in types else types[0]
 
     def each(self, value: T) -> list[T]:
         """Every rank's value. Tensors in it must be on the host."""

@@ -17,7 +17,7 @@ from .detours import Detours
 from .stepper import Carry, Context, Stepper
 
 # Ticks between looks at the chains' progress. On a device a look is a host sync.
-_FEWEST_ON_A_DEVICE = 2 * TICKS_PER_REPLAY
+_FEWEST_ON_A_DEVICE = TICKS_PER_REPLAY
 _LONGEST_BURST, _SECONDS_A_BURST = 1024, 0.3
 _SMALLEST_DEVICE_BATCH = 1024  # A device is not faster with fewer chains.
 

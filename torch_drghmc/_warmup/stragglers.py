@@ -44,14 +44,17 @@ def rescue(
     log_mass = log_prob - squared_force.clamp(1e-30, 1e30).log().sum(-1) / 2
     scores = torch.stack([log_prob, log_mass], -1)
     panel = ranks.rows(scores[:panel_size])
-    margin = _NEGLIGIBLE + _NATS_PER_ROOT_DIM * math.sqrt(position.shape[1])
-    if not ranks.sum((scores < _floor(panel, margin).to(scores)).all(-1).sum()):
+    dim = position.shape[1]
+    margin = _NEGLIGIBLE + _NATS_PER_ROOT_DIM * math.sqrt(dim)
+    # The width ignores correlations, so it is allowed a nat of error for each coordinate.
+    margins = panel.new_tensor([margin, max(margin, _NEGLIGIBLE + dim)])
+    if not ranks.sum((scores < _floor(panel, margins).to(scores)).all(-1).sum()):
         return None
 
     # A spike that rounding has made must neither set the standard nor be copied.
     rough = ranks.rows(roughness(density, position[:panel_size]) > ROUGH)
     sound = ~rough if rough.float().mean() < 0.5 else torch.ones_like(rough)
-    floor = _floor(panel[sound], margin)
+    floor = _floor(panel[sound], margins)
     leads = sound & (panel >= floor).any(-1)
     donors = ranks.rows(position[:panel_size])[leads].to(position.device)
     lags = (scores < floor.to(scores)).all(-1)
@@ -67,5 +70,5 @@ def rescue(
     return Rescue(torch.where(restarted[:, None], chosen, position), restarted, gradients)
 
 
-def _floor(scores: Tensor, margin: float) -> Tensor:
-    return scores.quantile(_LEADERS, dim=0) - margin
+def _floor(scores: Tensor, margins: Tensor) -> Tensor:
+    return scores.quantile(_LEADERS, dim=0) - margins

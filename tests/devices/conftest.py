@@ -1,0 +1,19 @@
+import pytest
+import torch
+
+from . import simulated
+
+
+@pytest.fixture(params=["sim", "sim without float64", pytest.param("cuda", marks=pytest.mark.cuda)])
+def device(request):
+    if request.param == "cuda":
+        yield torch.device("cuda", 0)
+        return
+    with simulated.available(float64=request.param == "sim"):
+        yield torch.device(simulated.DEVICE, 0)
+
+
+@pytest.fixture
+def sim():
+    with simulated.available():
+        yield torch.device(simulated.DEVICE, 0)

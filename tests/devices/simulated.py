@@ -1,0 +1,77 @@
+"""The torch device "sim" of simulated.cpp.
+
+``python -m tests.devices.simulated MODULE ...`` runs a module with it, such as
+``examples.eight_schools --device sim``.
+"""
+
+import ctypes
+import functools
+import hashlib
+import os
+import runpy
+import subprocess
+import sys
+import tempfile
+import types
+from contextlib import contextmanager
+from pathlib import Path
+
+import torch
+
+DEVICE = "sim"
+
+
+def _built():
+    source, root = Path(__file__).with_suffix(".cpp"), Path(torch.__file__).parent
+    key = hashlib.sha256(source.read_bytes() + f"{root} {torch.__version__}".encode()).hexdigest()
+    path = Path(tempfile.gettempdir()) / f"torch-drghmc-simulated-{key[:16]}.so"
+    if not path.exists():
+        partial = path.with_suffix(f".{os.getpid()}")
+        abi = f"-D_GLIBCXX_USE_CXX11_ABI={int(torch.compiled_with_cxx11_abi())}"
+        flags = ["-std=c++20", "-shared", "-fPIC", "-Wall", "-Wextra", abi, "-isystem"]
+        links = [f"-L{root / 'lib'}", f"-Wl,-rpath,{root / 'lib'}", "-ltorch_cpu", "-lc10"]
+        subprocess.run(["c++", *flags, root / "include", source, "-o", partial, *links], check=True)
+        partial.replace(path)
+    return path
+
+
+@functools.cache
+def _library():
+    library = ctypes.CDLL(str(_built()))
+    torch.utils.rename_privateuse1_backend(DEVICE)
+    answers = {"is_available": True, "is_initialized": True, "_is_in_bad_fork": False}
+    answers |= {"device_count": 1, "current_device": 0, "get_rng_state": torch.zeros(1)}
+    answers |= {"manual_seed_all": None, "set_rng_state": None}
+    functions = {name: lambda *_, answer=answer, **__: answer for name, answer in answers.items()}
+    torch._register_device_module(DEVICE, types.SimpleNamespace(**functions))
+    return library
+
+
+def _variable(name):
+    return ctypes.c_int64.in_dll(_library(), name)
+
+
+@contextmanager
+def available(float64=True):
+    _variable("has_float64").value = float64
+    try:
+        with torch.autograd.set_multithreading_enabled(False):
+            yield
+    finally:
+        _variable("has_float64").value = True
+
+
+@contextmanager
+def traffic():
+    """Afterwards, the object has the ``uploads`` and the ``downloads``, which are the syncs."""
+    counts = types.SimpleNamespace()
+    before = {name: _variable(name).value for name in ("uploads", "downloads")}
+    yield counts
+    for name, count in before.items():
+        setattr(counts, name, _variable(name).value - count)
+
+
+if __name__ == "__main__":
+    del sys.argv[0]
+    with available(float64="NO_FLOAT64" not in os.environ):
+        runpy.run_module(sys.argv[0], run_name="__main__")

@@ -1,0 +1,237 @@
+"""Whole runs on a second device, to which the user has moved the data and nothing else."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+
+from examples.eight_schools import model as eight_schools
+from torch_drghmc import DRGHMC, MCMC, Result
+from torch_drghmc._pyro.posterior import Posterior, isolated
+
+from .. import test_pyro_models as models
+from ..helpers import (
+    EIGHT_SCHOOLS,
+    assert_mean,
+    assert_normal,
+    assert_normal_mean_posterior,
+    draws_of,
+    exact_eight_schools,
+    fit,
+    normal,
+    normal_mean,
+    quiet_sample,
+)
+from ..test_distributions import ARGUMENTS
+from ..test_drivers import stock
+from ..test_hierarchies import every_family
+from ..test_pyro_models import Y
+from . import simulated
+
+pytestmark = pytest.mark.filterwarnings("error:The model|The sampler|CUDA graph")
+ROOT = Path(__file__).parents[2]
+
+
+def on_host(mcmc, **keywords):
+    return {name: value.cpu() for name, value in draws_of(mcmc, **keywords).items()}
+
+
+def test_eight_schools_from_the_call_to_the_export(device, capsys, tmp_path):
+    mcmc = MCMC(DRGHMC(eight_schools), target_ess=5000, seed=0, disable_progbar=True)
+    mcmc.run(*(part.to(device) for part in EIGHT_SCHOOLS))
+    result, exact = mcmc.result, exact_eight_schools()
+    assert result.route == "torch" and result.draws.device == device and mcmc.num_chains == 1024
+    for name, draws in on_host(mcmc).items():
+        assert_mean(draws, exact[name], least_ess=5000)
+    mcmc.summary()
+    assert "Verdict: good" in capsys.readouterr().out
+    assert mcmc.diagnostics()["tau"]["r_hat"] <= 1.01
+    result.save(tmp_path / "result.npz")
+    assert torch.equal(Result.load(tmp_path / "result.npz").draws, result.draws.cpu())
+    pytest.importorskip("arviz")
+    assert mcmc.to_arviz(log_likelihood=True).log_likelihood["effect"].shape[-1] == 8
+    assert len(mcmc.plot().axes) == 12
+
+
+def assert_same_on(device, model):
+    """The model's own tensors stay on the host. Its data is one number, on the device."""
+
+    def with_data(y):
+        model()
+        pyro.sample("far", dist.Normal(pyro.sample("anchor", dist.Normal(0.0, 1.0)), 1.0), obs=y)
+
+    with isolated(0):
+        here, there = (
+            Posterior(DRGHMC(with_data), (torch.ones((), device=d),), {}, None, {}, 0)
+            for d in ("cpu", device)
+        )
+        points = here.starts(torch.arange(7))
+        moved, runner = points.to(device), there.density.runner
+        if device.type == simulated.DEVICE:
+            with simulated.traffic() as counts:
+                runner(moved, *there.density.shared)
+            assert (counts.uploads, counts.downloads) == (0, 0)
+        got = [*there.density(moved), there.target(None).output(moved)]
+        expected = [*here.density(points), here.target(None).output(points)]
+    for ours, theirs in zip(got, expected, strict=True):
+        assert ours.device == device
+        torch.testing.assert_close(
+            ours.cpu(), theirs, rtol=1e-3, atol=1e-3 * (1 + theirs.abs().max())
+        )
+
+
+@pytest.mark.parametrize("name", [name for name in ARGUMENTS if hasattr(dist, name)])
+def test_every_prior(name, device, request):
+    if "Stable" in name and "without" in request.node.name:
+        pytest.skip("Pyro computes this density in float64")
+    assert_same_on(device, lambda: pyro.sample("x", getattr(dist, name)(*ARGUMENTS[name])))
+
+
+def python_numbers():
+    for index, prior in enumerate(
+        [dist.Beta(2.0, 2.0), dist.Gamma(2.0, 1.0), dist.InverseGamma(3.0, 1.0)]
+        + [
+            dist.Uniform(0.0, 2.0),
+            dist.HalfCauchy(5.0),
+            dist.Normal(0.0, 1.0).expand([3]).to_event(1),
+        ]
+    ):
+        pyro.sample(f"x{index}", prior)
+
+
+MADE_OUTSIDE, GROUP, BUFFER = dist.Beta(2.0, 2.0), torch.tensor([0, 2, 1, 2, 0]), torch.zeros(3)
+
+
+def left_on_the_host():
+    a = pyro.sample("a", dist.Normal(0.0, pyro.sample("p", MADE_OUTSIDE)).expand([3]).to_event(1))
+    buffer = BUFFER.clone()
+    buffer[1:] = a[:2]
+    pyro.sample("y", dist.Normal(a[GROUP] + buffer[GROUP], 1.0).to_event(1), obs=Y)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        *(python_numbers, left_on_the_host, every_family, models.nested_plates, models.markov),
+        *(models.reparameterized, models.python_on_data, models.covariance_prior, models.ordinal),
+        *(models.counts, models.probit, models.direction, models.filled_matrix),
+        models.dependent_support,
+    ],
+)
+def test_models(model, device):
+    assert_same_on(device, model)
+
+
+def test_a_linear_model_under_a_default_device(device):
+    x = torch.randn(300, 2)
+    y = x.sum(1) + torch.randn(300)
+    covariance = torch.linalg.inv(x.T @ x + torch.eye(2))
+
+    def model():
+        beta = pyro.sample("beta", dist.Normal(torch.zeros(2), 1.0).to_event(1))
+        pyro.sample("y", dist.Normal(torch.tensor(x.tolist()) @ beta, 1.0).to_event(1), obs=y)
+
+    with torch.device(device):
+        mcmc = fit(model)
+        mcmc.summary()
+    assert mcmc.result.draws.device == device
+    assert_normal(on_host(mcmc)["beta"], covariance @ x.T @ y, covariance.diagonal().sqrt())
+
+
+def test_the_native_engine_under_a_default_device(device):
+    init = torch.randn(128, 2)
+    with torch.device(device):
+        result = quiet_sample(normal, init)
+    assert result.route == "native"
+    assert_normal(result.draws, 0.0, 1.0)
+
+
+def test_a_mixture_with_a_check_and_its_discrete_draws(device):
+    def model(y):
+        shift = pyro.sample("shift", dist.LogNormal(1.0, 0.1))
+        assert shift >= 0
+        with pyro.plate("data", 2):
+            z = pyro.sample("z", dist.Bernoulli(0.5))
+            pyro.sample("y", dist.Normal(pyro.deterministic("mean", 3 * shift * z, 0), 1.0), obs=y)
+
+    y = torch.tensor([0.0, 8.0], device=device)
+    draws = on_host(fit(model, y), include_discrete=True, include_deterministic=True)
+    assert (draws["z"] == torch.tensor([0, 1])).all()
+    torch.testing.assert_close(draws["mean"][..., 1], 3 * draws["shift"])
+
+
+def test_pyros_driver(device):
+    draws = on_host(stock(normal_mean, Y.to(device), num_samples=200))
+    assert_normal_mean_posterior(draws["mu"], Y)
+
+
+@pytest.mark.parametrize("metric", ["diagonal", "low_rank", "dense"])
+def test_every_metric_and_both_rules(metric, device):
+    mixing = torch.tensor([[1.0, 0, 0], [0.8, 0.6, 0], [0, 0, 3]])
+    whitening = mixing.inverse().T.to(device)
+    options = {"metric": metric, "acceptance": "paper" if metric == "dense" else "slice"}
+    result = quiet_sample(
+        lambda x: normal(x @ whitening), torch.randn(128, 3).to(device), **options
+    )
+    assert_normal((result.draws @ whitening).cpu(), 0.0, 1.0)
+
+
+def test_a_checkpoint_moves_between_devices(device, tmp_path):
+    def run(place, draws, **keywords):
+        data = [part.to(place) for part in EIGHT_SCHOOLS]
+        return fit(eight_schools, *data, num_samples=draws, checkpoint=tmp_path, **keywords).result
+
+    def interrupt(kernel, params, stage, index):
+        if index == 60:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        run("cpu", 10, hook_fn=interrupt)
+    there = run(device, 10, draws_device="cpu")
+    back = run("cpu", 30)
+    assert (there.route, back.route) == ("torch", "native")
+    assert there.draws.is_cpu and torch.equal(back.draws[:, :10], there.draws)
+    assert_mean(back.samples["tau"], exact_eight_schools()["tau"])
+
+
+def test_moments_alone(device):
+    result = quiet_sample(normal, torch.randn(256, 2).to(device), keep="moments")
+    found = result.diagnostics()["x"]
+    assert (found["mean"].abs() < 4.5 * found["mcse"]).all() and (
+        found["nested_r_hat"] < 1.01
+    ).all()
+
+
+@pytest.mark.parametrize(
+    ("module", "expected"),
+    [
+        ("examples.eight_schools", r"route: torch(.|\n)*Verdict: good(.|\n)*= 0\.(09|10)"),
+        ("examples.hierarchical_regression", r"hold [89]\d% of the data(.|\n)*Wrote"),
+        ("examples.stock_driver", r"weights\[1\] +-[12]\.\d"),
+        ("examples.torch_density", r"x\[1\] +0\.(29|30|31)"),
+        ("examples.gaussian_process", r"Verdict: good"),
+        ("examples.distributed", r"rate +3\.(19|20|21)(.|\n)*Gathered \(1001, 50, 1\)"),
+        ("benchmarks.device --chains 256 --ess 1000", r"All answers agree"),
+    ],
+    ids=lambda text: text.partition(" ")[0] if "." in text[:11] else "",
+)
+@pytest.mark.parametrize("float64", [True, False], ids=["", "without float64"])
+def test_examples(module, expected, float64, tmp_path):
+    pytest.importorskip("gpytorch" if "gaussian" in module else "arviz")
+    environment = os.environ | {
+        "PYTHONPATH": str(ROOT),
+        "MPLBACKEND": "Agg",
+        "OMP_NUM_THREADS": "1",
+    }
+    environment |= {"RANK": "0", "WORLD_SIZE": "1", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": "0"}
+    environment |= {} if float64 else {"NO_FLOAT64": "1"}
+    command = [sys.executable, "-m", "tests.devices.simulated", *module.split(), "--device", "sim"]
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert re.search(expected, done.stdout), done.stdout + done.stderr
+    assert not re.search("ConvergenceWarning|The model", done.stderr), done.stderr
