@@ -56,6 +56,10 @@ def load(target, posteriordb=None):
     if target == "lotka_volterra":
         data = real("hudson_lynx_hare")
         return {"y": np.concatenate([data["y_init"][None], data["y"]])}
+    if target == "sparse_gp":
+        x = random.uniform(size=(50, 20))
+        y = np.sin(4 * x[:, 0]) + 2 * (x[:, 1] - 0.5) ** 2 + random.normal(0, 0.1, 50)
+        return {"x": x, "y": (y - y.mean()) / y.std()}
     if target == "logistic":
         return logistic(1000, 25)
     if target == "item_response":

@@ -92,6 +92,18 @@ def gp_regr(x, y):
     pyro.sample("obs", dist.MultivariateNormal(torch.zeros_like(y), covariance), obs=y)
 
 
+def sparse_gp(x, y):
+    """Half-Cauchy inverse squared lengthscales, under a global half-Cauchy scale."""
+    variance = pyro.sample("variance", dist.Gamma(2.0, 0.15))
+    noise = pyro.sample("noise", dist.Gamma(0.9, 10.0))
+    shrinkage = pyro.sample("shrinkage", dist.HalfCauchy(0.1))
+    with pyro.plate("inputs", x.shape[1]):
+        relevance = pyro.sample("relevance", dist.HalfCauchy(shrinkage))
+    distances = (x[:, None] - x).square() @ relevance
+    covariance = variance * (-distances / 2).exp() + (noise + 1e-4) * torch.eye(len(x))
+    pyro.sample("obs", dist.MultivariateNormal(torch.zeros_like(y), covariance), obs=y)
+
+
 def gauss_mix(y):
     mu = pyro.sample("mu", dist.ImproperUniform(constraints.ordered_vector, (), (2,)))
     pyro.factor("mu_prior", dist.Normal(0.0, 2.0).log_prob(mu).sum())
@@ -189,6 +201,7 @@ MODELS = {
     "diamonds": diamonds,
     "arK": ark,
     "gp_regr": gp_regr,
+    "sparse_gp": sparse_gp,
     "gauss_mix": gauss_mix,
     "arma": arma,
     "hmm_example": hmm_example,

@@ -52,6 +52,17 @@ def diamonds(x, y):
     numpyro.sample("obs", dist.Normal(intercept + x @ b, sigma), obs=y)
 
 
+def sparse_gp(x, y):
+    """Non-centred by hand, which NUTS needs."""
+    variance = numpyro.sample("variance", dist.Gamma(2.0, 0.15))
+    noise = numpyro.sample("noise", dist.Gamma(0.9, 10.0))
+    shrinkage = numpyro.sample("shrinkage", dist.HalfCauchy(0.1))
+    relevance = shrinkage * numpyro.sample("base", dist.HalfCauchy(1.0).expand([x.shape[1]]))
+    distances = jnp.square(x[:, None] - x) @ numpyro.deterministic("relevance", relevance)
+    covariance = variance * jnp.exp(-distances / 2) + (noise + 1e-4) * jnp.eye(len(x))
+    numpyro.sample("obs", dist.MultivariateNormal(jnp.zeros_like(y), covariance), obs=y)
+
+
 def logistic(x, y):
     beta = numpyro.sample("beta", dist.Normal(0, 1).expand([x.shape[1]]))
     numpyro.sample("obs", dist.Bernoulli(logits=x @ beta), obs=y)

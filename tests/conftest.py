@@ -1,11 +1,25 @@
+import gc
 import os
+from pathlib import Path
 
 import pyro
 import pytest
 import torch
 
+from torch_drghmc._engine.native import library
+
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--engine", type=Path, help="another build of the native engine")
+
+
+def pytest_configure(config):
+    if path := config.getoption("engine"):
+        built = library.Library(path)
+        library.load = lambda: built
 
 
 def pytest_collection_modifyitems(items):
@@ -19,6 +33,7 @@ def global_state():
         torch.get_default_dtype(),
         torch.get_num_threads(),
         torch.is_grad_enabled(),
+        gc.isenabled(),
         torch.distributions.Distribution._validate_args,
         pyro.distributions.is_validation_enabled(),
         pyro.infer.is_validation_enabled(),

@@ -14,7 +14,9 @@ def autoregressive(chains, draws, rho, columns=3):
     return x
 
 
-@pytest.mark.parametrize(("chains", "draws", "rho"), [(4, 500, 0.7), (2, 101, -0.4), (12, 60, 0.3)])
+@pytest.mark.parametrize(
+    ("chains", "draws", "rho"), [(4, 500, 0.7), (2, 101, -0.4), (12, 60, 0.3), (4, 2001, 0.98)]
+)
 def test_against_arviz(chains, draws, rho):
     arviz = pytest.importorskip("arviz")
     x = autoregressive(chains, draws, rho)
@@ -24,8 +26,10 @@ def test_against_arviz(chains, draws, rho):
         (ess, lambda a: arviz.ess(a, method="mean")),
         (mcse, lambda a: arviz.mcse(a, method="mean")),
         (rhat, arviz.rhat),
+        (lambda a: ess(a, "bulk"), lambda a: arviz.ess(a, method="bulk")),
+        (lambda a: ess(a, "tail"), lambda a: arviz.ess(a, method="tail", prob=(0.05, 0.95))),
     ]:
-        expected = [theirs(column.numpy()).item() for column in x.unbind(-1)]
+        expected = [np.asarray(theirs(column.numpy())).item() for column in x.unbind(-1)]
         np.testing.assert_allclose(ours(x), expected, rtol=1e-3)
 
 

@@ -3,6 +3,9 @@
 import functools
 import multiprocessing
 import pickle
+import subprocess
+import sys
+from pathlib import Path
 
 import pyro
 import pyro.distributions as dist
@@ -93,7 +96,7 @@ def test_stock_driver_refuses_what_it_cannot_express():
         stock(far_apart, save_params=["twice"])
 
 
-@pytest.mark.parametrize("context", [None, "fork", "spawn"])
+@pytest.mark.parametrize("context", [None, "spawn"])
 def test_stock_driver_with_two_chains(context, monkeypatch, capsys):
     monkeypatch.setattr(torch.multiprocessing, "cpu_count", lambda: 8 if context else 1)
     mcmc = stock(normal_mean, Y, num_chains=2, num_samples=200, mp_context=context)
@@ -103,6 +106,22 @@ def test_stock_driver_with_two_chains(context, monkeypatch, capsys):
     assert mcmc.diagnostics()["divergences"] == {"chain 0": [], "chain 1": []}
     mcmc.summary()
     assert "Number of divergences: 0" in capsys.readouterr().out
+
+
+def test_stock_driver_with_forked_workers():
+    """In its own process: the simulated device gives autograd a thread, which forbids a fork."""
+    code = """
+import torch
+from tests.test_drivers import *
+torch.multiprocessing.cpu_count = lambda: 8
+torch.set_num_threads(2)
+torch.randn(500, 500).exp().sum()
+mcmc = stock(normal_mean, Y, num_chains=2, num_samples=200, mp_context="fork")
+assert_normal_mean_posterior(draws_of(mcmc)["mu"], Y)
+"""
+    subprocess.run(
+        [sys.executable, "-c", code], check=True, cwd=Path(__file__).parents[1], timeout=200
+    )
 
 
 def test_streaming_driver_and_hook():

@@ -86,7 +86,7 @@ def step_sizes(options):
             warnings.simplefilter("ignore")
             counts = sample(
                 funnel, points[:, [0] + [1] * 9], 1, warmup_steps=0, seed=0, acceptance="paper",
-                step_size=2, reduction_factor=4, max_proposals=10, compile=False,
+                step_size=2, reduction_factor=4, max_proposals=10,
                 disable_progbar=True,
             ).num_accepted.view(len(x), len(y), -1, 10).sum(2)  # fmt: skip
         return (counts * 2 / 4.0 ** torch.arange(10)).sum(-1) / counts.sum(-1)
@@ -174,7 +174,7 @@ def wall_time(options):
 EXPERIMENTS = {f.__name__: f for f in (step_sizes, funnels, samplers, sweeps, wall_time)}
 QUICK = {
     "budget": 3000, "sweep_budget": 300, "chains": 20, "grid": 9, "dimensions": [10],
-    "targets": ["banana"], "compile": False,
+    "targets": ["banana"],
 }  # fmt: skip
 
 
@@ -193,7 +193,6 @@ def main(arguments=None):
     parser.add_argument("--targets", nargs="+", help="instead of each experiment's own")
     parser.add_argument("--samplers", nargs="+", default=SAMPLERS, choices=SAMPLERS)
     parser.add_argument("--swept", nargs="+", default=["DR-G-HMC", "DR-HMC"], help="samplers")
-    parser.set_defaults(compile=True)
     if parser.parse_args(arguments).quick:
         parser.set_defaults(**QUICK)
     options = parser.parse_args(arguments)

@@ -103,6 +103,7 @@ def run(target, settings, budget, options, detailed, thinning=None):
 
     Each stage is a run that keeps only moments, and starts where the last one ended. Chains stop
     after equal numbers of iterations: stopping each at its own budget would favour costly regions.
+    Every target is sampled as written, with no learned centring.
     ``detailed`` adds the errors along the way and the histogram of x. ``thinning`` replaces the
     tuned spacing of draws once the warm-up is over.
     """
@@ -124,7 +125,7 @@ def run(target, settings, budget, options, detailed, thinning=None):
             ahead = (goal - spent) * (1 if sampled > goal / 20 else 0.2)
             count = math.ceil(ahead * draws / sampled) if draws else 4
             mcmc = MCMC(
-                DRGHMC(model, **settings, compile=options.compile),
+                DRGHMC(model, **settings | {"reparameterize": False}),
                 count,
                 0 if settings else None,
                 params,
@@ -158,7 +159,7 @@ def seconds_per_gradient(target, settings, options):
     """Wall time over the useful gradients of all the chains."""
     model = models.bound(target, options.posteriordb)
     draws = max(2, options.budget // 50 // (settings["num_steps"] * settings["steps_per_sample"]))
-    kernel = DRGHMC(model, **settings, compile=options.compile)
+    kernel = DRGHMC(model, **settings)
     mcmc = MCMC(
         kernel,
         draws,

@@ -17,3 +17,8 @@ def device(request):
 def sim():
     with simulated.available():
         yield torch.device(simulated.DEVICE, 0)
+
+
+def pytest_collection_finish(session):
+    if any({"device", "sim"} & set(item.fixturenames) for item in session.items):
+        simulated.register()

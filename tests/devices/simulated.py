@@ -28,7 +28,7 @@ def _built():
     if not path.exists():
         partial = path.with_suffix(f".{os.getpid()}")
         abi = f"-D_GLIBCXX_USE_CXX11_ABI={int(torch.compiled_with_cxx11_abi())}"
-        flags = ["-std=c++20", "-shared", "-fPIC", "-Wall", "-Wextra", abi, "-isystem"]
+        flags = ["-std=c++20", "-O1", "-shared", "-fPIC", "-Wall", "-Wextra", abi, "-isystem"]
         links = [f"-L{root / 'lib'}", f"-Wl,-rpath,{root / 'lib'}", "-ltorch_cpu", "-lc10"]
         subprocess.run(["c++", *flags, root / "include", source, "-o", partial, *links], check=True)
         partial.replace(path)
@@ -36,7 +36,8 @@ def _built():
 
 
 @functools.cache
-def _library():
+def register():
+    """Before the first gradient of the process, when autograd counts the devices."""
     library = ctypes.CDLL(str(_built()))
     torch.utils.rename_privateuse1_backend(DEVICE)
     answers = {"is_available": True, "is_initialized": True, "_is_in_bad_fork": False}
@@ -48,15 +49,14 @@ def _library():
 
 
 def _variable(name):
-    return ctypes.c_int64.in_dll(_library(), name)
+    return ctypes.c_int64.in_dll(register(), name)
 
 
 @contextmanager
 def available(float64=True):
     _variable("has_float64").value = float64
     try:
-        with torch.autograd.set_multithreading_enabled(False):
-            yield
+        yield
     finally:
         _variable("has_float64").value = True
 

@@ -23,7 +23,8 @@ def on_integers(function):
 UNARY = """
     neg abs sign sgn reciprocal sqrt rsqrt exp exp2 expm1 log log2 log10 log1p sin cos tan asin acos
     atan sinh cosh tanh asinh acosh atanh erf erfc erfinv lgamma digamma sigmoid relu floor ceil
-    trunc frac round isnan isinf isposinf isneginf isfinite nan_to_num logit logical_not clone square
+    trunc frac round isnan isinf isposinf isneginf isfinite nan_to_num logit logical_not
+    clone square
 """
 BINARY = """
     add sub rsub mul div pow minimum maximum fmin fmax atan2 logaddexp hypot xlogy eq
@@ -35,7 +36,7 @@ INTEGER = """
 
 # These must agree with torch at infinities, NaN, zeros and denormal numbers too.
 EVERYWHERE = {
-    **{name: lambda a, b, f=getattr(torch, name): f(a) for name in UNARY.split()},
+    **{name: lambda a, b, name=name: getattr(torch, name)(a) for name in UNARY.split()},
     **{name: getattr(torch, name) for name in BINARY.split()},
     **{f"integer {name}": on_integers(getattr(torch, name)) for name in INTEGER.split()},
     "integer division": on_integers(

@@ -1,6 +1,6 @@
 """What in a model depends on its latent values, read from the data flow.
 
-Trial points cannot show that something does not: a bound that is clamped looks fixed at all of them.
+Trial points cannot show that something does not: a clamped bound looks fixed at all of them.
 """
 
 from __future__ import annotations

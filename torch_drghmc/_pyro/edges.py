@@ -40,8 +40,8 @@ def rounded_edges(model: BoundModel, rows: Tensor) -> list[str]:
         marks = list(Batched(lost, rows[:1], [TorchRunner])(rows))
     return [
         f"Site {name!r} has mass so near to an edge of its support that "
-        f"{str(rows.dtype).removeprefix('torch.')} rounds it onto the edge, and what lies beyond is "
-        "cut off. Sample it on an unbounded scale, such as its log or logit, or use float64."
+        f"{str(rows.dtype).removeprefix('torch.')} rounds it onto the edge, and what lies beyond "
+        "is cut off. Sample it on an unbounded scale, such as its log or logit, or use float64."
         for name, mark in zip(names, marks, strict=True)
         if mark.numel() and mark.float().mean(0).max() > _TELLING_SHARE
     ]

@@ -33,7 +33,7 @@ def from_moments(moments: Moments, ranks: Ranks) -> dict[str, Tensor]:
 
 
 def groups_by_origin(origin: Tensor, panel: Tensor) -> Tensor:
-    """For each value of ``origin`` (chains, values), which of GROUPS quantiles of ``panel`` it is in."""
+    """Which of GROUPS quantiles of ``panel`` each value of ``origin`` (chains, values) is in."""
     edges = panel.sort(0).values[[len(panel) * k // GROUPS for k in range(1, GROUPS)]]
     return sum((origin > edge for edge in edges), torch.zeros_like(origin, dtype=torch.uint8))
 

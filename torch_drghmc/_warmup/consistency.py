@@ -5,7 +5,6 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._density.batching import nudged
 from .._density.density import Density
 from .._engine.chains import Chains
 from .._kernel.metric import Metric
@@ -53,7 +52,9 @@ def inconsistency(density: Density, chains: Chains, metric: Metric, length: floa
 
 def roughness(density: Density, points: Tensor) -> Tensor:
     """How far rounding moves the log density at each point."""
-    around = torch.stack([points, nudged(points, -1), nudged(points, 1)])
+    size = points.abs()
+    step = 4 * torch.finfo(points.dtype).eps * (size + size.amax(0).clamp(max=1))
+    around = torch.stack([points, points - step, points + step])
     log_prob, gradient = (part.unflatten(0, (3, -1)) for part in density(around.flatten(0, 1)))
     predicted = ((gradient[1:] + gradient[0]) / 2 * (around[1:] - points)).sum(-1)
     return (log_prob[1:] - log_prob[0] - predicted).abs().nan_to_num(0, 0).amax(0)

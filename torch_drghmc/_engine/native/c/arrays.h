@@ -17,19 +17,20 @@ typedef struct {
 } F(slot);
 
 // The sum of a, or of a times b.
-INLINE F(slot) F(plain_sum)(const char *a, const char *b, int64_t count, const int32_t *stride,
+INLINE F(slot) F(plain_sum)(const char* a, const char* b, int64_t count, const int32_t* stride,
                             int uniform, int is_dot) {
   F(slot) even = {0}, odd = {0};
   int64_t a_stride = stride[1], b_stride = stride[2];
-#define ADD_TERM(total)                                                   \
-  EACH_PART {                                                             \
-    T term = F(load)(a, part * F(lanes), uniform & 2);                    \
+#define ADD_TERM(total)                                                       \
+  EACH_PART {                                                                 \
+    T term = F(load)(a, part * F(lanes), uniform & 2);                        \
     if (is_dot) term = TIMES(term, F(load)(b, part * F(lanes), uniform & 4)); \
-    total.part[part] = PLUS(total.part[part], term);                      \
-  }                                                                       \
+    total.part[part] = PLUS(total.part[part], term);                          \
+  }                                                                           \
   a += a_stride, b += b_stride;
   for (; count >= 2; count -= 2) {
-    ADD_TERM(even) ADD_TERM(odd)
+    ADD_TERM(even)
+    ADD_TERM(odd)
   }
   if (count) {
     ADD_TERM(even)
@@ -38,8 +39,8 @@ INLINE F(slot) F(plain_sum)(const char *a, const char *b, int64_t count, const i
   return even;
 }
 
-static void F(long_sum)(F(slot) * total, const char *a, const char *b, int64_t count,
-                        const int32_t *stride, int uniform, int is_dot) {
+static void F(long_sum)(F(slot) * total, const char* a, const char* b, int64_t count,
+                        const int32_t* stride, int uniform, int is_dot) {
   if (count <= LONGEST_PLAIN_SUM) {
     *total = F(plain_sum)(a, b, count, stride, uniform, is_dot);
     return;
@@ -52,11 +53,11 @@ static void F(long_sum)(F(slot) * total, const char *a, const char *b, int64_t c
   EACH_PART total->part[part] = PLUS(total->part[part], rest.part[part]);
 }
 
-INLINE void F(finish_sum)(char *slot, int lane, T total, int accumulate) {
+INLINE void F(finish_sum)(char* slot, int lane, T total, int accumulate) {
   F(store)(slot, lane, accumulate ? PLUS(F(load)(slot, lane, 0), total) : total);
 }
 
-INLINE void F(sum_rows)(char *const *p, const Shape *shape, int64_t row, int uniform, int is_dot) {
+INLINE void F(sum_rows)(char* const* p, const Shape* shape, int64_t row, int uniform, int is_dot) {
   const int32_t *outer = shape->stride[RANK - 2], *inner = shape->stride[RANK - 1];
   int64_t count = shape->count[RANK - 1], rows = shape->count[RANK - 2];
   for (int accumulate = shape->accumulate; row < rows; row++) {
@@ -73,7 +74,7 @@ INLINE void F(sum_rows)(char *const *p, const Shape *shape, int64_t row, int uni
 }
 
 // BLOCK_ROWS rows of the matrix a, times the vector b.
-INLINE void F(block)(char *const *p, const Shape *shape, int64_t first, int uniform) {
+INLINE void F(block)(char* const* p, const Shape* shape, int64_t first, int uniform) {
   const int32_t *outer = shape->stride[RANK - 2], *inner = shape->stride[RANK - 1];
   int64_t row_stride = outer[1], a_stride = inner[1], b_stride = inner[2];
   for (int lane = 0; lane < LANES; lane += BLOCK_PARTS * F(lanes)) {
@@ -87,13 +88,13 @@ INLINE void F(block)(char *const *p, const Shape *shape, int64_t first, int unif
       }
     }
     UNROLLED for (int i = 0; i < BLOCK_ROWS * BLOCK_PARTS; i++) {
-      char *slot = p[0] + (first + i / BLOCK_PARTS) * outer[0];
+      char* slot = p[0] + (first + i / BLOCK_PARTS) * outer[0];
       F(finish_sum)(slot, lane + i % BLOCK_PARTS * F(lanes), total[i], shape->accumulate);
     }
   }
 }
 
-INLINE void F(products)(char *const *p, const Shape *shape, int uniform) {
+INLINE void F(products)(char* const* p, const Shape* shape, int uniform) {
   int64_t row = 0;
   if (!shape->stride[RANK - 2][2]) {
     for (; row + BLOCK_ROWS <= shape->count[RANK - 2]; row += BLOCK_ROWS) {
@@ -103,7 +104,7 @@ INLINE void F(products)(char *const *p, const Shape *shape, int uniform) {
   F(sum_rows)(p, shape, row, uniform, 1);
 }
 
-static void F(run_dot)(char *const *p, const Shape *shape) {
+static void F(run_dot)(char* const* p, const Shape* shape) {
   if (!shape->uniform) {
     F(products)(p, shape, 0);
   } else if (shape->uniform == 2) {
@@ -115,7 +116,7 @@ static void F(run_dot)(char *const *p, const Shape *shape) {
   }
 }
 
-static void F(run_sum)(char *const *p, const Shape *shape) {
+static void F(run_sum)(char* const* p, const Shape* shape) {
   if (shape->uniform) {
     F(sum_rows)(p, shape, 0, 2, 0);
   } else {
@@ -123,11 +124,11 @@ static void F(run_sum)(char *const *p, const Shape *shape) {
   }
 }
 
-static void F(run_largest)(char *const *p, const Shape *shape) {
+static void F(run_largest)(char* const* p, const Shape* shape) {
   const int32_t *outer = shape->stride[RANK - 2], *inner = shape->stride[RANK - 1];
   for (int64_t row = 0; row < shape->count[RANK - 2]; row++) {
     for (int lane = 0; lane < LANES; lane += F(lanes)) {
-      const char *a = p[1] + row * outer[1];
+      const char* a = p[1] + row * outer[1];
       T best = F(load)(a, lane, shape->uniform);
       for (int64_t k = 1; k < shape->count[RANK - 1]; k++) {
         T next = F(load)(a + k * inner[1], lane, shape->uniform);
@@ -138,19 +139,19 @@ static void F(run_largest)(char *const *p, const Shape *shape) {
   }
 }
 
-INLINE int64_t F(index_at)(const char *indices, int lane, const Shape *shape) {
+INLINE int64_t F(index_at)(const char* indices, int lane, const Shape* shape) {
   int32_t index;
   memcpy(&index, indices + lane * sizeof index, sizeof index);
   return index < shape->extent ? index : -1;
 }
 
-static void F(run_take)(char *const *p, const Shape *shape) {
+static void F(run_take)(char* const* p, const Shape* shape) {
   const int64_t item = sizeof(F(item));
   int uniform_table = shape->uniform & 2, uniform_index = shape->uniform & 4;
   EACH_ELEMENT(p, shape, {
     int64_t index = F(index_at)(b, 0, shape);
     if (uniform_index && index >= 0) {
-      const char *entry = a + index * (uniform_table ? item : SLOT);
+      const char* entry = a + index * (uniform_table ? item : SLOT);
       EACH_PART F(store)(d, part * F(lanes), F(load)(entry, part * F(lanes), uniform_table));
       continue;
     }
@@ -165,7 +166,7 @@ static void F(run_take)(char *const *p, const Shape *shape) {
   })
 }
 
-static void F(run_put)(char *const *p, const Shape *shape) {
+static void F(run_put)(char* const* p, const Shape* shape) {
   int uniform_value = shape->uniform & 2, uniform_index = shape->uniform & 4;
   int accumulate = shape->accumulate;
   EACH_ELEMENT(p, shape, {

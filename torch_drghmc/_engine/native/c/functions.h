@@ -16,9 +16,9 @@
 // The high part has so few digits that its product with an exponent is exact.
 #define LN2_HIGH BY_TYPE(0x1.62e4p-1, 0x1.62e42feep-1)
 #define LN2_LOW BY_TYPE(1.4286068203094172e-6, 1.9082149292705877e-10)
-#define MEND(result, mask, value)                                               \
-  if (__builtin_expect(any(mask), 0))                                           \
-    for (int lane = 0; lane < F(lanes); lane++)                                 \
+#define MEND(result, mask, value)               \
+  if (__builtin_expect(any(mask), 0))           \
+    for (int lane = 0; lane < F(lanes); lane++) \
       if ((mask)[lane]) result[lane] = R(value);
 
 INLINE T F(by_lane)(double (*function)(double), T x) {
@@ -48,7 +48,7 @@ INLINE T F(round_down)(T x) {
 }
 
 // The sum of c[first + k * stride] x^k. Even and odd terms are two short chains, not one long one.
-INLINE T F(series)(T x, const double *c, int first, int stride, int terms) {
+INLINE T F(series)(T x, const double* c, int first, int stride, int terms) {
   int last_even = (terms - 1) & ~1, last_odd = (terms - 2) | 1;
   T square = x * x, even = ALL(c[first + last_even * stride]);
   T odd = ALL(c[first + last_odd * stride]);
@@ -64,7 +64,7 @@ INLINE T F(series)(T x, const double *c, int first, int stride, int terms) {
 INLINE T F(two_to)(BITS exponent) { return (T)((UNSIGNED)(exponent + BIAS) << MANTISSA); }
 
 // exp(x) = 2^exponent (1 + result), for x within the range of the type's exponents.
-INLINE T F(reduced_exponential)(T x, BITS *exponent) {
+INLINE T F(reduced_exponential)(T x, BITS* exponent) {
   T shifted = x * R(M_LOG2E) + ROUNDER, whole = shifted - ROUNDER;
   T rest = (x - whole * R(LN2_HIGH)) - whole * R(LN2_LOW);
   *exponent = (BITS)((UNSIGNED)shifted - (UNSIGNED)ALL(ROUNDER));
@@ -162,7 +162,7 @@ INLINE T F(sinusoid)(T x, int is_cosine) {
 #define STIRLING_FROM BY_TYPE(4, 10)
 
 // x (x + 1) ... up to Stirling's range, and its derivative.
-INLINE T F(rising_product)(T x, T *slope) {
+INLINE T F(rising_product)(T x, T* slope) {
   T product = x;
   *slope = ALL(1);
   UNROLLED for (int k = 1; k < STIRLING_FROM; k++) {

@@ -28,18 +28,18 @@
 #endif
 
 // The two inner loops of a shape, with d, a, b and c at the operands.
-#define EACH_ELEMENT(p, shape, ...)                                                         \
-  {                                                                                         \
-    const int32_t *outer = shape->stride[RANK - 2], *inner = shape->stride[RANK - 1];       \
-    int64_t rows = shape->count[RANK - 2], count = shape->count[RANK - 1];                  \
-    int64_t d_by = inner[0], a_by = inner[1], b_by = inner[2], c_by = inner[3];             \
-    for (int64_t row = 0; row < rows; row++) {                                              \
-      char *d = p[0] + row * outer[0];                                                      \
-      const char *a = p[1] + row * outer[1], *b = p[2] + row * outer[2];                    \
-      const char *c = p[3] + row * outer[3];                                                \
+#define EACH_ELEMENT(p, shape, ...)                                                        \
+  {                                                                                        \
+    const int32_t *outer = shape->stride[RANK - 2], *inner = shape->stride[RANK - 1];      \
+    int64_t rows = shape->count[RANK - 2], count = shape->count[RANK - 1];                 \
+    int64_t d_by = inner[0], a_by = inner[1], b_by = inner[2], c_by = inner[3];            \
+    for (int64_t row = 0; row < rows; row++) {                                             \
+      char* d = p[0] + row * outer[0];                                                     \
+      const char *a = p[1] + row * outer[1], *b = p[2] + row * outer[2];                   \
+      const char* c = p[3] + row * outer[3];                                               \
       for (int64_t left = count; left; left--, d += d_by, a += a_by, b += b_by, c += c_by) \
-        __VA_ARGS__                                                                         \
-    }                                                                                       \
+        __VA_ARGS__                                                                        \
+    }                                                                                      \
   }
 
 #define T f32
@@ -63,33 +63,33 @@
 #include "arrays.h"
 #undef T
 
-#define ON_SLOT(name, D, A, B, C, result, unrolled)                                       \
-  INLINE void name(char *to, const char *x, const char *y, const char *z, int uniform) { \
-    unrolled for (int lane = 0; lane < LANES; lane += lanes_##D) {                        \
-      A a = load_##A(x, lane, uniform & 2);                                               \
-      B b = load_##B(y, lane, uniform & 4);                                               \
-      C c = load_##C(z, lane, uniform & 8);                                               \
-      (void)b, (void)c;                                                                   \
-      store_##D(to, lane, result);                                                        \
-    }                                                                                     \
+#define ON_SLOT(name, D, A, B, C, result, unrolled)                                      \
+  INLINE void name(char* to, const char* x, const char* y, const char* z, int uniform) { \
+    unrolled for (int lane = 0; lane < LANES; lane += lanes_##D) {                       \
+      A a = load_##A(x, lane, uniform & 2);                                              \
+      B b = load_##B(y, lane, uniform & 4);                                              \
+      C c = load_##C(z, lane, uniform & 8);                                              \
+      (void)b, (void)c;                                                                  \
+      store_##D(to, lane, result);                                                       \
+    }                                                                                    \
   }
 
-#define LIGHT(name, D, A, B, C, result)                          \
-  ON_SLOT(name, D, A, B, C, result, UNROLLED)                    \
-  static void run_##name(char *const *p, const Shape *shape) {   \
-    int uniform = shape->uniform;                                \
-    if (!uniform) {                                              \
-      EACH_ELEMENT(p, shape, name(d, a, b, c, 0);)               \
-    } else if (uniform == 4) {                                   \
-      EACH_ELEMENT(p, shape, name(d, a, b, c, 4);)               \
-    } else {                                                     \
-      EACH_ELEMENT(p, shape, name(d, a, b, c, uniform);)         \
-    }                                                            \
+#define LIGHT(name, D, A, B, C, result)                        \
+  ON_SLOT(name, D, A, B, C, result, UNROLLED)                  \
+  static void run_##name(char* const* p, const Shape* shape) { \
+    int uniform = shape->uniform;                              \
+    if (!uniform) {                                            \
+      EACH_ELEMENT(p, shape, name(d, a, b, c, 0);)             \
+    } else if (uniform == 4) {                                 \
+      EACH_ELEMENT(p, shape, name(d, a, b, c, 4);)             \
+    } else {                                                   \
+      EACH_ELEMENT(p, shape, name(d, a, b, c, uniform);)       \
+    }                                                          \
   }
 
 #define HEAVY(name, D, A, B, C, result)                        \
   ON_SLOT(name, D, A, B, C, result, _Pragma("GCC unroll 2"))   \
-  static void run_##name(char *const *p, const Shape *shape) { \
+  static void run_##name(char* const* p, const Shape* shape) { \
     int uniform = shape->uniform;                              \
     EACH_ELEMENT(p, shape, name(d, a, b, c, uniform);)         \
   }
@@ -97,17 +97,17 @@
 LIGHT_OPERATIONS(LIGHT)
 HEAVY_OPERATIONS(HEAVY)
 
-typedef void Runner(char *const *operands, const Shape *shape);
+typedef void Runner(char* const* operands, const Shape* shape);
 #define AS_RUNNER(name, ...) run_##name,
-static Runner *const RUNNERS[] = {ALL_OPERATIONS(AS_RUNNER)};
+static Runner* const RUNNERS[] = {ALL_OPERATIONS(AS_RUNNER)};
 
-INLINE void run_shape(const Routine *routine, const Instruction *instruction, int64_t tile,
-                      char *workspace) {
-  const Shape *shape = &routine->shapes[instruction->shape];
-  Runner *runner = RUNNERS[instruction->operation];
+INLINE void run_shape(const Routine* routine, const Instruction* instruction, int64_t tile,
+                      char* workspace) {
+  const Shape* shape = &routine->shapes[instruction->shape];
+  Runner* runner = RUNNERS[instruction->operation];
   char *first[OPERANDS], *p[OPERANDS];
   UNROLLED for (int k = 0; k < OPERANDS; k++) {
-    char *space = shape->uniform >> k & 1 ? (char *)routine->data : workspace;
+    char* space = shape->uniform >> k & 1 ? (char*)routine->data : workspace;
     first[k] = space + (instruction->base[k] + tile * shape->step[k]);
   }
   if ((shape->count[0] | shape->count[1]) == 1) {
@@ -124,14 +124,15 @@ INLINE void run_shape(const Routine *routine, const Instruction *instruction, in
   }
 }
 
-#define AS_CASE(name, ...)                                                                      \
-  case OP_##name:                                                                               \
+#define AS_CASE(name, ...)                                                                       \
+  case OP_##name:                                                                                \
     name(workspace + base[0], workspace + base[1], workspace + base[2], workspace + base[3], 0); \
     continue;
 
-void INTERPRET(const Routine *routine, int64_t begin, int64_t end, char *workspace) {
-  for (const Instruction *at = routine->code + begin, *stop = routine->code + end; at < stop; at++) {
-    const int32_t *base = at->base;
+void INTERPRET(const Routine* routine, int64_t begin, int64_t end, char* workspace) {
+  for (const Instruction *at = routine->code + begin, *stop = routine->code + end; at < stop;
+       at++) {
+    const int32_t* base = at->base;
     if (!at->shape) {
       switch (at->operation) {
         LIGHT_OPERATIONS(AS_CASE)

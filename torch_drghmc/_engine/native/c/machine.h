@@ -26,10 +26,10 @@ typedef struct {
 } Instruction;
 
 typedef struct Routine {
-  const Instruction *code;
-  const Shape *shapes;
-  const char *data;
-  const struct Routine *callee;  // what `call` runs, in the same workspace
+  const Instruction* code;
+  const Shape* shapes;
+  const char* data;
+  const struct Routine* callee;  // what `call` runs, in the same workspace
   int64_t length;
   int64_t prologue;  // the first instructions, which depend on the data alone
   int64_t num_shapes;
@@ -39,7 +39,7 @@ typedef struct Routine {
 
 // Consecutive slots, and an array with their values for each row.
 typedef struct {
-  char *array;
+  char* array;
   int64_t array_size;
   int64_t offset;
   int64_t count;
@@ -48,8 +48,8 @@ typedef struct {
 
 // Each row is loaded into a lane, passed through the routine until it is done, and stored.
 typedef struct {
-  const Routine *routine;
-  const Port *ports;  // loads, then stores, then records
+  const Routine* routine;
+  const Port* ports;  // loads, then stores, then records
   int64_t loads, stores, records;
   int64_t done;        // offset of a mask; negative if one pass finishes a row
   int64_t due;         // offset of a mask: this pass has something to record
@@ -60,13 +60,13 @@ typedef struct {
 
 // One thread's part in a job.
 typedef struct {
-  char *workspace;
+  char* workspace;
   int64_t workspace_size;
   int64_t started;
   int64_t row[LANES];  // negative in an idle lane
 } Worker;
 
-typedef void Interpreter(const Routine *routine, int64_t begin, int64_t end, char *workspace);
+typedef void Interpreter(const Routine* routine, int64_t begin, int64_t end, char* workspace);
 
 Interpreter interpret_baseline;
 #if defined(__x86_64__)
@@ -74,5 +74,5 @@ Interpreter interpret_avx2, interpret_avx512;
 #endif
 
 // Null if every access is within bounds, and otherwise the fault.
-const char *check_routine(const Routine *routine);
-const char *check_job(const Job *job, const Worker *worker);
+const char* check_routine(const Routine* routine);
+const char* check_job(const Job* job, const Worker* worker);

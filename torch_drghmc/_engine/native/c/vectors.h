@@ -17,7 +17,7 @@
   typedef scalar T __attribute__((vector_size(bytes)));        \
   enum { lanes_##T = (bytes) / sizeof(scalar) };               \
   INLINE T all_##T(scalar value) { return value - (T){0}; }    \
-  INLINE T load_##T(const char *slot, int lane, int uniform) { \
+  INLINE T load_##T(const char* slot, int lane, int uniform) { \
     T vector;                                                  \
     scalar value;                                              \
     if (uniform) {                                             \
@@ -27,7 +27,7 @@
     memcpy(&vector, slot + lane * sizeof value, bytes);        \
     return vector;                                             \
   }                                                            \
-  INLINE void store_##T(char *slot, int lane, T vector) {      \
+  INLINE void store_##T(char* slot, int lane, T vector) {      \
     memcpy(slot + lane * sizeof(scalar), &vector, bytes);      \
   }
 
@@ -54,9 +54,9 @@ typedef uint64_t ring_i64 __attribute__((vector_size(WIDTH)));
 #define choose(T, mask, a, b) JOIN(blend, T)((JOIN(bits, T))(mask), a, b)
 #define any(mask) any_bit((i64)(mask))
 
-#define BLEND(T)                                               \
-  INLINE T blend_##T(bits_##T mask, T a, T b) {                \
-    return (T)((mask & (bits_##T)a) | (~mask & (bits_##T)b));  \
+#define BLEND(T)                                              \
+  INLINE T blend_##T(bits_##T mask, T a, T b) {               \
+    return (T)((mask & (bits_##T)a) | (~mask & (bits_##T)b)); \
   }
 BLEND(f32)
 BLEND(f64)
@@ -74,9 +74,9 @@ INLINE int any_bit(i64 mask) {
 }
 
 // The processor would trap on a divisor of 0, or on the least integer over -1.
-#define QUOTIENT(T)                                                       \
-  INLINE T truncated_quotient_##T(T a, T b) {                             \
-    T divisor = choose(T, (b == 0) | (b == -1), all_##T(1), b);           \
+#define QUOTIENT(T)                                                        \
+  INLINE T truncated_quotient_##T(T a, T b) {                              \
+    T divisor = choose(T, (b == 0) | (b == -1), all_##T(1), b);            \
     return choose(T, b == -1, wrapping(T, all_##T(0), -, a), a / divisor); \
   }
 QUOTIENT(i32)

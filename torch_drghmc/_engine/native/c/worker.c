@@ -5,7 +5,7 @@
 #include "operations.h"
 
 #define AS_NAME(name, ...) #name " "
-const char *operation_names(void) { return ALL_OPERATIONS(AS_NAME) "loop call"; }
+const char* operation_names(void) { return ALL_OPERATIONS(AS_NAME) "loop call"; }
 
 // In bytes: the widest vectors that this processor has.
 int widest_vectors(void) {
@@ -16,7 +16,7 @@ int widest_vectors(void) {
   return 16;
 }
 
-static Interpreter *interpreter_for(int width) {
+static Interpreter* interpreter_for(int width) {
 #if defined(__x86_64__)
   if (width > widest_vectors()) width = widest_vectors();
   if (width >= 32) return width >= 64 ? interpret_avx512 : interpret_avx2;
@@ -25,18 +25,18 @@ static Interpreter *interpreter_for(int width) {
   return interpret_baseline;
 }
 
-static inline void move_items(char *slots, char *row, int64_t count, size_t item, int inward) {
+static inline void move_items(char* slots, char* row, int64_t count, size_t item, int inward) {
   for (int64_t k = 0; k < count; k++, slots += item * LANES, row += item) {
     memcpy(inward ? slots : row, inward ? row : slots, item);
   }
 }
 
-static inline void transfer(const Port *ports, int64_t count, char *workspace, int lane,
+static inline void transfer(const Port* ports, int64_t count, char* workspace, int lane,
                             int64_t row, int inward) {
-  for (const Port *port = ports; port < ports + count; port++) {
+  for (const Port* port = ports; port < ports + count; port++) {
     if (!port->count) continue;
-    char *slots = workspace + port->offset + lane * port->item_size;
-    char *values = port->array + row * port->count * port->item_size;
+    char* slots = workspace + port->offset + lane * port->item_size;
+    char* values = port->array + row * port->count * port->item_size;
     if (port->item_size == 4) {
       move_items(slots, values, port->count, 4, inward);
     } else {
@@ -46,7 +46,7 @@ static inline void transfer(const Port *ports, int64_t count, char *workspace, i
 }
 
 // Returns how many lanes have a row.
-static int fill_idle_lanes(Job *job, Worker *worker) {
+static int fill_idle_lanes(Job* job, Worker* worker) {
   int idle = 0;
   for (int lane = 0; lane < LANES; lane++) idle += worker->row[lane] < 0;
   if (!idle || __atomic_load_n(&job->next_row, __ATOMIC_RELAXED) >= job->rows) return LANES - idle;
@@ -66,14 +66,14 @@ static int fill_idle_lanes(Job *job, Worker *worker) {
   return LANES - idle;
 }
 
-static int is_set(const char *mask, int lane) {
+static int is_set(const char* mask, int lane) {
   int32_t value;
   memcpy(&value, mask + lane * sizeof value, sizeof value);
   return value != 0;
 }
 
-static void after_pass(Job *job, Worker *worker) {
-  char *workspace = worker->workspace;
+static void after_pass(Job* job, Worker* worker) {
+  char* workspace = worker->workspace;
   const Port *stores = job->ports + job->loads, *records = stores + job->stores;
   int finished = 0;
   for (int lane = 0; lane < LANES; lane++) {
@@ -95,8 +95,8 @@ static void after_pass(Job *job, Worker *worker) {
 }
 
 // At most this many passes, after the checks. Returns whether there is more for this worker to do.
-int work(Job *job, Worker *worker, int64_t passes, int width) {
-  Interpreter *interpret = interpreter_for(width);
+int work(Job* job, Worker* worker, int64_t passes, int width) {
+  Interpreter* interpret = interpreter_for(width);
   const Routine *routine = job->routine, *callee = routine->callee;
   if (!worker->started) {
     for (int lane = 0; lane < LANES; lane++) worker->row[lane] = -1;
