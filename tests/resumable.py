@@ -9,9 +9,10 @@ from pathlib import Path
 import torch
 import torch.distributed
 
+from examples.eight_schools import model as eight_schools
 from torch_drghmc._run import checkpoint, driver
 
-from .helpers import normal, quiet_sample
+from .helpers import EIGHT_SCHOOLS, fit, normal, quiet_sample
 
 
 def log_prob(x):
@@ -21,6 +22,11 @@ def log_prob(x):
 def run(folder=None, num_samples=24, log_prob=log_prob, **keywords):
     init = torch.linspace(-2, 2, 130).view(65, 2)
     return quiet_sample(log_prob, init, num_samples, checkpoint=folder, **keywords)
+
+
+def hierarchy(folder, num_samples, **keywords):
+    keywords = {"num_chains": 32, "checkpoint": folder, "num_samples": num_samples} | keywords
+    return fit(eight_schools, *EIGHT_SCHOOLS, **keywords)
 
 
 def save_often(assign=setattr):
@@ -55,7 +61,11 @@ if __name__ == "__main__":
         torch.distributed.init_process_group(
             "gloo", rank[1], datetime.timedelta(seconds=120), world_size=2, rank=int(rank[0])
         )
-        result = run(folder, process_group=torch.distributed.group.WORLD)
+        group = {"process_group": torch.distributed.group.WORLD}
+        if folder.endswith("hierarchy"):
+            result = hierarchy(folder, None, num_chains=129, target_ess=6000, **group).result
+        else:
+            result = run(folder, **group)
         result.save(f"{folder}-{rank[0]}.npz")
         result.gather().save(f"{folder}-{rank[0]}-all.npz")
         torch.distributed.destroy_process_group()

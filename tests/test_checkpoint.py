@@ -17,7 +17,7 @@ from torch_drghmc import Result, _archive
 from torch_drghmc._engine.engine import Engine
 
 from . import resumable
-from .helpers import assert_normal, fit, normal_mean
+from .helpers import assert_mean, assert_normal, exact_eight_schools, fit, normal_mean
 from .resumable import log_prob, run
 
 ROOT = Path(__file__).parents[1]
@@ -196,6 +196,41 @@ def test_version_1_checkpoint(phase, tmp_path):
     assert_normal(result.draws, 3.0, [1.0, 0.1])
     if phase == "sampling":
         assert torch.equal(result.draws[:, :8], Result.load(stored / "result.npz").draws)
+
+
+def test_version_1_result():
+    result = Result.load(ROOT / "tests" / "format_v1" / "result.npz")
+    assert (result.route, result.compiled) == ("torch", False)
+    assert result.diagnostics()["x"]["mean"].allclose(torch.tensor(3.0).double(), atol=0.3)
+
+
+def test_a_version_1_checkpoint_of_a_hierarchy_stays_as_written(tmp_path):
+    folder = shutil.copytree(ROOT / "tests" / "format_v1_hierarchy", tmp_path / "run")
+    mcmc = resumable.hierarchy(folder, 60)
+    assert "reparameterize" not in mcmc.result.tuning
+    assert_mean(mcmc.result.samples["tau"], exact_eight_schools()["tau"])
+
+
+@pytest.mark.parametrize("phase", ["warmup", "sampling"])
+def test_version_2_checkpoint(phase, tmp_path):
+    stored = ROOT / "tests" / "format_v2"
+    result = resumable.hierarchy(shutil.copytree(stored / phase, tmp_path / phase), 60).result
+    saved = Result.load(stored / "result.npz")
+    assert "reparameterize" in result.tuning and "reparameterize" in saved.tuning
+    assert_mean(result.samples["tau"], exact_eight_schools()["tau"])
+    assert phase == "warmup" or torch.equal(result.draws[:, :4], saved.draws)
+
+
+def test_two_ranks_learn_one_centring_and_stop_together(tmp_path):
+    endings = two_ranks(tmp_path / "hierarchy")
+    assert [code for _, code in endings] == [0, 0], endings
+    first, second, whole = (
+        Result.load(tmp_path / f"hierarchy-{n}.npz") for n in ("0", "1", "0-all")
+    )
+    assert repr(first.tuning) == repr(second.tuning) and "reparameterize" in first.tuning
+    assert not whole.warnings and whole.diagnostics()["tau"]["ess_tail"] >= 6000
+    assert first.diagnostics()["tau"]["nested_r_hat"] < 1.01
+    assert_mean(whole.samples["tau"], exact_eight_schools()["tau"])
 
 
 def two_ranks(folder, deaths=(NEVER, NEVER)):

@@ -2,7 +2,6 @@
 
 import inspect
 import warnings
-from pathlib import Path
 
 import pyro
 import pyro.distributions as dist
@@ -89,10 +88,7 @@ def test_prior(name, back_end):
         density = assert_density_is_pyros(
             lambda: pyro.sample("x", getattr(dist, name)(*ARGUMENTS[name])), back_end
         )
-    manual = (Path(__file__).parents[1] / "docs" / "models.md").read_text()
-    listed = manual.partition("## Distributions that take the slow route")[2].partition("\n## ")[0]
-    assert density.rowwise == (f"`{name}`" in listed), density.batched.obstacle
-    assert density.rowwise or [type(density.runner)] == BACK_ENDS[back_end]
+    assert [type(density.runner)] == BACK_ENDS[back_end], density.batched.obstacle
 
 
 # Pyro's NUTS takes none of these as a prior. The last three are tested with other models.

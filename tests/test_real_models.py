@@ -136,8 +136,9 @@ def test_a_value_that_the_recorder_cannot_see_is_caught_where_the_chains_are():
     def log_prob(x):
         return normal(x - 8) + normal(0.3 * Hidden.apply(x))
 
-    with pytest.warns(ConvergenceWarning, match="finite differences"):
+    with pytest.warns() as caught:
         result = quiet_sample(log_prob, torch.randn(128, 1) / 2)
+    assert "goes on with the model itself" in str(caught[0].message)
     assert_mean(result.draws, (8 + 0.09 * 4) / 1.09)
 
 

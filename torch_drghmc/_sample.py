@@ -91,7 +91,7 @@ def sample(
 
 def _as_starts(init: Any) -> Tensor:
     try:
-        starts = torch.as_tensor(init).detach().clone()
+        starts = (init if isinstance(init, Tensor) else torch.as_tensor(init)).detach().clone()
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(
             f"init must be a tensor, array or nested list of numbers ({error})."

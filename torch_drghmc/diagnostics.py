@@ -7,7 +7,6 @@ NaN means that the diagnostic cannot be computed: too few draws or chains, or a 
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable
 
@@ -85,7 +84,7 @@ def _by_ranks(draws: Tensor) -> Tensor:
             sizes = [_ess_from_chains(series) for series in (_normal_scores(x), *tails)]
         return torch.stack([sizes[0], torch.fmin(*sizes[1:]), rhat], -1)
 
-    draws = torch.as_tensor(draws)
+    draws = _as_tensor(draws)
     least_chains = 1 if draws.dim() < 2 or draws.shape[1] >= 8 else 2
     return _by_column(statistics, draws, least_chains, least_draws=1, results=(3,))
 
@@ -124,7 +123,7 @@ def _by_column(
     results: tuple[int, ...] = (),
 ) -> Tensor:
     """Apply ``statistic`` to (columns, chains, draws), a bounded number of columns at a time."""
-    draws = torch.as_tensor(draws).detach()
+    draws = _as_tensor(draws).detach()
     if draws.dim() < 2:
         raise ValueError(f"Expected draws of shape (chains, draws, ...), got {tuple(draws.shape)}.")
     chains, count, *shape = draws.shape
@@ -140,6 +139,11 @@ def _by_column(
     return torch.cat([statistic(part.to(device).contiguous().double()) for part in parts]).reshape(
         shape
     )
+
+
+def _as_tensor(draws: Tensor) -> Tensor:
+    """``torch.as_tensor`` alone would move a tensor to the default device."""
+    return draws if isinstance(draws, Tensor) else torch.as_tensor(draws, device="cpu")
 
 
 def _split(x: Tensor) -> Tensor:
@@ -210,15 +214,9 @@ def _scores_and_order(x: Tensor) -> tuple[Tensor, Tensor]:
     edge = changes.new_ones(len(values), 1)
     first = torch.where(torch.cat([edge, changes], 1), index, 0).cummax(1).values
     last = torch.where(torch.cat([changes, edge], 1), index, size).flip(1).cummin(1).values.flip(1)
-    scores = _blom(size).to(x.device)[first + last]
+    half_ranks = torch.arange(2 * size, dtype=x.dtype, device=x.device)
+    scores = torch.special.ndtri((half_ranks / 2 + 5 / 8) / (size + 1 / 4))[first + last]
     return torch.empty_like(values).scatter_(1, order, scores).view(x.shape), values
-
-
-@functools.lru_cache(maxsize=1)
-def _blom(size: int) -> Tensor:
-    """By twice the rank."""
-    half_ranks = torch.arange(2 * size, dtype=torch.float64, device="cpu")
-    return torch.special.ndtri((half_ranks / 2 + 5 / 8) / (size + 1 / 4))
 
 
 def _plain_rhat(x: Tensor) -> Tensor:

@@ -134,7 +134,7 @@ def test_a_long_run_compiles_once_outside_the_capture(sim, cuda_graphs, monkeypa
     init = torch.randn(128, 2).to(sim)
     assert quiet_sample(normal, init).route == "torch" and not compilations
     monkeypatch.setattr(cost, "compile_seconds", lambda density: 0.25)
-    result = quiet_sample(normal, init, 100, metric="diagonal")
+    result = quiet_sample(normal, init, 30, metric="diagonal", steps_per_sample=6)
     assert result.route == "torch.compile" and compilations == [cuda_graphs.main]
     assert_normal(result.draws.cpu(), 0.0, 1.0)
 

@@ -88,7 +88,7 @@ def assert_same_on(device, model):
 
 @pytest.mark.parametrize("name", [name for name in ARGUMENTS if hasattr(dist, name)])
 def test_every_prior(name, device, request):
-    if "Stable" in name and "without" in request.node.name:
+    if ("Stable" in name or name == "SoftAsymmetricLaplace") and "without" in request.node.name:
         pytest.skip("Pyro computes this density in float64")
     assert_same_on(device, lambda: pyro.sample("x", getattr(dist, name)(*ARGUMENTS[name])))
 

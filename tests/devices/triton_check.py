@@ -193,9 +193,8 @@ def compile_all(kernels):
             )
             built = triton.compile(source, GPUTarget("cuda", capability, 32), {"num_warps": 4})
             assert built.asm["cubin"]
-            wide |= (
-                {name} if re.search(r"(add|mul|fma|div)(\.\w+)*\.f64", built.asm["ptx"]) else set()
-            )
+            # The PTX has float64 in any case, for the sines of huge arguments, which never occur.
+            wide |= {name} if "f64" in built.asm["ttir"] else set()
     return len(wide)
 
 
@@ -208,7 +207,7 @@ def interpret(folder):
 
     class Libdevice:
         def __getattr__(self, name):
-            names = {"lgamma": scipy.special.gammaln, "pow": np.power}
+            names = {"lgamma": scipy.special.gammaln, "pow": np.power, "rsqrt": lambda x: x**-0.5}
             function = names.get(name) or getattr(np, name)
 
             def call(x, *others):

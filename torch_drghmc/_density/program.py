@@ -48,8 +48,10 @@ class Node:
 
     def arguments(self, values: Callable[[Node], Any]) -> tuple[list[Any], dict[str, Any]]:
         """With ``values(source)`` in place of each source."""
-        kwargs = {name: replaced(Node, values, arg) for name, arg in self.kwargs.items()}
-        return replaced(Node, values, self.args), kwargs
+        args = [values(a) if type(a) is Node else replaced(Node, values, a) for a in self.args]
+        if not self.kwargs:
+            return args, self.kwargs
+        return args, {name: replaced(Node, values, arg) for name, arg in self.kwargs.items()}
 
 
 def instances(kind: type, items: Any) -> Iterator[Any]:

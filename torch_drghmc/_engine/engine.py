@@ -15,6 +15,7 @@ from .._density.batching import BackEnds
 from .._density.density import Density
 from .._density.mapping import TorchRunner, Unsupported
 from .._density.recording import collector_paused
+from .._kernel.metric import Metric
 from .._kernel.state import Counts, Parameters, Point, begin
 from .._settings import Settings
 from .._warnings import warn
@@ -29,6 +30,7 @@ from .torch_back_end import TorchBackEnd
 
 # K is a number in the tick up to these, so that changing it needs no new tick.
 SLICE_STAGES, _PAPER_STAGES = 8, 3
+_SMALL_DIM = 32
 
 
 class Stretch(NamedTuple):
@@ -59,7 +61,8 @@ class Engine:
     def __init__(self, density: Density, settings: Settings) -> None:
         self.density, self.settings = density, settings
         self.compile_seconds = 0.0
-        self.route = "torch"  # of the last stretch
+        plain = "chain by chain" if density.rowwise else "torch"
+        self.route = "native" if runs_natively(density) else plain  # of the last stretch
         self.tell: Callable[[str], None] = lambda status: None
         self._can_compile, self._has_compiled = settings.compile is not False, False
         self._back_ends: dict[Hashable, NativeBackEnd | TorchBackEnd] = {}
@@ -93,6 +96,7 @@ class Engine:
         compilation. ``report`` hears what fraction of the work is done.
         """
         goal, density = spacing * max(draws, 1), self.density_under(tuning)
+        tuning = tuning._replace(metric=self._in_a_shared_form(tuning.metric))
         carry = self._carry(chains, tuning, counters, spacing, draws)
         context = self._context(tuning, spacing, goal)
         room = self._room(chains.position, draws) if draws else None
@@ -120,6 +124,21 @@ class Engine:
             kept[..., :dim],
             statistics,
         )
+
+    def _in_a_shared_form(self, metric: Metric) -> Metric:
+        """Where a dense metric costs next to nothing, its tick serves a diagonal one too, and only
+        one has to be made."""
+        dim, may_change = len(metric.scale), isinstance(self.settings.metric, str)
+        if (
+            metric.kind != "diagonal"
+            or not may_change
+            or dim > _SMALL_DIM
+            or not runs_natively(self.density)
+        ):
+            return metric
+        dense = metric._replace(dense=torch.diag(torch.ones_like(metric.scale)))
+        seconds = [cost.chain_seconds(self.density, form) for form in (dense, metric)]
+        return dense if seconds[0] < 1.03 * seconds[1] else metric
 
     def _stages(self, tuning: Tuning) -> int:
         least = _PAPER_STAGES if self.settings.acceptance == "paper" else SLICE_STAGES

@@ -56,7 +56,7 @@ def _causes(
         found += filter(
             None, [consistency.inconsistency(density, state.chains, tuning.metric, length)]
         )
-    points = consistency.telling_points(recent)[:1]
+    points = torch.cat([recent[:1], consistency.extremes(recent)[:1]])
     if not (density.batched.recheck(points, *density.shared) and target.recheck(own[:1])):
         found.append(_UNFAITHFUL)
     if density.runner is not None and position.dtype != torch.float64:

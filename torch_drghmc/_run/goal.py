@@ -82,8 +82,8 @@ class Goal:
         else:
             fault = f"{name(standing.rhat_at)} has an R-hat of {standing.rhat:.3f}, not {GOOD_RHAT}"
         return (
-            f"The run stopped at its cap of {standing.drawn:,} draws a chain, and {fault}. The chains mix "
-            "more slowly than the warm-up found. Raise steps_per_sample or num_samples, or "
+            f"The run stopped at its cap of {standing.drawn:,} draws a chain, and {fault}. The "
+            "chains mix too slowly for that. Raise steps_per_sample or num_samples, or "
             "reparameterize."
         )
 

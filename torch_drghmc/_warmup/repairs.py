@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._engine.engine import Engine
 from .._ranks import Ranks
+from .._warnings import warn
 from . import angles
 from .consistency import ROUGH, extremes, roughness, telling_points
 from .state import WarmupState, Window
@@ -52,6 +53,11 @@ class Repairs:
         if window.judged and self._on_any_rank(
             not density.batched.recheck(telling_points(positions), *density.shared)
         ):
+            if density.runner is None:
+                warn(
+                    "Where the chains now are, the recording of the model differs from the model. "
+                    "The run goes on with the model itself, which is slower."
+                )
             return state._replace(replaced=True)
         if state.widened or positions.dtype == torch.float64:
             return state

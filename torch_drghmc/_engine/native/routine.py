@@ -145,7 +145,7 @@ class Routine:
             self._write(buffer_of(value), tensor)
 
     def _write(self, buffer: Buffer, tensor: Tensor) -> None:
-        raw = in_machine_form(tensor).numpy().reshape(-1).view(np.uint8)
+        raw = in_machine_form(tensor).numpy(force=True).reshape(-1).view(np.uint8)
         self._data[buffer.address : buffer.address + len(raw)] = raw
 
 
@@ -155,8 +155,7 @@ def buffer_of(value: Value) -> Buffer:
 
 
 def in_machine_form(tensor: Tensor) -> Tensor:
-    tensor = -tensor.int() if tensor.dtype == torch.bool else tensor
-    return tensor.detach().contiguous()
+    return (-tensor.int() if tensor.dtype == torch.bool else tensor).contiguous()
 
 
 def _assign(builder: Builder, targets: list[Value], results: list[Value], inputs: set[Any]) -> None:
