@@ -46,7 +46,7 @@ def measure(target, seed, options):
 
 def main():
     parser = cli.parser(__doc__, TARGETS)
-    parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3, 4, 5])
+    parser.add_argument("--seeds", nargs="+", type=int, default=[11, 12, 13, 14, 15])
     parser.add_argument("--warmup-steps", type=int)
     options = parser.parse_args()
     cli.use_device(options)

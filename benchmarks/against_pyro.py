@@ -74,7 +74,7 @@ def main():
             for k in (DRGHMC, pyro.infer.NUTS)
         )
         ratios.append(ours["ess"] / ours["seconds"] / (nuts["ess"] / nuts["seconds"]))
-        cells = (f"ESS {run['ess']:.0f} in {run['seconds']:.0f} s" for run in (ours, nuts))
+        cells = (f"ESS {run['ess']:.0f} in {run['seconds']:.1f} s" for run in (ours, nuts))
         cli.print_row(target, *cells, f"{ratios[-1]:.1f}")
     cli.print_row("geometric mean", "", "", f"{cli.geometric_mean(ratios):.1f}")
 

@@ -119,7 +119,7 @@ def wrong_runs(seed):
 
 def main():
     parser = cli.parser(__doc__)
-    parser.add_argument("--seeds", nargs="+", type=int, default=list(range(1, 11)))
+    parser.add_argument("--seeds", nargs="+", type=int, default=list(range(11, 21)))
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     targets, rows = exact_targets(), {}

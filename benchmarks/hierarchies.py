@@ -180,7 +180,7 @@ def by_us(target, posteriordb, seed):
 
 def main():
     parser = cli.parser(__doc__, TARGETS)
-    parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3])
+    parser.add_argument("--seeds", nargs="+", type=int, default=[11, 12, 13])
     options = parser.parse_args()
     cli.fuse_jax_loops()
     columns = (

@@ -13,7 +13,7 @@ from pathlib import Path
 import torch
 import torch.distributed
 
-from torch_drghmc import DRGHMC, MCMC
+from torch_drghmc import DRGHMC, MCMC, diagnostics
 
 from . import cli, data, models
 
@@ -24,7 +24,7 @@ FIXED = {
     "damping": 0.1,
     "max_proposals": 4,
     "metric": "identity",
-    "compile": True,
+    "reparameterize": False,
 }
 
 
@@ -53,8 +53,9 @@ def throughput(model, chains, draws):
 
 def many_chains():
     result = run(models.bound("eight_schools"), {}, 5, num_chains=100_000)
-    neck = float((result.samples["tau"] < 0.5).double().mean())
-    return {"P(tau < 0.5)": round(neck, 4)} | outcome(result)
+    neck = (result.samples["tau"] < 0.5).double()
+    found = {"P(tau < 0.5)": neck.mean(), "its standard error": diagnostics.mcse(neck)}
+    return {name: round(float(value), 5) for name, value in found.items()} | outcome(result)
 
 
 def million_rows_linear():

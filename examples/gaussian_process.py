@@ -38,13 +38,15 @@ def model(process, x, y):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu")
-    device = parser.parse_args().device
+    parser.add_argument("--draws", type=int, help="of one chain, for a quick look")
+    options = parser.parse_args()
+    device = options.device
     torch.manual_seed(0)
     x = torch.rand(30, 20)
     y = (4 * x[:, 0]).sin() + 2 * (x[:, 1] - 0.5) ** 2 + 0.1 * torch.randn(30)
     x, y = x.to(device), y.to(device)
 
-    mcmc = MCMC(DRGHMC(model), num_chains=32, seed=0)
+    mcmc = MCMC(DRGHMC(model), options.draws, seed=0)
     mcmc.run(Process(x, y).to(device), x, y)
     mcmc.summary()
     order = mcmc.get_samples()["relevance"].median(0).values.argsort(descending=True)

@@ -35,7 +35,7 @@ if __name__ == "__main__":
     truth = {"mean": x.new_tensor([1, -2]), "spread": x.new_ones(2), "noise": x.new_tensor(0.5)}
     y = pyro.poutine.trace(pyro.condition(model, truth)).get_trace(x).nodes["y"]["value"]
 
-    mcmc = MCMC(DRGHMC(model), num_chains=32, seed=0)
+    mcmc = MCMC(DRGHMC(model), seed=0)
     mcmc.run(x, y)
     mcmc.summary()
 

@@ -56,11 +56,12 @@ TORCHRUN = "-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 
     ("launcher", "example", "expected"),
     [
         ("", "hierarchical_regression", r"hold [89]\d% of the data(.|\n)*Wrote"),
+        ("", "gaussian_process", r"route: native(.|\n)*Verdict: good(.|\n)*inputs: \[0, 1\]"),
         ("", "stock_driver", r"weights\[1\] +-[12]\.\d"),
         ("", "torch_density", r"x\[1\] +0\.(29|30|31)"),
         (TORCHRUN, "distributed", r"rate +3\.(19|20|21)(.|\n)*Gathered \(1001, 50, 1\)"),
     ],
-    ids=["hierarchical", "stock", "torch", "distributed"],
+    ids=["hierarchical", "gp", "stock", "torch", "distributed"],
 )
 def test_example(launcher, example, expected, tmp_path):
     pytest.importorskip("arviz")

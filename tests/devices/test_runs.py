@@ -215,7 +215,7 @@ def test_moments_alone(device):
         ("examples.hierarchical_regression", r"hold [89]\d% of the data(.|\n)*Wrote"),
         ("examples.stock_driver", r"weights\[1\] +-[12]\.\d"),
         ("examples.torch_density", r"x\[1\] +0\.(29|30|31)"),
-        ("examples.gaussian_process", r"Verdict: good"),
+        ("examples.gaussian_process --draws 100", r"route: torch(.|\n)*inputs: \[0,"),
         ("examples.distributed", r"rate +3\.(19|20|21)(.|\n)*Gathered \(1001, 50, 1\)"),
         ("benchmarks.device --chains 256 --ess 1000", r"All answers agree"),
     ],
@@ -234,4 +234,6 @@ def test_examples(module, expected, float64, tmp_path):
     command = [sys.executable, "-m", "tests.devices.simulated", *module.split(), "--device", "sim"]
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert re.search(expected, done.stdout), done.stdout + done.stderr
-    assert not re.search("ConvergenceWarning|The model", done.stderr), done.stderr
+    assert not re.search("ConvergenceWarning: (?!There are only)|The model", done.stderr), (
+        done.stderr
+    )

@@ -64,6 +64,7 @@ class SingleChain:
         self._ahead: list[tuple[dict[str, Tensor], bool]] = []
         self._served = self._unbroken = 0
         self._divergences: list[int] = []
+        self._acceptance = float("nan")
         self._position = posterior.starts(self._ids)[0]
         self.initial_params = self._as_params(self._position[None])[0]
         self._last: Tensor | None = self._flat(self.initial_params)
@@ -145,6 +146,8 @@ class SingleChain:
         draws = max(1, min(4 * self._unbroken, _MOST_AHEAD, int(_LOOKAHEAD_SECONDS / seconds)))
         stretch = sampler.stretch(state, tuning, draws, max(self._steps, self._served))
         self._state, self._unbroken = sampler.after(state, stretch), self._unbroken + draws
+        counts = self._state.counts
+        self._acceptance = float(counts.accepted.sum() / counts.iterations.sum())
         positions = self._target.in_own_coordinates(stretch.draws[0], tuning)
         diverged = (stretch.statistics[0, :, 1] > 0).tolist()
         self._ahead = list(zip(self._as_params(positions), diverged, strict=True))[::-1]
@@ -185,12 +188,7 @@ class SingleChain:
         if self._warmup is None:
             return {}
         step_size = self._warmup.tuning.step_size
-        return {"step size": f"{step_size:.2e}", "acc. prob": f"{self._acceptance():.3f}"}
-
-    def _acceptance(self) -> float:
-        if self._state is None:
-            return float("nan")
-        return float(self._state.counts.accepted.sum() / self._state.counts.iterations.sum())
+        return {"step size": f"{step_size:.2e}", "acc. prob": f"{self._acceptance:.3f}"}
 
     def diagnostics(self) -> dict[str, Any]:
         problems: tuple[str, ...] = ()
@@ -201,6 +199,6 @@ class SingleChain:
         announce(problems)
         return {
             "divergences": list(self._divergences),
-            "acceptance rate": self._acceptance(),
+            "acceptance rate": self._acceptance,
             "warnings": list(problems),
         }

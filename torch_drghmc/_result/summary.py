@@ -119,11 +119,9 @@ def verdict(convergence: Mapping[str, Tensor], warnings: Sequence[str]) -> str:
     *sizes, (name, rhats) = convergence.items()
     known = [column[~column.isnan()] for column in (torch.cat([s for _, s in sizes]), rhats)]
     if not all(map(len, known)):
-        return "Verdict: too few draws to judge. Leave num_samples out, or raise it."
+        return "Verdict: too few draws to judge. Take more draws."
     ess, rhat = float(known[0].min()), float(known[1].max())
     figures = f"least ESS {ess:,.0f}, largest {'nested ' * (name != 'r_hat')}R-hat {rhat:.3f}"
     if ess >= GOOD_ESS and rhat <= GOOD_RHAT:
         return f"Verdict: good ({figures})."
-    return (
-        f"Verdict: no fault found, but too short ({figures}). Leave num_samples out, or raise it."
-    )
+    return f"Verdict: no fault found, but too short ({figures}). Take more draws."

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .. import _trees
 from .._density.density import Density
 from .._engine.chains import is_finite
 from .metric import diagonal_scale
@@ -46,17 +47,22 @@ def descend(density: Density, position: Tensor, max_passes: int) -> tuple[Tensor
 
 def climb(
     density: Density, position: Tensor, scale: Tensor, goal: float
-) -> tuple[Tensor, Tensor, int]:
+) -> tuple[Tensor, Tensor, Tensor]:
     """Uphill until the log density reaches ``goal`` or stalls. Also that, and the gradients."""
-    state, passes = _at(density, position), 1
-    while passes < _MOST_CLIMBS:
+    state, rows = _at(density, position), torch.arange(len(position), device=position.device)
+    height, gradients = state.log_prob, torch.ones_like(rows)
+    for _ in range(_MOST_CLIMBS // _CLIMBS_A_LOOK):
         before = state.log_prob
         for _ in range(_CLIMBS_A_LOOK):
             state = descent_pass(density, state, scale, state.log_prob < goal)
-        passes += _CLIMBS_A_LOOK
-        if not ((state.log_prob < goal) & (state.log_prob > before + _STALLED)).any():
+        position = position.index_copy(0, rows, state.position)
+        height = height.index_copy(0, rows, state.log_prob)
+        gradients[rows] += _CLIMBS_A_LOOK
+        rising = ((state.log_prob < goal) & (state.log_prob > before + _STALLED)).nonzero()[:, 0]
+        if not len(rising):
             break
-    return state.position, state.log_prob, passes
+        rows, state = _trees.mapped(lambda part, kept=rising: part[kept], (rows, state))
+    return position, height, gradients
 
 
 def _at(density: Density, position: Tensor) -> Descent:

@@ -65,7 +65,7 @@ def rescue(
         climbed, height, passes = climb(density, position[rows], scale, goal)
         position = position.index_copy(0, rows, climbed)
         restarted = restarted.index_copy(0, rows, height < goal - margin / 2)
-        gradients = gradients + lags * passes
+        gradients = gradients.index_copy(0, rows, passes)
     chosen = donors[restarted.cumsum(0) % len(donors)]
     return Rescue(torch.where(restarted[:, None], chosen, position), restarted, gradients)
 

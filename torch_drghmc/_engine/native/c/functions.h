@@ -143,6 +143,12 @@ INLINE T F(sigmoid_from_decay)(T x, T decay) {
   return choose(T, x >= 0, ALL(1), decay) / (decay + 1);
 }
 
+// log(exp(x) + exp(y)). Equal infinities have no gap.
+INLINE T F(log_of_sum)(T x, T y) {
+  T decay = F(decay_of)(choose(T, x == y, ALL(0), x - y));
+  return F(AT_LEAST)(x, y) + F(twice_atanh)(decay / (decay + 2), BY_TYPE(6, 16));
+}
+
 INLINE T F(sinusoid)(T x, int is_cosine) {
   T shifted = (is_cosine ? x * R(M_1_PI) + R(0.5) : x * R(M_1_PI)) + ROUNDER;
   T turns = is_cosine ? (shifted - ROUNDER) - R(0.5) : shifted - ROUNDER;

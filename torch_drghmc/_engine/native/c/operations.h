@@ -43,6 +43,7 @@
   X(decay_##T, T, T, none, none, decay_of_##T(a))                      \
   X(softplus_##T, T, T, T, none, softplus_from_decay_##T(a, b))        \
   X(sigmoid_##T, T, T, T, none, sigmoid_from_decay_##T(a, b))          \
+  X(logaddexp_##T, T, T, T, none, log_of_sum_##T(a, b))                \
   X(sin_##T, T, T, none, none, sinusoid_##T(a, 0))                     \
   X(cos_##T, T, T, none, none, sinusoid_##T(a, 1))                     \
   X(lgamma_##T, T, T, none, none, log_gamma_##T(a))                    \

@@ -134,11 +134,6 @@ def _floor_divide(a: Value, b: Value) -> Value:
     return ordinary.choose((exact / b).map("round"), a / b - signs_differ.to(a.dtype))
 
 
-def logaddexp(a: Value, b: Value) -> Value:
-    gap = a.equals(b).choose(0, (a - b).map("abs"))
-    return a.map("max", b) + softplus(-gap)
-
-
 def _times_log(x: Value, y: Value, logarithm: str) -> Value:
     return (x.equals(0) & y.equals(y)).choose(0, x * y.map(logarithm))
 
@@ -159,7 +154,7 @@ _BINARY: dict[str, Callable[[Value, Value], Value]] = {
     "fmod": _fmod,
     "remainder": _remainder,
     "floor_divide": _floor_divide,
-    "logaddexp": logaddexp,
+    "logaddexp": lambda a, b: a.map("logaddexp", b),
     "hypot": _hypot,
     "xlogy": lambda x, y: _times_log(x, y, "log"),
     "special_xlog1py": lambda x, y: _times_log(x, y, "log1p"),

@@ -11,7 +11,7 @@ import torch
 from ...._density.mapping import Unsupported
 from ..values import Value
 from .indexing import scatter
-from .pointwise import is_nan, logaddexp
+from .pointwise import is_nan
 from .rules import RULES, Context, lowers
 
 _LONGEST_SORT = 64  # Ranks take a comparison of every pair.
@@ -107,7 +107,7 @@ def _logsumexp(c: Context, x: Any, dims: Any, keepdim: bool = False) -> Value:
     dims = _dims(x, dims)
     if len(dims) == 1 and x.shape[dims[0]] == 2:
         pair = x.moved(dims[0], 0)
-        return logaddexp(pair[0], pair[1])
+        return pair[0].map("logaddexp", pair[1])
     top = x.largest(dims)
     top = (top.map("abs") < math.inf).choose(top, 0)
     return (x - top).map("exp").sum(dims).map("log") + top
@@ -172,7 +172,7 @@ def _logcumsumexp(c: Context, x: Value, dim: int) -> Value:
     x = x.moved(dim, 0)
     totals = [x[:1]]
     for index in range(1, x.shape[0]):
-        totals.append(logaddexp(totals[-1], x[index : index + 1]))
+        totals.append(totals[-1].map("logaddexp", x[index : index + 1]))
     return c.joined(totals, 0).moved(0, dim)
 
 
