@@ -5,7 +5,6 @@ import time
 import numpy as np
 
 from torch_drghmc import DRGHMC, MCMC
-from torch_drghmc._density import compilation
 from torch_drghmc._pyro.posterior import Posterior, isolated
 
 from . import cli, models
@@ -26,16 +25,10 @@ def seconds_per_call(function, duration=1.0):
 
 
 def bare_gradient(model, position):
-    """The compiled density alone, in the sampler's blocks."""
+    """The density alone, as written."""
     with isolated(0):
-        density = Posterior(DRGHMC(model), (), {}, None, {}, 0).density
-        graph, constants = density.traced.graph, density.traced.constants
-        blocks = position.tensor_split(-(-len(position) // density.block_size(position.device)))
-        free = [("chains",), *[()] * len(constants)]
-        function = compilation.compiled(
-            lambda *inputs: graph.forward(*inputs), [blocks[0], *constants], free, graph.code
-        )
-    return lambda: float([function(block, *constants) for block in blocks][-1][0][0])
+        density = Posterior(DRGHMC(model, reparameterize=False), (), {}, None, {}, 0).density
+    return lambda: float(density(position)[0][-1])
 
 
 def jax_gradient(target, position, posteriordb):
@@ -54,13 +47,13 @@ def jax_gradient(target, position, posteriordb):
 
 def measure(target, options):
     model = models.bound(target, options.posteriordb)
-    tuned = MCMC(DRGHMC(model, compile=True), 1, num_chains=64, seed=1, disable_progbar=True)
+    tuned = MCMC(DRGHMC(model), 1, num_chains=64, seed=1, disable_progbar=True)
     tuned.run()
     position = tuned.result.final_position.repeat(CHAINS // 64, 1)
     ours = seconds_per_call(bare_gradient(model, position))
 
     thinning = min(tuned.result.tuning["steps_per_sample"], 50)
-    kernel = DRGHMC(model, **tuned.result.tuning | {"compile": True, "steps_per_sample": thinning})
+    kernel = DRGHMC(model, **tuned.result.tuning | {"steps_per_sample": thinning})
     starts = tuned._model.coordinates.split(position)
     draws = max(2, round(2 / (thinning * (ours + 3e-4))))
     mcmc = MCMC(kernel, draws, 0, starts, CHAINS, seed=1, disable_progbar=True)

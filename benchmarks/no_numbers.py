@@ -1,4 +1,4 @@
-"""The run with no numbers on each target: ArviZ's verdict, and its cost against hand-picked sizes."""
+"""The run with no numbers on each target: ArviZ's verdict, and the cost over hand-picked sizes."""
 
 import time
 import warnings
@@ -50,7 +50,7 @@ def measure(target, seed, options):
         "rhat": table.r_hat.max(),
         "warnings": result.warnings,
         "gradients": int((result.num_grad_evals + result.num_warmup_grad_evals).sum()),
-        "by_hand": fewest_gradients(model, seed + 1) if is_easy else None,
+        "by_hand": fewest_gradients(model, seed) if is_easy else None,
     }
 
 

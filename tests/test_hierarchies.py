@@ -156,7 +156,10 @@ def test_any_centring_is_a_change_of_coordinates(back_end):
             jacobian = torch.autograd.functional.jacobian(
                 lambda z: posterior.model.locate(z, *centring).value, z[0]
             )
-    assert set(posterior.model.latents) - set(posterior.model.hierarchical) == {"scale", "mixed"}
+    assert set(posterior.model.latents) - set(posterior.model.treatment.hierarchical) == {
+        "scale",
+        "mixed",
+    }
     torch.testing.assert_close(located.value, points, rtol=1e-4, atol=1e-4)
     torch.testing.assert_close(log_prob - located.log_jacobian, expected, rtol=1e-4, atol=1e-4)
     torch.testing.assert_close(located.log_jacobian[0], jacobian.slogdet()[1], rtol=1e-4, atol=1e-4)

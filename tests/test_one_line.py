@@ -33,7 +33,7 @@ def test_no_numbers_pass_arvizs_checks(capsys):
     mcmc = one_line()
     table = arviz.summary(mcmc.to_arviz(), round_to="none")
     assert table.r_hat.max() <= 1.01 and table[["ess_bulk", "ess_tail"]].min(axis=None) >= 1000
-    assert mcmc.num_chains == len(mcmc.result.draws) and mcmc.result.num_samples < 500
+    assert mcmc.num_chains == len(mcmc.result.draws) and mcmc.num_samples < 500
     found = mcmc.diagnostics()["tau"]
     for name in ("ess_bulk", "ess_tail", "r_hat"):
         np.testing.assert_allclose(found[name], table[name]["tau"], rtol=1e-3)

@@ -22,7 +22,7 @@ def rounded_edges(model: BoundModel, rows: Tensor) -> list[str]:
     names = [
         name
         for name in model.latents
-        if not model.has_exact_edges(sites[name]) and _is_bounded(sites[name]["fn"])
+        if not model.treatment.has_exact_edges(sites[name]) and _is_bounded(sites[name]["fn"])
     ]
     if not names:
         return []

@@ -123,7 +123,10 @@ class MCMC(pyro.infer.MCMC):
     def run(self, *args: Any, **kwargs: Any) -> None:
         """Sample the model, called with these arguments."""
         kernel, options = self.kernel, self._options
-        options = replace(options, num_samples=self.num_samples, warmup_steps=self.warmup_steps)
+        # After a run that chose its own length, num_samples only reports it, as ArviZ expects.
+        if options.target_ess is None:
+            options = replace(options, num_samples=self.num_samples)
+        options = replace(options, warmup_steps=self.warmup_steps)
         args = tuple(arg.detach() if isinstance(arg, Tensor) else arg for arg in args)
         seed = choose_seed(options.seed)
         ranks = Ranks(options.process_group)
@@ -156,6 +159,8 @@ class MCMC(pyro.infer.MCMC):
                 tuning = run.state.warmup.tuning if run.state else None
                 kernel._report_on(target.coordinates, tuning)
         self._result, self._model = result, posterior.model
+        if options.target_ess is not None:
+            self.num_samples = result.num_samples
         # Discrete draws are made when asked for, from a stream that is this rank's own.
         self._discrete_seed = run.sampler.seed + 0x9E3779B9 * (1 + run.ranks.rank)
         self.transforms = {name: t.inv for name, t in posterior.transforms.items()}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from pyro import poutine
@@ -19,11 +19,12 @@ from .._density.mapping import FAILURES
 from .._kernel.centring import Centring, Located
 from .._layout import Layout
 from .._settings import check_names
-from . import observations, priors
+from . import observations
 from .dependence import Dependence
+from .devices import Colocation, on_device
 from .observations import Observations, outside_support
-from .placement import Colocation, on_device
-from .sites import Latent, Survey, first_value, is_latent, to_support
+from .placing import Placer, Treatment, imputed_sites
+from .sites import Latent, Survey, first_value, is_latent
 
 _SURVEY_ATTEMPTS = 50
 
@@ -57,14 +58,6 @@ class _Enough(Exception):
     """Ends a run of the model early."""
 
 
-class Placed(NamedTuple):
-    """What a run of the model makes of its latent sites."""
-
-    jacobians: list[Tensor]
-    stand_ins: dict[str, priors.Computed]
-    located: dict[str, Located]
-
-
 class BoundModel:
     """Sites lie in the flat vector in order of name.
 
@@ -81,6 +74,7 @@ class BoundModel:
     ) -> None:
         self.call = functools.partial(model, *args, **kwargs)
         self.given_transforms = transforms
+        self.treatment = Treatment(transforms)
         self.latents: dict[str, Latent] = {}
         self.observations = Observations({}, [])
         self._evaluator: TraceEinsumEvaluator | None = None
@@ -153,14 +147,15 @@ class BoundModel:
             if name not in dependence.supports or name in self.given_transforms
         }
         self.after_a_read = dependence.after_a_read
-        self.hierarchical = [
+        imputed = imputed_sites(self.prototype)
+        hierarchical = [
             name
             for name in dependence.hierarchical
             if name in self.latents
-            and name not in self.given_transforms
+            and name not in (*self.given_transforms, *imputed)
             and self.prototype.nodes[name]["value"].shape == self.latents[name].shape
-            and not self._is_imputed(self.prototype.nodes[name])
         ]
+        self.treatment = Treatment(self.given_transforms, hierarchical, imputed)
 
     def run(self, choose: Callable[[Any], Tensor], enumerate: bool = False) -> Any:
         """The trace with ``choose(site)`` at each continuous latent. Discrete ones are enumerated
@@ -191,99 +186,37 @@ class BoundModel:
 
     def trace_at(
         self, flat: Tensor, centring: Centring | None = None, enumerate: bool = False
-    ) -> tuple[Any, Placed]:
+    ) -> tuple[Any, Placer]:
         """At a point in the sampler's coordinates, which without ``centring`` are the model's."""
-        placed = Placed([], {}, {})
-        trace = self.run(self._placer(flat, centring, placed), enumerate)
+        placer = Placer(self.coordinates, self.latents, self.treatment, flat, centring)
+        trace = self.run(placer, enumerate)
         if missing := self.latents.keys() - trace.nodes.keys():
             raise RuntimeError(_CHANGING_SITES.format(", ".join(sorted(missing))))
-        return trace, placed
+        return trace, placer
 
     def locate(self, flat: Tensor, *centring: Tensor) -> Located:
-        placed = Placed([], {}, {})
-        place = self._placer(flat, Centring(*centring), placed)
+        placer = Placer(self.coordinates, self.latents, self.treatment, flat, Centring(*centring))
 
         def until_the_last(site: Any) -> Tensor:
-            value = place(site)
-            if len(placed.located) == len(self.hierarchical):
+            value = placer(site)
+            if len(placer.located) == len(self.treatment.hierarchical):
                 raise _Enough
             return value
 
         with suppress(_Enough):
             self.run(until_the_last)
-        sites = {
-            name: placed.located.get(name) or (free, free.new_zeros(()), free.new_ones(()), free)
-            for name, free in self.coordinates.split(flat).items()
-        }
-        columns = (
-            self.coordinates.join({n: s[k].expand(s[0].shape).to(flat) for n, s in sites.items()})
-            for k in range(4)
-        )
-        log_jacobian = sum(site.log_jacobian for site in placed.located.values())
-        return Located._make([*columns, torch.as_tensor(log_jacobian).to(flat)])
-
-    def _placer(
-        self, flat: Tensor, centring: Centring | None, placed: Placed
-    ) -> Callable[[Any], Tensor]:
-        points = self.coordinates.split(flat) if self.latents else {}
-        parts = [self.coordinates.split(part) for part in centring or ()]
-
-        def place(site: Any) -> Tensor:
-            name, distribution, log_prob = site["name"], site["fn"], None
-            free = points[name].to(self.latents[name].dtype)
-            if parts and name in self.hierarchical:
-                form = priors.location_and_scale(distribution)
-                if form is None:
-                    raise ValueError(f"Site {name!r} changes its family; use reparameterize=False.")
-                own = Centring(*(part[name].to(free.dtype) for part in parts))
-                located = placed.located[name] = own.located(free, *form[:3])
-                free = located.value.to(free.dtype)
-                log_prob = priors.from_standard(distribution, form, located.standard, free)
-                placed.jacobians.append(located.log_jacobian)
-            transform = to_support(site, self.given_transforms)
-            value = transform(free)
-            if self.has_exact_edges(site):
-                log_prob, jacobian = priors.from_unconstrained(distribution, free)
-                value = value.clamp(min=torch.finfo(value.dtype).tiny)
-            elif self._is_imputed(site):
-                jacobian = _unused_as_normal(
-                    site, free, transform.log_abs_det_jacobian(free, value)
-                )
-            else:
-                jacobian = transform.log_abs_det_jacobian(free, value)
-            placed.jacobians.append(jacobian.sum())
-            if log_prob is not None:
-                placed.stand_ins[name] = priors.Computed(distribution, log_prob)
-            return value
-
-        return place
-
-    def has_exact_edges(self, site: Any) -> bool:
-        return (
-            priors.has_exact_edges(site["fn"])
-            and site["name"] not in self.given_transforms
-            and not self._is_imputed(site)
-        )
-
-    def _is_imputed(self, site: Any) -> bool:
-        stem, marker, _ = site["name"].rpartition("_unobserved")
-        return (
-            bool(marker)
-            and f"{stem}_observed" in self.prototype.nodes
-            and isinstance(site["mask"], Tensor)
-            and site["fn"].batch_shape == self.prototype.nodes[site["name"]]["fn"].batch_shape
-        )
+        return placer.all_located()
 
     def log_prob(self, flat: Tensor, *centring: Tensor) -> Tensor:
         with self.on_device():
-            trace, placed = self.trace_at(flat, Centring(*centring) if centring else None, True)
+            trace, placer = self.trace_at(flat, Centring(*centring) if centring else None, True)
             if self.discrete and self._evaluator is None:
                 self._check_enumeration(trace)
                 self._evaluator = TraceEinsumEvaluator(trace, True, self.plate_nesting)
-            for name, stand_in in placed.stand_ins.items():
+            for name, stand_in in placer.stand_ins.items():
                 trace.nodes[name]["fn"] = stand_in
             total = self._evaluator.log_prob(trace) if self._evaluator else trace.log_prob_sum()
-            total = functools.reduce(torch.add, placed.jacobians, total)
+            total = functools.reduce(torch.add, placer.jacobians, total)
             for name in self.observations.moving:
                 outside = outside_support(trace.nodes[name])
                 if not self.discrete or outside.dim() <= self.plate_nesting:
@@ -345,11 +278,3 @@ def _like_the_data(trace: Any, device: torch.device | None) -> Tensor:
     device = next((t.device for t in tensors if t.device.type != "cpu"), device)
     dtype = functools.reduce(torch.promote_types, reals, torch.float32)
     return torch.empty(0, dtype=dtype, device=device or "cpu")
-
-
-def _unused_as_normal(site: Any, free: Tensor, jacobian: Tensor) -> Tensor:
-    """Pyro masks the entries that obs_mask has data for, and never uses them. They would be flat,
-    and so improper; a unit normal leaves the posterior as it is."""
-    mask = site["mask"].expand(site["fn"].batch_shape)
-    normal = -free.square().reshape(*mask.shape, -1).sum(-1) / 2
-    return torch.where(mask, jacobian.reshape(*mask.shape, -1).sum(-1), normal)

@@ -18,9 +18,6 @@ from .. import _threads
 from .._density.batching import Batched
 from .._density.density import Density, from_one_chain
 from .._density.lines import advice
-from .._density.mapping import FAILURES
-from .._density.recording import random_line
-from .._engine.chains import probe_points
 from .._engine.engine import runners
 from .._kernel.centring import Centring, Located
 from .._layout import Layout
@@ -30,9 +27,10 @@ from .._run.state import Target
 from .._settings import Settings, check_names
 from .._warmup.centring import Hierarchy
 from .._warnings import warn
+from .devices import on_device
 from .edges import rounded_edges
 from .model import BoundModel
-from .placement import on_device
+from .probing import check_deterministic, points_to_trace_at
 from .starts import Starts, flatten_params
 
 
@@ -114,8 +112,8 @@ class Posterior:
 
         self._starts = Starts(self.model, self.coordinates, self.like, kernel.init_strategy, seed)
         self._starts.give(*flatten_params(given, self.coordinates, self.like))
-        self._points = _points_to_trace_at(log_prob, self._starts, self.like)
-        _check_deterministic(log_prob, self._points[0])
+        self._points = points_to_trace_at(log_prob, self._starts, self.like)
+        check_deterministic(log_prob, self._points[0])
         self.back_ends = runners(kernel._settings, self.like.device)
         self.hierarchy, as_written = self._hierarchy(kernel._settings, warmup_steps)
         self.density: Density = from_one_chain(log_prob, self._points, self.back_ends, as_written)
@@ -131,11 +129,11 @@ class Posterior:
         """Also the centring with which the density is recorded, if it has one."""
         model, given = self.model, settings.fixed_centring(self.like)
         if given is None and not (
-            model and model.hierarchical and settings.learns_centring(warmup_steps)
+            model and model.treatment.hierarchical and settings.learns_centring(warmup_steps)
         ):
             return None, ()
         movable = torch.zeros(self.coordinates.size, dtype=torch.bool, device="cpu")
-        for name in model.hierarchical if model else ():
+        for name in model.treatment.hierarchical if model else ():
             self.coordinates.split(movable)[name].fill_(True)
         if model is None or (
             given and (given.moved.shape != movable.shape or given.moved.cpu()[~movable].any())
@@ -248,51 +246,3 @@ def _check_devices(params: Mapping[str, Tensor], data: list[Tensor]) -> None:
                 f"initial_params[{name!r}] is on {value.device}, but the data is on "
                 f"{devices.pop()}. Move them to one device."
             )
-
-
-def _points_to_trace_at(
-    log_prob: Callable[[Tensor], Tensor], starts: Starts, like: Tensor
-) -> Tensor:
-    """Points at which to trace and check the density, with a finite one first if there is any."""
-    ids, failure = torch.arange(3, device=like.device), None
-    points = fallback = None
-    for attempt in range(30 if starts.can_vary else 1):
-        points = probe_points(starts.propose(ids, attempt))
-        for index, point in enumerate(points):
-            try:
-                finite = log_prob(point).isfinite()
-            except FAILURES as error:
-                if not _is_numerical(error):
-                    raise
-                failure = error
-                continue
-            fallback = points.roll(-index, 0)
-            if finite:
-                return fallback
-    if fallback is None:
-        raise ValueError(f"Found no finite start: {failure}") from failure
-    return fallback
-
-
-def _is_numerical(error: BaseException | None) -> bool:
-    """Pyro rewraps errors from a site as ValueError, so the causes count too."""
-    while error is not None:
-        if isinstance(error, (torch.linalg.LinAlgError, ArithmeticError, AssertionError)):
-            return True
-        if any(text in str(error) for text in ("math domain", "to satisfy the constraint")):
-            return True
-        error = error.__cause__
-    return False
-
-
-def _check_deterministic(log_prob: Callable[[Tensor], Tensor], point: Tensor) -> None:
-    first, *others = (log_prob(point) for _ in range(3))
-    noise = 16 * torch.finfo(first.dtype).eps  # Sums on a GPU may differ in their order.
-    if not all(torch.isclose(first, other, rtol=noise, atol=0, equal_nan=True) for other in others):
-        line = random_line(lambda: log_prob(point))
-        raise ValueError(
-            "The log density is random: two runs at the same latent values differ"
-            + (f", and {line} draws random numbers" if line else "")
-            + ". This sampler needs it exact. Turn dropout off with .eval(), and make any other "
-            "noise a pyro.sample site."
-        )

@@ -18,9 +18,9 @@ from .._result.summary import GOOD_RHAT
 from .._settings import RunOptions
 from .state import Target
 
-# Kept draws are worth about 0.4 each, so an R-hat of 1.01 takes about 150 of them.
-_FIRST_FOR_RHAT, _FEWEST_DRAWS = 120, 20
-_FIRST_DRAWS_EACH = 1.5  # for each effective draw that is asked for
+# An R-hat of 1.01 takes 100 to 300 kept draws a chain.
+_FIRST_FOR_RHAT, _FEWEST_DRAWS = 100, 20
+_FIRST_DRAWS_EACH = 1.2  # for each effective draw that is asked for
 _MARGIN, _GROWTH = 1.1, (1.15, 4.0)
 # The cap, in multiples of the first try. It yields to the bytes, but not below the second figure.
 _CAP, _LEAST_CAP, _CAP_BYTES = 40, 4, 2**29
@@ -28,11 +28,14 @@ _CHUNK_ELEMENTS = 2**22
 
 
 def pick_chains(target: Target, target_ess: float, ranks: int) -> int:
-    """R-hat needs long chains whatever their number, so as few as keep the back end busy."""
+    """R-hat needs long chains whatever their number, so as few as keep the back end busy.
+
+    Twelve nearly fill the native engine's lanes, and an easy posterior needs no more.
+    """
     density, like, width = target.density, target.like, target.outputs.size
     if density.rowwise:
         return max(4, ranks)
-    busy = 1024 if like.device.type != "cpu" else 16 if runs_natively(density) else 64
+    busy = 1024 if like.device.type != "cpu" else 12 if runs_natively(density) else 64
     chains = min(max(busy, 2 ** int(math.log2(max(1, target_ess / 200)))), max(busy, 256))
     while (
         chains > 16 and chains * 4 * _FIRST_FOR_RHAT * width * like.element_size() > 2 * _CAP_BYTES

@@ -45,24 +45,21 @@ def descend(density: Density, position: Tensor, max_passes: int) -> tuple[Tensor
     return state.position, passes + 1
 
 
-def climb(
-    density: Density, position: Tensor, scale: Tensor, goal: float
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Uphill until the log density reaches ``goal`` or stalls. Also that, and the gradients."""
+def climb(density: Density, position: Tensor, scale: Tensor, goal: float) -> tuple[Tensor, Tensor]:
+    """Uphill until the log density reaches ``goal`` or stalls. Also the gradients that it took."""
     state, rows = _at(density, position), torch.arange(len(position), device=position.device)
-    height, gradients = state.log_prob, torch.ones_like(rows)
+    gradients = torch.ones_like(rows)
     for _ in range(_MOST_CLIMBS // _CLIMBS_A_LOOK):
         before = state.log_prob
         for _ in range(_CLIMBS_A_LOOK):
             state = descent_pass(density, state, scale, state.log_prob < goal)
         position = position.index_copy(0, rows, state.position)
-        height = height.index_copy(0, rows, state.log_prob)
         gradients[rows] += _CLIMBS_A_LOOK
         rising = ((state.log_prob < goal) & (state.log_prob > before + _STALLED)).nonzero()[:, 0]
         if not len(rising):
             break
         rows, state = _trees.mapped(lambda part, kept=rising: part[kept], (rows, state))
-    return position, height, gradients
+    return position, gradients
 
 
 def _at(density: Density, position: Tensor) -> Descent:

@@ -87,16 +87,8 @@ class Repairs:
         return state._replace(chains=state.chains._replace(position=angles.folded(position, found)))
 
     def _rescued(self, state: WarmupState, window: Window, panel_size: int) -> WarmupState:
-        assert window.log_prob is not None and window.squared_force is not None
-        found = rescue(
-            self._engine.density_under(state.tuning),
-            state.chains,
-            state.tuning.metric.scale,
-            window.log_prob / window.rounds,
-            window.squared_force / window.rounds,
-            panel_size,
-            self._ranks,
-        )
+        density = self._engine.density_under(state.tuning)
+        found = rescue(density, state.chains, state.tuning.metric, window, panel_size, self._ranks)
         if found is None:
             return state
         return state._replace(

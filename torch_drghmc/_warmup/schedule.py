@@ -250,7 +250,9 @@ class Warmup:
         chains = state.chains
         if self.hierarchy and tuning.centring is not state.tuning.centring:
             moved = self.hierarchy.moved(chains.position, state.tuning.centring, tuning.centring)
-            chains = chains._replace(position=moved)
+            # A scale so extreme that it overflows has no place in the new coordinates.
+            placed = moved.isfinite().all(-1, keepdim=True)
+            chains = chains._replace(position=torch.where(placed, moved, moved.nanmedian(0).values))
         return state._replace(
             chains=chains.evaluated(self.engine.density_under(tuning), tuning.metric),
             tuning=tuning,

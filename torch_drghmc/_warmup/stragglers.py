@@ -10,9 +10,11 @@ from torch import Tensor
 
 from .._density.density import Density
 from .._engine.chains import Chains
+from .._kernel.metric import Metric
 from .._ranks import Ranks
 from .consistency import ROUGH, roughness
 from .descent import climb
+from .state import Window
 
 _LEADERS = 0.98  # the quantile of the chains that the others are held against
 _NEGLIGIBLE = 12  # nats
@@ -26,21 +28,18 @@ class Rescue(NamedTuple):
 
 
 def rescue(
-    density: Density,
-    chains: Chains,
-    scale: Tensor,
-    log_prob: Tensor,
-    squared_force: Tensor,
-    panel_size: int,
-    ranks: Ranks,
+    density: Density, chains: Chains, metric: Metric, window: Window, panel_size: int, ranks: Ranks
 ) -> Rescue | None:
     """From the window's means for each chain. None if no chain of any rank lags.
 
     A low density alone is no reason, since a wide mode or a funnel's mouth has one. So the local
     mass must be negligible too, with the local width taken from the size of the gradient. A chain
-    that lags then climbs. Only if it cannot catch up is it in a negligible mode, and restarted.
+    that lags then climbs. If it comes to rest far behind, it is in a negligible mode, and is
+    restarted. One that is only slow has until the opening is over.
     """
+    assert window.log_prob is not None and window.squared_force is not None
     position = chains.position
+    log_prob, squared_force = window.log_prob / window.rounds, window.squared_force / window.rounds
     log_mass = log_prob - squared_force.clamp(1e-30, 1e30).log().sum(-1) / 2
     scores = torch.stack([log_prob, log_mass], -1)
     panel = ranks.rows(scores[:panel_size])
@@ -62,9 +61,12 @@ def rescue(
     restarted = torch.zeros_like(lags)
     if len(rows):
         goal = float(panel[leads, 0].median())
-        climbed, height, passes = climb(density, position[rows], scale, goal)
+        climbed, passes = climb(density, position[rows], metric.scale, goal)
+        height, gradient = density(climbed)
+        at_rest = metric.force(gradient).square().sum(-1) < dim
         position = position.index_copy(0, rows, climbed)
-        restarted = restarted.index_copy(0, rows, height < goal - margin / 2)
+        is_lost = (height < goal - margin / 2) & (at_rest | window.judged)
+        restarted = restarted.index_copy(0, rows, is_lost)
         gradients = gradients.index_copy(0, rows, passes)
     chosen = donors[restarted.cumsum(0) % len(donors)]
     return Rescue(torch.where(restarted[:, None], chosen, position), restarted, gradients)

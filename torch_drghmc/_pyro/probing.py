@@ -1,0 +1,61 @@
+"""First calls of a log density: where it can be recorded, and whether it is a function at all."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._density.mapping import FAILURES
+from .._density.recording import random_line
+from .._engine.chains import probe_points
+from .starts import Starts
+
+
+def points_to_trace_at(
+    log_prob: Callable[[Tensor], Tensor], starts: Starts, like: Tensor
+) -> Tensor:
+    """Points at which to trace and check the density, with a finite one first if there is any."""
+    ids, failure = torch.arange(3, device=like.device), None
+    points = fallback = None
+    for attempt in range(30 if starts.can_vary else 1):
+        points = probe_points(starts.propose(ids, attempt))
+        for index, point in enumerate(points):
+            try:
+                finite = log_prob(point).isfinite()
+            except FAILURES as error:
+                if not _is_numerical(error):
+                    raise
+                failure = error
+                continue
+            fallback = points.roll(-index, 0)
+            if finite:
+                return fallback
+    if fallback is None:
+        raise ValueError(f"Found no finite start: {failure}") from failure
+    return fallback
+
+
+def _is_numerical(error: BaseException | None) -> bool:
+    """Pyro rewraps errors from a site as ValueError, so the causes count too."""
+    while error is not None:
+        if isinstance(error, (torch.linalg.LinAlgError, ArithmeticError, AssertionError)):
+            return True
+        if any(text in str(error) for text in ("math domain", "to satisfy the constraint")):
+            return True
+        error = error.__cause__
+    return False
+
+
+def check_deterministic(log_prob: Callable[[Tensor], Tensor], point: Tensor) -> None:
+    first, *others = (log_prob(point) for _ in range(3))
+    noise = 16 * torch.finfo(first.dtype).eps  # Sums on a GPU may differ in their order.
+    if not all(torch.isclose(first, other, rtol=noise, atol=0, equal_nan=True) for other in others):
+        line = random_line(lambda: log_prob(point))
+        raise ValueError(
+            "The log density is random: two runs at the same latent values differ"
+            + (f", and {line} draws random numbers" if line else "")
+            + ". This sampler needs it exact. Turn dropout off with .eval(), and make any other "
+            "noise a pyro.sample site."
+        )
