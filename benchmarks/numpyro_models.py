@@ -63,6 +63,19 @@ def sparse_gp(x, y):
     numpyro.sample("obs", dist.MultivariateNormal(jnp.zeros_like(y), covariance), obs=y)
 
 
+def arma(y):
+    mu, sigma = (
+        numpyro.sample("mu", dist.Normal(0, 10)),
+        numpyro.sample("sigma", dist.HalfCauchy(2.5)),
+    )
+    phi, theta = (numpyro.sample(name, dist.Normal(0, 2)) for name in ("phi", "theta"))
+
+    def step(mean, value):
+        return mu + phi * value + theta * (value - mean), mean
+
+    numpyro.sample("obs", dist.Normal(lax.scan(step, mu + phi * mu, y)[1], sigma), obs=y)
+
+
 def logistic(x, y):
     beta = numpyro.sample("beta", dist.Normal(0, 1).expand([x.shape[1]]))
     numpyro.sample("obs", dist.Bernoulli(logits=x @ beta), obs=y)

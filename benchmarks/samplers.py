@@ -7,24 +7,19 @@ its draws are too few to judge. Its compilation is counted as set-up. Imports ar
 import functools
 import os
 import time
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from . import cli, references
+from . import cli, data, references
 from .verdict import judge
 
 CORES = os.cpu_count()
+STAN = Path(__file__).parent / "stan"
 WARMUP = 500
-LONG_RUNS = {
-    "funnel": (256, 160),
-    "kidiq": (1024, 1000),
-    "diamonds": (1024, 300),
-    "logistic": (1024, 200),
-    "normal100": (1024, 100),
-    "item_response": (256, 160),
-    "stochastic_volatility": (256, 40),
-}  # chains and draws
+RATE_ESS = {"funnel": 10**5, "eight_schools": 10**5, "kidiq": 10**5, "item_response": 4000}
+RATE_ESS |= {"stochastic_volatility": 1000}  # of the run that gives our rate; otherwise 30,000
 ENSEMBLE = 128  # chains for BlackJAX
 
 
@@ -69,10 +64,9 @@ def drghmc(target, options, long):
     from . import models
 
     cli.use_device(options)
-    chains, draws = LONG_RUNS.get(target, (1024, 40)) if long else (64, 50)
-    # A long run compiles by default. Asking for it measures that rate without the long wait.
-    kernel = DRGHMC(models.bound(target, options.posteriordb), compile=long or "auto")
-    mcmc = MCMC(kernel, draws, num_chains=chains, seed=options.seed, disable_progbar=True)
+    kernel = DRGHMC(models.bound(target, options.posteriordb))
+    sizes = {"target_ess": RATE_ESS.get(target, 30_000), "num_chains": 64} if long else {}
+    mcmc = MCMC(kernel, seed=options.seed, disable_progbar=True, **sizes)
     _, seconds = _timed(mcmc.run)
     sampling = mcmc.result.seconds["sampling"]
     return Measured(mcmc.result.draws.double().cpu().numpy(), seconds - sampling, sampling)
@@ -110,16 +104,12 @@ def pyro_nuts(target, options):
 
 
 def _jax(options, fused):
-    """One host device a core, and a cache of compiled code, as we have."""
+    """One host device a core."""
     os.environ["XLA_FLAGS"] = f"--xla_force_host_platform_device_count={CORES}"
     if fused:
         cli.fuse_jax_loops()
     import jax
 
-    jax.config.update(
-        "jax_compilation_cache_dir", os.path.join(os.environ["BENCHMARK_CACHE"], "jax")
-    )
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     return jax
 
 
@@ -236,9 +226,40 @@ def nutpie_nuts(target, options, low_rank):
     return Measured(references.flatten(samples), setup, seconds - short_seconds)
 
 
+def stan_nuts(target, options, metric, centred):
+    """Stan's own NUTS, through stanli, in float64."""
+    import stanli
+
+    source, arrays = STAN / f"{target}.stan", data.load(target, options.posteriordb)
+    if not centred and "centred" not in source.read_text():
+        raise SystemExit("it has only one form")
+    shape = arrays.get("x", arrays.get("y", np.zeros(1))).shape
+    given = {name: a.astype(int) if np.isin(a, (0, 1)).all() else a for name, a in arrays.items()}
+    given |= {"centred": int(centred), "rows": shape[0], "columns": shape[-1]}
+    model, set_up = _timed(lambda: stanli.Model(stan_file=str(source), data=given))
+
+    def run(draws):
+        sizes = {"chains": CORES, "warmup": WARMUP, "samples": draws}
+        return model.sample(**sizes, seed=options.seed, metric=metric, refresh=0)
+
+    # It cannot continue a run, so sampling is the difference of two runs with the same warm-up.
+    _, short_seconds = _timed(lambda: run(1))
+    draws = int(np.clip(2 * WARMUP * options.seconds / short_seconds, 2 * WARMUP, 50_000))
+    fit, seconds = _timed(lambda: run(draws))
+    samples = {name: fit.draws(name) for name in fit.variables if not name.startswith("raw")}
+    return Measured(references.flatten(samples), set_up + short_seconds, seconds - short_seconds)
+
+
 SAMPLERS = {
     "drghmc": functools.partial(drghmc, long=True),
     "drghmc_short": functools.partial(drghmc, long=False),
+    **{
+        f"stan_{metric}{'' if centred else '_noncentred'}": functools.partial(
+            stan_nuts, metric=f"{metric}_e", centred=centred
+        )
+        for metric in ("diag", "dense")
+        for centred in (True, False)
+    },
     "numpyro_diag": functools.partial(numpyro_nuts, dense=False),
     "numpyro_dense": functools.partial(numpyro_nuts, dense=True),
     "nutpie_diag": functools.partial(nutpie_nuts, low_rank=False),

@@ -1,6 +1,7 @@
 """Side by side with the fastest samplers. Each run is a process of its own, with a time limit."""
 
 import argparse
+import functools
 import json
 import os
 import resource
@@ -17,10 +18,10 @@ from .verdict import judge
 
 TARGETS = (
     "funnel", "eight_schools", "kidiq", "diamonds", "logistic", "normal100", "item_response",
-    "stochastic_volatility",
+    "stochastic_volatility", "arma",
 )  # fmt: skip
-RATE_ONLY = "drghmc"  # Its set-up is not reported, so it may use the ordinary cache.
-FAMILIES = ("drghmc", "numpyro", "nutpie", "blackjax", "pyro")
+RATE_ONLY = "drghmc"  # a long run; "drghmc_short" has no numbers, and gives the time to ESS 1,000
+FAMILIES = ("drghmc", "stan", "numpyro", "nutpie", "blackjax", "pyro")
 
 
 def work(options):
@@ -28,26 +29,27 @@ def work(options):
     (target,), (sampler,) = options.targets, options.samplers
     draws, setup, sampling = SAMPLERS[sampler](target, options)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    record = {"setup": setup, "sampling": sampling, "peak_gb": peak}
+    record = {
+        "whole": sampler == "drghmc_short",
+        "setup": setup,
+        "sampling": sampling,
+        "peak_gb": peak,
+    }
     print(
         json.dumps(record | judge(draws, target, options.posteriordb), default=lambda v: v.item())
     )
 
 
-def launch(target, sampler, options, cold):
+def launch(target, sampler, options):
     cache = (cli.out(options) / "caches" / f"{target}-{sampler}").resolve()
-    if cold:
-        shutil.rmtree(cache, ignore_errors=True)
+    shutil.rmtree(cache, ignore_errors=True)
     if sampler.startswith("nutpie"):
         # PyTensor's library of operations is built once on a machine, whatever the model.
         cache = cache.parent / "nutpie"
     environment = os.environ | {
-        "BENCHMARK_CACHE": str(cache),
         "NUMBA_CACHE_DIR": str(cache / "numba"),
         "PYTENSOR_FLAGS": f"base_compiledir={cache / 'pytensor'}",
     }
-    if sampler != RATE_ONLY:
-        environment["TORCHINDUCTOR_CACHE_DIR"] = str(cache / "torch")
     command = [sys.executable, "-m", "benchmarks.speed", *sys.argv[1:], "--worker"]
     command += ["--targets", target, "--samplers", sampler]
     try:
@@ -66,27 +68,24 @@ def rate(run):
 
 
 def to_1000(run):
-    """Set-up, and sampling at the measured rate."""
-    return run["setup"] + 1000 / rate(run)
+    """Our whole run with no numbers; a peer's set-up, and sampling at its measured rate."""
+    return run["setup"] + (run["sampling"] if run["whole"] else 1000 / rate(run))
 
 
 def usable(run):
-    return run is not None and "failed" not in run and not run["biased"] and run["mixed"]
+    return "failed" not in run and not run["biased"] and run["mixed"]
 
 
 def print_runs(runs):
-    columns = ("error", "ESS/s", "s to ESS 1,000: cold", "warm", "peak GB")
+    columns = ("error", "ESS/s", "s to ESS 1,000", "peak GB")
     cli.print_row("target", "sampler", *columns, header=True)
-    for (target, sampler), (cold, warm) in runs.items():
-        run = warm or cold
+    for (target, sampler), run in runs.items():
         if "failed" in run:
-            cli.print_row(target, sampler, run["failed"], "", "", "", "")
+            cli.print_row(target, sampler, run["failed"], "", "", "")
             continue
-        error, figures = f"{run['error']:.2g}", ["", "", ""]
+        error, figures = f"{run['error']:.2g}", ["", ""]
         if usable(run):
-            timed = [usable(r) and sampler != RATE_ONLY for r in (cold, warm)]
-            times = [to_1000(r) if t else None for r, t in zip((cold, warm), timed, strict=True)]
-            figures = map(rounded, (max(rate(r) for r in (cold, warm) if usable(r)), *times))
+            figures = map(rounded, (rate(run), sampler != RATE_ONLY and to_1000(run)))
         else:
             error += ", biased" if run["biased"] else ", not mixed"
         cli.print_row(target, sampler, error, *figures, f"{run['peak_gb']:.1f}")
@@ -100,9 +99,9 @@ def report(runs, options):
     def best(family, score):
         """For each target, over the family's settings."""
         scores = {target: [] for target in options.targets}
-        for (target, sampler), (cold, warm) in runs.items():
+        for (target, sampler), run in runs.items():
             counts = sampler.startswith(family) and (score is rate or sampler != RATE_ONLY)
-            scores[target] += [score(run) for run in (cold, warm) if counts and usable(run)]
+            scores[target] += [score(run)] if counts and usable(run) else []
         return [max(found, default=None) for found in scores.values()]
 
     print_runs(runs)
@@ -121,7 +120,7 @@ def plot(rates, options):
     import matplotlib.pyplot as plt
 
     figure, axes = plt.subplots(figsize=(8, 4.2), layout="constrained")
-    for (family, values), marker in zip(rates.items(), "osD^v", strict=True):
+    for (family, values), marker in zip(rates.items(), "osD^vP", strict=True):
         axes.plot(
             [v or np.nan for v in values], options.targets, marker, label=family, markersize=8
         )
@@ -140,13 +139,7 @@ def main():
     parser.add_argument("--samplers", nargs="+", default=list(SAMPLERS), choices=list(SAMPLERS))
     parser.add_argument("--seconds", type=float, default=4, help="the least that a peer samples")
     parser.add_argument("--limit", type=float, default=300, help="seconds for one run")
-    parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument(
-        "--warm",
-        nargs="*",
-        default=["drghmc_short", "numpyro"],
-        help="rerun these with their cache",
-    )
+    parser.add_argument("--seed", type=int, default=11)
     parser.add_argument("--report", action="store_true", help="of the runs in --out; start none")
     parser.add_argument("--worker", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
@@ -155,20 +148,11 @@ def main():
     runs = {}
     for target in options.targets:
         for sampler in options.samplers:
-
-            def run(cache, target=target, sampler=sampler):
-                name = f"speed-{target}-{sampler}-{cache}"
-                if options.report and not (cli.out(options) / f"{name}.json").exists():
-                    return {"failed": "not run"} if cache == "cold" else None
+            name = f"speed-{target}-{sampler}-{options.seed}"
+            if not options.report or (cli.out(options) / f"{name}.json").exists():
                 print(name, end=" " * 20 + "\r", file=sys.stderr, flush=True)
-                return cli.recorded(
-                    options, name, lambda: launch(target, sampler, options, cache == "cold")
-                )
-
-            cold = run("cold")
-            # No cache can rescue a setting that needs ten minutes.
-            again = sampler.startswith(tuple(options.warm)) and usable(cold) and to_1000(cold) < 600
-            runs[target, sampler] = cold, run("warm") if again else None
+                compute = functools.partial(launch, target, sampler, options)
+                runs[target, sampler] = cli.recorded(options, name, compute)
     report(runs, options)
 
 

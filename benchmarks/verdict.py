@@ -5,7 +5,7 @@ import numpy as np
 from . import references
 
 # The mass of a neck, which moments in units of sd can miss: column, bound and truth.
-NECKS = {"funnel": (0, -5, 0.0478), "eight_schools": (1, 0.5, 0.097)}
+NECKS = {"funnel": (0, -5, 0.0478), "eight_schools": (1, 0.5, 0.101)}
 
 
 def judge(draws, target, posteriordb):

@@ -21,7 +21,7 @@ from .state import Target
 # An R-hat of 1.01 takes 100 to 300 kept draws a chain.
 _FIRST_FOR_RHAT, _FEWEST_DRAWS = 100, 20
 _FIRST_DRAWS_EACH = 1.2  # for each effective draw that is asked for
-_MARGIN, _GROWTH = 1.1, (1.15, 4.0)
+_MARGIN, _GROWTH, _GROWTH_FOR_RHAT = 1.1, (1.15, 4.0), 1.3
 # The cap, in multiples of the first try. It yields to the bytes, but not below the second figure.
 _CAP, _LEAST_CAP, _CAP_BYTES = 40, 4, 2**29
 _CHUNK_ELEMENTS = 2**22
@@ -73,7 +73,10 @@ class Goal:
         return max(self.ess / max(standing.ess, 1e-9), excess)
 
     def next_try(self, drawn: int, standing: Standing) -> int:
-        growth = min(max(_MARGIN * self.shortfall(standing), _GROWTH[0]), _GROWTH[1])
+        assert self.ess is not None
+        # R-hat is a noisy guide to how far there is to go.
+        most = max(_GROWTH_FOR_RHAT, min(_MARGIN * self.ess / max(standing.ess, 1e-9), _GROWTH[1]))
+        growth = min(max(_MARGIN * self.shortfall(standing), _GROWTH[0]), most)
         return min(self.cap, math.ceil(drawn * growth))
 
     def missed(self, standing: Standing, name: Callable[[int], str]) -> str:
