@@ -94,6 +94,15 @@ def test_an_operation_that_the_engine_lacks_goes_to_torch():
     assert_normal(result.draws, 0.0, 1.0)
 
 
+def test_a_convolution_is_batched():
+    def log_prob(x):
+        return normal(torch.nn.functional.conv1d(torch.eye(3)[:, None], x[:, None])[..., 0].T)
+
+    result = quiet_sample(log_prob, torch.randn(128, 3))
+    assert result.route == "torch"
+    assert_normal(result.draws, 0.0, 1.0)
+
+
 def test_torch_compile_serves_on_request_where_the_engine_cannot(monkeypatch):
     compile, calls = torch.compile, []
 

@@ -186,7 +186,13 @@ WITH_GRADIENTS = {
     },
     **{name: EVERYWHERE[name] for name in ("constant indices", "varying indices")},
     "fused": lambda a, b: [a * b + 1, (a + 1) * b - a, a - (b + 1) * a, a + -b, a - -b],
-    "diagonal": lambda a, b: [a.diagonal(), aten.silu_backward(a.detach(), b.detach())],
+    "diagonal": lambda a, b: [
+        a.diagonal(),
+        b.diag(1),
+        F.mse_loss(a, b),
+        F.mse_loss(a, b, reduction="sum"),
+        aten.silu_backward(a.detach(), b.detach()),
+    ],
     "ternary": lambda a, b: [a.addcmul(a, b, value=2), a.addcdiv(a, b.exp()), a.lerp(b, a)],
     "alpha": lambda a, b: [a.add(b, alpha=2), a.sub(b, alpha=3), a.round(decimals=1)],
     "rounded division": lambda a, b: (

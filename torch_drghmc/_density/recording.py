@@ -128,7 +128,8 @@ class Recorder(Mode):
         elif isinstance(result, (list, tuple)):
             if "unique" in op.__name__:
                 raise Untraceable(f"{user_line()} makes a shape depend on a latent value")
-            node = graph.operation(op, args, kwargs, tuple(result[0].shape) if result else (), None)
+            shape = next((tuple(part.shape) for part in instances(Tensor, result)), ())
+            node = graph.operation(op, args, kwargs, shape, None)
             for index, part in enumerate(result):
                 if isinstance(part, Tensor):
                     item = graph.add(operator.getitem, (node, index), part.shape, part.dtype)

@@ -27,8 +27,28 @@ def _cross_entropy(
 ) -> Any:
     if weight is not None or pos_weight is not None:
         return NotImplemented
-    losses = _softplus(logits) - logits * target
-    return (losses, losses.mean(), losses.sum())[reduction] if reduction else losses
+    return _reduced(_softplus(logits) - logits * target, reduction)
+
+
+def _reduced(losses: Tensor, reduction: int) -> Tensor:
+    return losses.mean() if reduction == 1 else losses.sum() if reduction else losses
+
+
+def _squared_error(x: Tensor, target: Tensor, reduction: int = 1) -> Tensor:
+    return _reduced((x - target) * (x - target), reduction)
+
+
+def _squared_error_gradient(gradient: Tensor, x: Tensor, target: Tensor, reduction: int) -> Tensor:
+    return gradient * (x - target) * (2 / x.numel() if reduction == 1 else 2)
+
+
+def _embedding_gradient(
+    gradient: Tensor, index: Tensor, count: int, padding: int, by_frequency: bool
+) -> Any:
+    if padding >= 0 or by_frequency:
+        return NotImplemented
+    rows = gradient.reshape(-1, gradient.shape[-1])
+    return rows.new_zeros(count, rows.shape[1]).index_add(0, index.reshape(-1), rows)
 
 
 def _log_sigmoid(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -72,6 +92,10 @@ def _power(x: Tensor, exponent: float) -> Any:
 
 REWRITES: dict[Any, Callable[..., Any]] = {
     aten.binary_cross_entropy_with_logits.default: _cross_entropy,
+    aten.mse_loss.default: _squared_error,
+    aten.mse_loss_backward.default: _squared_error_gradient,
+    aten.embedding_dense_backward.default: _embedding_gradient,
+    aten.diagonal_copy.default: lambda x, *args: x.diagonal(*args).clone(),
     aten.log_sigmoid_forward.default: _log_sigmoid,
     aten.log_sigmoid_backward.default: _log_sigmoid_gradient,
     aten.special_log_ndtr.default: _log_normal_cdf,

@@ -36,13 +36,14 @@ _LONGEST_STEP = 64  # what one of the user's warmup_steps may take, as a traject
 # What a judged window must show. Lags are in rounds, and spacings in iterations a round.
 _SETTLED_LAG, _LAST_CHANCE_LAG = 4, 8
 _STEADY_DRIFT = 0.05  # in sds
-_ACCEPTANCE_SLACK = 0.08
+_ACCEPTANCE_SLACK, _DAMPING_SLACK = 0.08, 1.6
 _WORTH_A_WINDOW = 1.4  # the gain expected of a new metric or centring
 _LATE_SPACING = 16  # from here on, imperfect tuning is not worth another window
 _SUSPECT_SPACING = 8  # from here on, slowness may come from a wrong gradient
 _SPLIT_SPACING = 40  # groups that stay apart through a window this slow are separate modes
 _FAIR_ACCEPTANCE = (0.4, 0.99)  # outside this the step size adapts even in a judged window
 _GROWTH, _FAST_GROWTH = 1.5, 2.0  # of the spacing, from one judged window to the next
+_LAST_REPEATED = len(OPENING_SPACINGS) + 4  # the number of a window
 _UNMIXED_STEPS_PER_SAMPLE = 32
 _PANEL_CHAINS, _PANEL_ELEMENTS = 256, 2**20
 
@@ -185,7 +186,10 @@ class Warmup:
 
         if self.settings.step_size is None:
             retuned = retuned._replace(step_size=next_step_size(frozen.step_size, acceptance))
-        spacing = math.ceil(window.spacing * (_FAST_GROWTH if lag > _LAST_CHANCE_LAG else _GROWTH))
+        growth = _FAST_GROWTH if lag > _LAST_CHANCE_LAG else _GROWTH
+        if lag <= _SETTLED_LAG / 2 and window.number < _LAST_REPEATED:
+            growth = 1  # The window was long enough, and only the tuning was not.
+        spacing = math.ceil(window.spacing * growth)
         # A window that would leave too little for another takes all that is left.
         room = (state.budget - state.iterations) // window.rounds
         following = Window(window.number + 1, room if room < 2.2 * spacing else spacing)
@@ -201,6 +205,8 @@ class Warmup:
             self.settings.step_size is not None
             or abs(acceptance - TARGET_ACCEPTANCE) < _ACCEPTANCE_SLACK
         )
+        # Chains that lagged in the last window made the posterior look wide, and the damping low.
+        tuned = tuned and verdict.tuning.damping < _DAMPING_SLACK * state.tuning.damping
         tuned = (tuned and verdict.gain < _WORTH_A_WINDOW) or window.spacing > _LATE_SPACING
         settled = steady and tuned and lag <= _SETTLED_LAG
 
