@@ -10,7 +10,7 @@ import torch
 
 from torch_drghmc import DRGHMC, MCMC, sample
 
-from . import cli, models
+from . import cli, models, references
 
 
 def gamma_and_beta():
@@ -27,23 +27,11 @@ def heavy_tailed():
     pyro.sample("x", dist.StudentT(5.0, 3.0, torch.tensor([0.1, 1.0, 10.0])).to_event(1))
 
 
-def eight_schools_means():
-    """By quadrature over tau, with mu and theta integrated out."""
-    y, error = (part.double() for part in models.bound("eight_schools").keywords.values())
-    tau = (torch.arange(200_000, dtype=torch.float64)[:, None] + 0.5) / 1000
-    precision = 1 / (error**2 + tau**2)
-    mu_precision = 1 / 25 + precision.sum(1, keepdim=True)
-    mu = (precision * y).sum(1, keepdim=True) / mu_precision
-    evidence = (precision.log() - precision * y**2).sum(1, keepdim=True) - mu_precision.log()
-    weight = ((evidence + mu_precision * mu**2) / 2 - (1 + tau**2 / 25).log()).softmax(0)
-    values = torch.cat([mu, tau, (y * tau**2 + mu * error**2) * precision], 1)
-    return (weight * values).sum(0).tolist()
-
-
 def exact_targets():
     """Each model, and the means of its first coordinates. The funnel's y are too heavy-tailed."""
+    means = list(references.eight_schools_means().values())
     return {
-        "eight_schools": (models.bound("eight_schools"), eight_schools_means()),
+        "eight_schools": (models.bound("eight_schools"), np.concatenate(means[:3])),
         "funnel": (models.funnel, [0.0]),
         "banana": (models.banana, [1.0, 2.0]),
         "gamma_and_beta": (gamma_and_beta, [0.5, 1.5, 0.4, 1 / 7]),

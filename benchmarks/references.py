@@ -64,6 +64,20 @@ def _gaussian(mean, sd):
     return _exact(mean, mean**2 + sd**2, mean**4 + 6 * mean**2 * sd**2 + 3 * sd**4)
 
 
+def eight_schools_means():
+    """By quadrature over tau, with mu and theta integrated out. "neck" is P(tau < 0.5)."""
+    y, error = load("eight_schools").values()
+    tau = (np.arange(200_000)[:, None] + 0.5) / 1000
+    precision = 1 / (error**2 + tau**2)
+    mu_precision = 1 / 25 + precision.sum(1, keepdims=True)
+    mu = (precision * y).sum(1, keepdims=True) / mu_precision
+    evidence = (np.log(precision) - precision * y**2).sum(1, keepdims=True) - np.log(mu_precision)
+    weight = np.exp((evidence + mu_precision * mu**2) / 2) / (1 + tau**2 / 25)
+    theta = (y * tau**2 + mu * error**2) * precision
+    values = {"mu": mu, "tau": tau, "theta": theta, "neck": tau < 0.5}
+    return {name: (weight * value).sum(0) / weight.sum() for name, value in values.items()}
+
+
 def posteriordb_draws(target, posteriordb):
     chains = read_posteriordb(
         posteriordb, "reference_posteriors/draws/draws", FROM_POSTERIORDB[target]

@@ -5,6 +5,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 
+from benchmarks import references
 from torch_drghmc import DRGHMC, MCMC, diagnostics, sample
 from torch_drghmc._density.mapping import TorchRunner
 from torch_drghmc._engine.native.machine import NativeRunner
@@ -79,14 +80,4 @@ def assert_normal_mean_posterior(draws, y, **keywords):
 
 
 def exact_eight_schools():
-    """By quadrature over tau, with mu and theta integrated out."""
-    y, error = (part.double() for part in EIGHT_SCHOOLS)
-    tau = (torch.arange(200_000, dtype=torch.float64)[:, None] + 0.5) / 1000
-    precision = 1 / (error**2 + tau**2)
-    mu_precision = 1 / 25 + precision.sum(1, keepdim=True)
-    mu = (precision * y).sum(1, keepdim=True) / mu_precision
-    evidence = (precision.log() - precision * y**2).sum(1, keepdim=True) - mu_precision.log()
-    weight = ((evidence + mu_precision * mu**2) / 2 - (1 + tau**2 / 25).log()).softmax(0)
-    theta = (y * tau**2 + mu * error**2) * precision
-    values = {"mu": mu, "tau": tau, "theta": theta, "neck": (tau < 0.5).double()}
-    return {name: (weight * value).sum(0) for name, value in values.items()}
+    return {name: torch.tensor(mean) for name, mean in references.eight_schools_means().items()}

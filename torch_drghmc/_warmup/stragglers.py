@@ -14,9 +14,10 @@ from .._kernel.metric import Metric
 from .._ranks import Ranks
 from .consistency import ROUGH, roughness
 from .descent import climb
-from .state import Window
+from .state import OPENING_SPACINGS, Window
 
 _LEADERS = 0.98  # the quantile of the chains that the others are held against
+_LAST_CHANCE = len(OPENING_SPACINGS) - 2  # so that the opening ends on a window without laggards
 _NEGLIGIBLE = 12  # nats
 _NATS_PER_ROOT_DIM = 4  # A healthy ensemble's log densities span about this.
 
@@ -35,7 +36,7 @@ def rescue(
     A low density alone is no reason, since a wide mode or a funnel's mouth has one. So the local
     mass must be negligible too, with the local width taken from the size of the gradient. A chain
     that lags then climbs. If it comes to rest far behind, it is in a negligible mode, and is
-    restarted. One that is only slow has until the opening is over.
+    restarted. One that is only slow gets a few windows.
     """
     assert window.log_prob is not None and window.squared_force is not None
     position = chains.position
@@ -65,7 +66,7 @@ def rescue(
         height, gradient = density(climbed)
         at_rest = metric.force(gradient).square().sum(-1) < dim
         position = position.index_copy(0, rows, climbed)
-        is_lost = (height < goal - margin / 2) & (at_rest | window.judged)
+        is_lost = (height < goal - margin / 2) & (at_rest | (window.number >= _LAST_CHANCE))
         restarted = restarted.index_copy(0, rows, is_lost)
         gradients = gradients.index_copy(0, rows, passes)
     chosen = donors[restarted.cumsum(0) % len(donors)]

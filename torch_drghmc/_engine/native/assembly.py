@@ -172,7 +172,6 @@ class Encoder:
         code = self._codes.get(step.operation + step.suffix)
         if code is None:
             raise Unsupported(f"it has no instruction {step.operation}{step.suffix}")
-        # A zero is read from one place, whatever its type.
         sizes = [
             o.buffer.item_size * (1 if o.buffer.role is Role.DATA else LANES) for o in step.operands
         ]
