@@ -92,7 +92,7 @@ class Repairs:
         if found is None:
             return state
         return state._replace(
-            chains=state.chains._replace(position=found.position),
+            chains=state.chains._replace(position=found.position, momentum=found.momentum),
             restarts=state.restarts + found.restarted,
             gradients=state.gradients + found.gradients,
         )

@@ -187,8 +187,8 @@ class Warmup:
         if self.settings.step_size is None:
             retuned = retuned._replace(step_size=next_step_size(frozen.step_size, acceptance))
         growth = _FAST_GROWTH if lag > _LAST_CHANCE_LAG else _GROWTH
-        if lag <= _SETTLED_LAG / 2 and window.number < _LAST_REPEATED:
-            growth = 1  # The window was long enough, and only the tuning was not.
+        if (mended or lag <= _SETTLED_LAG / 2) and window.number < _LAST_REPEATED:
+            growth = 1  # The window's length was not at fault.
         spacing = math.ceil(window.spacing * growth)
         # A window that would leave too little for another takes all that is left.
         room = (state.budget - state.iterations) // window.rounds

@@ -18,12 +18,14 @@ from .state import OPENING_SPACINGS, Window
 
 _LEADERS = 0.98  # the quantile of the chains that the others are held against
 _LAST_CHANCE = len(OPENING_SPACINGS) - 2  # so that the opening ends on a window without laggards
+_MANY_COORDINATES = 32
 _NEGLIGIBLE = 12  # nats
 _NATS_PER_ROOT_DIM = 4  # A healthy ensemble's log densities span about this.
 
 
 class Rescue(NamedTuple):
     position: Tensor
+    momentum: Tensor
     restarted: Tensor  # (chains,): those that were put in another chain's place
     gradients: Tensor  # (chains,): spent here
 
@@ -46,8 +48,8 @@ def rescue(
     panel = ranks.rows(scores[:panel_size])
     dim = position.shape[1]
     margin = _NEGLIGIBLE + _NATS_PER_ROOT_DIM * math.sqrt(dim)
-    # The width ignores correlations, so it is allowed a nat of error for each coordinate.
-    margins = panel.new_tensor([margin, max(margin, _NEGLIGIBLE + dim)])
+    # The width ignores correlations. With many coordinates, they can cost a nat for each.
+    margins = panel.new_tensor([margin, _NEGLIGIBLE + dim * dim / (dim + _MANY_COORDINATES)])
     if not ranks.sum((scores < _floor(panel, margins).to(scores)).all(-1).sum()):
         return None
 
@@ -61,16 +63,19 @@ def rescue(
     rows, gradients = lags.nonzero()[:, 0], torch.zeros_like(chains.ids)
     restarted = torch.zeros_like(lags)
     if len(rows):
-        goal = float(panel[leads, 0].median())
+        goal = float(floor[0]) + 0.75 * margin  # about the middle of the leading chains
         climbed, passes = climb(density, position[rows], metric.scale, goal)
         height, gradient = density(climbed)
         at_rest = metric.force(gradient).square().sum(-1) < dim
         position = position.index_copy(0, rows, climbed)
-        is_lost = (height < goal - margin / 2) & (at_rest | (window.number >= _LAST_CHANCE))
+        is_lost = (height < goal - margin / 4) & (at_rest | (window.number >= _LAST_CHANCE))
         restarted = restarted.index_copy(0, rows, is_lost)
         gradients = gradients.index_copy(0, rows, passes)
     chosen = donors[restarted.cumsum(0) % len(donors)]
-    return Rescue(torch.where(restarted[:, None], chosen, position), restarted, gradients)
+    # The speed that a chain gathered on its way down would throw it out again.
+    calm = torch.nn.functional.normalize(chains.momentum, dim=-1) * math.sqrt(dim)
+    momentum = torch.where(lags[:, None], calm, chains.momentum)
+    return Rescue(torch.where(restarted[:, None], chosen, position), momentum, restarted, gradients)
 
 
 def _floor(scores: Tensor, margins: Tensor) -> Tensor:
