@@ -191,7 +191,6 @@ WITH_GRADIENTS = {
         b.diag(1),
         F.mse_loss(a, b),
         F.mse_loss(a, b, reduction="sum"),
-        aten.silu_backward(a.detach(), b.detach()),
     ],
     "ternary": lambda a, b: [a.addcmul(a, b, value=2), a.addcdiv(a, b.exp()), a.lerp(b, a)],
     "alpha": lambda a, b: [a.add(b, alpha=2), a.sub(b, alpha=3), a.round(decimals=1)],

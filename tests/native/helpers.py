@@ -25,7 +25,8 @@ def with_gradient(function):
     def both(x):
         results = function(x)
         real = [r.flatten() for r in results if r.requires_grad]
-        total = sum((r * torch.linspace(1, 2, len(r), dtype=r.dtype)).sum() for r in real)
+        # Were it linear, the gradient of a view would be a constant, and never be lowered.
+        total = sum((r.asinh() * torch.linspace(1, 2, len(r), dtype=r.dtype)).sum() for r in real)
         return [*results, *torch.autograd.grad(total, x)]
 
     return both

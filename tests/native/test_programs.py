@@ -63,9 +63,10 @@ def logistic(rows):
 
     def log_prob(beta):
         logits = x.to(beta.dtype) @ beta
-        return [torch.distributions.Bernoulli(logits=logits).log_prob(y.to(beta.dtype)).sum()]
+        value = torch.distributions.Bernoulli(logits=logits).log_prob(y.to(beta.dtype)).sum()
+        return [value, *torch.autograd.grad(value, beta)]
 
-    return with_gradient(log_prob)
+    return log_prob
 
 
 def test_long_data_take_a_small_workspace_and_keep_their_digits():

@@ -143,6 +143,21 @@ def _index_put(c: Context, x: Any, indices: Any, source: Any, accumulate: bool =
     return write(c, c.value(x), _by_index(c, c.value(x), indices), source, accumulate)
 
 
+@lowers("unfold_backward")
+def _unfold_backward(c: Context, gradient: Any, sizes: Sequence[int], *window: int) -> Value:
+    zeros = c.value(0).expand(sizes)
+    places = torch.arange(zeros.size, device="cpu").reshape(zeros.shape).unfold(*window)
+    return write(c, zeros, places, gradient, accumulate=True)
+
+
+@lowers("masked_scatter")
+def _masked_scatter(c: Context, x: Any, mask: Any, source: Any) -> Value:
+    if not isinstance(mask, Tensor):
+        raise Unsupported("it scatters by a varying mask")
+    x = c.value(x).expand(c.node.shape)
+    return x.at(x.addresses.masked_scatter(mask, c.value(source).addresses))
+
+
 @lowers("index_add index_copy index_fill")
 def _index_write(c: Context, x: Any, dim: int, index: Any, source: Any, alpha: float = 1) -> Value:
     source = c.value(source) if alpha == 1 else c.value(source) * alpha

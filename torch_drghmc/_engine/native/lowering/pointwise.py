@@ -163,7 +163,6 @@ _BINARY: dict[str, Callable[[Value, Value], Value]] = {
     "bitwise_xor logical_xor": lambda a, b: a ^ b,
     "sigmoid_backward": lambda gradient, y: gradient * ((1 - y) * y),
     "tanh_backward": lambda gradient, y: gradient * (1 - y * y),
-    "silu_backward": lambda gradient, x: gradient * sigmoid(x) * (1 + x * sigmoid(-x)),
 }
 for _names, _binary in _BINARY.items():
     _on_values(_names, 2)(_binary)
