@@ -12,7 +12,7 @@ from .data import NeedsPosteriordb
 
 TARGETS = (
     *references.FROM_POSTERIORDB, "normal100", "banana", "item_response", "stochastic_volatility",
-    "scales", "far_mean", "correlated", "strong_directions",
+    "volatility_by_step", "scales", "far_mean", "correlated", "strong_directions",
     "funnel", "moved_funnel", "funnel50", "funnel100", "funnel250",
 )  # fmt: skip
 

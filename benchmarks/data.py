@@ -68,7 +68,7 @@ def load(target, posteriordb=None):
         slope, difficulty = random.lognormal(0, 0.4, (20, 1)), random.normal(0, 1.5, (20, 1))
         logits = slope * (random.normal(size=100) - difficulty)
         return {"y": (random.logistic(size=logits.shape) < logits).astype(float)}
-    if target == "stochastic_volatility":
+    if "volatility" in target:
         mean, persistence, scale = -1.02, 0.95, 0.25  # as in the Stan User's Guide
         h = [random.normal(mean, scale / np.sqrt(1 - persistence**2))]
         for _ in range(499):
@@ -92,3 +92,12 @@ def logistic(rows, columns):
     x = random.normal(size=(rows, columns))
     logits = x @ random.normal(0, 2.5 / np.sqrt(columns), columns)
     return {"x": x, "y": (random.logistic(size=rows) < logits).astype(float)}
+
+
+def runge_kutta(slope, z, step=0.5):
+    """One step of the classical method, for the arrays of any library."""
+    k1 = slope(z)
+    k2 = slope(z + step / 2 * k1)
+    k3 = slope(z + step / 2 * k2)
+    k4 = slope(z + step * k3)
+    return z + step / 6 * (k1 + 2 * (k2 + k3) + k4)

@@ -1,7 +1,4 @@
-"""Make the references that are neither exact nor posteriordb's, by long non-centered NUTS runs.
-
-Moments go to benchmarks/references/. A few draws, to start the paper's chains from, go to --out.
-"""
+"""Make the references that are neither exact nor posteriordb's, by long non-centred NUTS runs."""
 
 import json
 import os
@@ -31,12 +28,8 @@ def main():
             kernel, num_warmup=1000, num_samples=options.draws, num_chains=2, progress_bar=False
         )
         mcmc.run(jax.random.key(0))
-        samples = {
-            name: np.asarray(value)
-            for name, value in mcmc.get_samples(group_by_chain=True).items()
-            if name != "z" and not name.endswith(("_decentered", "_base"))
-        }
-        draws = references.flatten(samples)
+        draws = numpyro_models.draws_of(mcmc.get_samples(group_by_chain=True))
+        draws = np.log(draws) if target in references.IN_LOGS else draws
         moments = np.concatenate([draws, draws**2], -1)
         columns = {
             "mean": moments.mean((0, 1)),
@@ -47,10 +40,6 @@ def main():
         content["divergences"] = int(mcmc.get_extra_fields()["diverging"].sum())
         name = references.stored_name(target, options.posteriordb)
         (references.FOLDER / f"{name}.json").write_text(json.dumps(content) + "\n")
-        np.save(
-            cli.out(options) / f"{name}-draws.npy",
-            draws[:, :: options.draws // 100].reshape(-1, draws.shape[-1]),
-        )
         print(
             name,
             "least ESS",

@@ -148,13 +148,9 @@ def lotka_volterra(y):
     def slope(logs):
         return growth + meeting * logs.exp().flip(0)
 
-    path, step = [z_init.log()], 0.5
+    path = [z_init.log()]
     for _ in range(2 * (len(y) - 1)):
-        k1 = slope(path[-1])
-        k2 = slope(path[-1] + step / 2 * k1)
-        k3 = slope(path[-1] + step / 2 * k2)
-        k4 = slope(path[-1] + step * k3)
-        path.append(path[-1] + step / 6 * (k1 + 2 * (k2 + k3) + k4))
+        path.append(data.runge_kutta(slope, path[-1]))
     pyro.sample("obs", dist.LogNormal(torch.stack(path[::2]), sigma).to_event(2), obs=y)
 
 
@@ -195,6 +191,18 @@ def stochastic_volatility(y):
         pyro.sample("obs", dist.Normal(0.0, (h / 2).exp()), obs=y)
 
 
+def volatility_by_step(y):
+    """The same posterior, with a site for each step."""
+    phi = pyro.sample("phi", dist.Uniform(-1.0, 1.0))
+    sigma = pyro.sample("sigma", dist.HalfCauchy(5.0))
+    mu = pyro.sample("mu", dist.Cauchy(0.0, 10.0))
+    h = [pyro.sample("h_000", dist.Normal(mu, sigma / (1 - phi**2).sqrt()))]
+    for t in range(1, len(y)):
+        h.append(pyro.sample(f"h_{t:03}", dist.Normal(mu + phi * (h[-1] - mu), sigma)))
+    with pyro.plate("time", len(y)):
+        pyro.sample("obs", dist.Normal(0.0, (torch.stack(h) / 2).exp()), obs=y)
+
+
 MODELS = {
     "eight_schools": eight_schools,
     "kidiq": kidiq,
@@ -214,6 +222,7 @@ MODELS = {
     "strong_directions": stretched_normal,
     "item_response": item_response,
     "stochastic_volatility": stochastic_volatility,
+    "volatility_by_step": volatility_by_step,
     "logistic": logistic,
     "funnel": funnel,
     "moved_funnel": moved_funnel,

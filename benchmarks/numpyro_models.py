@@ -8,7 +8,8 @@ import numpyro.distributions as dist
 from jax import lax
 from numpyro.infer.reparam import LocScaleReparam, TransformReparam
 
-from . import data
+from . import data, references
+from .data import runge_kutta
 
 
 def flat(size):
@@ -18,11 +19,6 @@ def flat(size):
 def funnel(dim=10):
     x = numpyro.sample("x", dist.Normal(0, 3))
     numpyro.sample("y", dist.Normal(0, jnp.exp(x / 2)).expand([dim - 1]))
-
-
-def banana():
-    x = numpyro.sample("x", dist.Normal(1, 1))
-    numpyro.sample("y", dist.Normal(x**2, 0.1))
 
 
 def normal100(rho=0.9):
@@ -52,13 +48,16 @@ def diamonds(x, y):
     numpyro.sample("obs", dist.Normal(intercept + x @ b, sigma), obs=y)
 
 
-def sparse_gp(x, y):
-    """Non-centred by hand, which NUTS needs."""
+def sparse_gp(x, y, centred):
     variance = numpyro.sample("variance", dist.Gamma(2.0, 0.15))
     noise = numpyro.sample("noise", dist.Gamma(0.9, 10.0))
     shrinkage = numpyro.sample("shrinkage", dist.HalfCauchy(0.1))
-    relevance = shrinkage * numpyro.sample("base", dist.HalfCauchy(1.0).expand([x.shape[1]]))
-    distances = jnp.square(x[:, None] - x) @ numpyro.deterministic("relevance", relevance)
+    if centred:
+        relevance = numpyro.sample("relevance", dist.HalfCauchy(shrinkage).expand([x.shape[1]]))
+    else:
+        base = numpyro.sample("relevance_base", dist.HalfCauchy(1.0).expand([x.shape[1]]))
+        relevance = numpyro.deterministic("relevance", shrinkage * base)
+    distances = jnp.square(x[:, None] - x) @ relevance
     covariance = variance * jnp.exp(-distances / 2) + (noise + 1e-4) * jnp.eye(len(x))
     numpyro.sample("obs", dist.MultivariateNormal(jnp.zeros_like(y), covariance), obs=y)
 
@@ -74,6 +73,34 @@ def arma(y):
         return mu + phi * value + theta * (value - mean), mean
 
     numpyro.sample("obs", dist.Normal(lax.scan(step, mu + phi * mu, y)[1], sigma), obs=y)
+
+
+def hmm_example(y):
+    moves = jnp.stack([numpyro.sample(f"theta{k}", dist.Dirichlet(jnp.ones(2))) for k in (1, 2)])
+    support = dist.constraints.positive_ordered_vector
+    mu = numpyro.sample("mu", dist.ImproperUniform(support, (), (2,)))
+    numpyro.factor("mu_prior", dist.Normal(jnp.array([3.0, 10.0]), 1).log_prob(mu).sum())
+    emissions, log_moves = dist.Normal(mu, 1).log_prob(y[:, None]), jnp.log(moves)
+
+    def step(forward, emission):
+        return emission + jnp.logaddexp(*(forward[:, None] + log_moves)), None
+
+    numpyro.factor("obs", jnp.logaddexp(*lax.scan(step, emissions[0], emissions[1:])[0]))
+
+
+def lotka_volterra(y):
+    typical = jnp.array([1, 0.05, 1, 0.05])
+    theta = numpyro.sample("theta", dist.ImproperUniform(dist.constraints.positive, (), (4,)))
+    numpyro.factor("theta_prior", dist.Normal(typical, typical.clip(max=0.5)).log_prob(theta).sum())
+    start = jnp.log(numpyro.sample("z_init", dist.LogNormal(jnp.log(10.0), 1).expand([2])))
+    sigma = numpyro.sample("sigma", dist.LogNormal(-1, 1).expand([2]))
+    growth, meeting = jnp.stack([theta[0], -theta[2]]), jnp.stack([-theta[1], theta[3]])
+
+    def step(logs, _):
+        return (runge_kutta(lambda z: growth + meeting * jnp.exp(z)[::-1], logs),) * 2
+
+    path = lax.scan(step, start, length=2 * (len(y) - 1))[1][1::2]
+    numpyro.sample("obs", dist.LogNormal(jnp.concatenate([start[None], path]), sigma), obs=y)
 
 
 def logistic(x, y):
@@ -96,11 +123,11 @@ def item_response(y):
     numpyro.sample("obs", dist.Bernoulli(logits=a * (theta - b)), obs=y)
 
 
-def stochastic_volatility(y, centered=True):
+def stochastic_volatility(y, centred):
     phi = numpyro.sample("phi", dist.Uniform(-1, 1))
     sigma = numpyro.sample("sigma", dist.HalfCauchy(5))
     stationary = sigma / jnp.sqrt(1 - phi**2)
-    if centered:
+    if centred:
         mu = numpyro.sample("mu", dist.Cauchy(0, 10))
         h = numpyro.sample("h", flat(len(y)))
         rest = dist.Normal(mu + phi * (h[:-1] - mu), sigma).log_prob(h[1:]).sum()
@@ -108,7 +135,7 @@ def stochastic_volatility(y, centered=True):
     else:
         # As phi nears 1 the data fix h[0] but not mu, so mu is the one to take from the other.
         first = numpyro.sample("first_base", flat(1))[0]
-        z = numpyro.sample("z", dist.Normal(0, 1).expand([len(y)]))
+        z = numpyro.sample("h_base", dist.Normal(0, 1).expand([len(y)]))
         mu = numpyro.deterministic("mu", first - z[0] * stationary)
         numpyro.factor("mu_prior", dist.Cauchy(0, 10).log_prob(mu))
         shocks = (z * sigma).at[0].set(z[0] * stationary)
@@ -117,14 +144,23 @@ def stochastic_volatility(y, centered=True):
     numpyro.sample("obs", dist.Normal(0, jnp.exp(h / 2)), obs=y)
 
 
-def bound(target, posteriordb=None, centered=True):
+def bound(target, posteriordb=None, centred=True):
     arrays = {name: jnp.asarray(a) for name, a in data.load(target, posteriordb).items()}
-    if target.startswith("funnel"):
-        return functools.partial(funnel, int(target.removeprefix("funnel") or 10))
     model = functools.partial(globals()[target], **arrays)
-    if centered or target == "logistic":
-        return model
-    if target == "stochastic_volatility":
-        return functools.partial(model, centered=False)
-    config = {"theta": LocScaleReparam(0), "b": LocScaleReparam(0), "a": TransformReparam()}
-    return numpyro.handlers.reparam(model, config=config)
+    if target in ("stochastic_volatility", "sparse_gp"):
+        return functools.partial(model, centred=centred)
+    moved = {
+        "funnel": {"y": LocScaleReparam(0)},
+        "eight_schools": {"theta": LocScaleReparam(0)},
+        "item_response": {
+            "theta": LocScaleReparam(0), "b": LocScaleReparam(0), "a": TransformReparam()
+        },
+    }  # fmt: skip
+    return model if centred else numpyro.handlers.reparam(model, config=moved.get(target, {}))
+
+
+def draws_of(samples):
+    """(chains, draws, dim), without the sites that only a non-centred form has."""
+    return references.flatten(
+        {n: v for n, v in samples.items() if not n.endswith(("_decentered", "_base"))}
+    )

@@ -10,7 +10,8 @@ import numpy as np
 from .data import load, read_posteriordb
 
 FOLDER = Path(__file__).parent / "references"
-FROM_NUTS = ("logistic", "item_response", "stochastic_volatility")
+FROM_NUTS = ("logistic", "item_response", "stochastic_volatility", "sparse_gp")
+IN_LOGS = ("sparse_gp",)  # Its half-Cauchy values have no moments.
 FROM_POSTERIORDB = {
     "eight_schools": "eight_schools-eight_schools_noncentered",
     "kidiq": "kidiq-kidscore_interaction",
@@ -47,6 +48,8 @@ def moments_of(draws):
 
 
 def stored_name(target, posteriordb):
+    if target == "volatility_by_step":
+        return "stochastic_volatility"
     return target + "_simulated" * (target == "item_response" and posteriordb is None)
 
 

@@ -13,7 +13,6 @@ from . import figures, nuts, protocol
 
 COMPARED = ("eight_schools", "banana", "normal100", "item_response", "stochastic_volatility")
 SWEPT = ("funnel", "eight_schools", "normal100")
-COSTLY = ("funnel50", "funnel100", "funnel250", "item_response", "stochastic_volatility")
 SAMPLERS = (
     "NUTS",
     "HMC",
@@ -21,8 +20,8 @@ SAMPLERS = (
     "DR-HMC",
     "DR-G-HMC",
     "DR-G-HMC, full refresh",
+    "our defaults, as written",
     "our defaults",
-    "our tuning",
 )
 SWEEPS = {
     "damping": (0.01, 0.04, 0.08, 0.12, 0.16, 0.2),
@@ -41,29 +40,22 @@ def measured(target, sampler, budget, options, detailed=False, **changes):
             f"running {sampler} on {target}, {budget:,} gradients", changes or "", file=sys.stderr
         )
         if sampler == "NUTS":
-            run = nuts.run(target, budget, options, detailed)
-            cli.recorded(options, f"paper-tuning-{target}", lambda: run)
-            return run
+            return nuts.run(target, borrowed(target, options), budget, options, detailed)
         if sampler.startswith("our"):
-            thinning = protocol.THINNING if sampler == "our tuning" else None
-            return protocol.run(target, {}, budget, options, detailed, thinning)
+            settings = {"reparameterize": not sampler.endswith("as written")}
+            return protocol.run(target, settings, budget, options, detailed)
         settings = protocol.settings_of(sampler, borrowed(target, options), **changes)
         return protocol.run(target, settings, budget, options, detailed)
 
-    parts = ("paper", target, sampler, options.chains, budget, *changes.keys(), *changes.values())
-    parts += ("detailed",) * detailed
+    parts = ("paper", target, sampler, protocol.chains_of(target, options), budget)
+    parts += (*changes.keys(), *changes.values(), *["detailed"] * detailed)
     return cli.recorded(
         options, "-".join(map(str, parts)).replace(", ", "-").replace(" ", "-"), compute
     )
 
 
 def borrowed(target, options):
-    """NUTS tunes itself alike whatever its budget."""
-    return cli.recorded(options, f"paper-tuning-{target}", lambda: nuts.run(target, 100, options))
-
-
-def budget_of(target, options):
-    return options.costly_budget if options.costly_budget and target in COSTLY else options.budget
+    return cli.recorded(options, f"paper-tuning-{target}", lambda: nuts.tuning(target, options))
 
 
 def median_errors(run):
@@ -104,7 +96,7 @@ def funnels(options):
     cli.print_row("dimension", "sampler", "P(x < -5)", "P(x > 5)", "median errors", header=True)
     for dim in options.dimensions:
         target = "funnel" if dim == 10 else f"funnel{dim}"
-        budget = budget_of(target, options)
+        budget = options.budget
         runs[dim] = {
             s: measured(target, s, budget, options, True) for s in ("NUTS", "DR-HMC", "DR-G-HMC")
         }
@@ -115,19 +107,17 @@ def funnels(options):
     figures.histograms(runs, cli.out(options) / "paper-funnels.png")
     if 10 in runs:
         figures.error_curves(runs[10], cli.out(options) / "paper-funnel-errors.png")
-        pair = {sampler: runs[10][sampler] for sampler in ("NUTS", "DR-G-HMC")}
-        figures.histograms({10: pair}, cli.out(options) / "paper-funnel.png")
 
 
 def samplers(options):
     runs = {}
     cli.print_row("median errors: means / second moments", *options.samplers, header=True)
     for target in options.targets or COMPARED:
-        budget = budget_of(target, options)
+        budget = options.budget
         found = {(s, None): measured(target, s, budget, options) for s in options.samplers}
         cli.print_row(target, *map(median_errors, found.values()))
-        runs[f"{target}\n{budget:,} gradients a chain"] = found
-    title = 'Samplers at equal budgets ("our tuning": our defaults, every fifth iteration counted)'
+        runs[target] = found
+    title = f"Samplers at {options.budget:,} gradients a chain"
     figures.boxes(
         runs, title, "sampler, in the legend's order", cli.out(options) / "paper-samplers.png"
     )
@@ -153,22 +143,11 @@ def sweeps(options):
 
 
 def wall_time(options):
-    times = {}
     cli.print_row("target", "DR-G-HMC, µs a gradient", "DR-HMC", header=True)
     for target in options.targets or ("funnel250", "item_response"):
-
-        def compute(target=target):
-            tuning = borrowed(target, options)
-            return {
-                sampler: protocol.seconds_per_gradient(
-                    target, protocol.settings_of(sampler, tuning), options
-                )
-                for sampler in ("DR-G-HMC", "DR-HMC")
-            }
-
-        times[target] = cli.recorded(options, f"paper-time-{target}-{options.budget}", compute)
-        cli.print_row(target, *(f"{1e6 * seconds:.1f}" for seconds in times[target].values()))
-    figures.wall_times(times, cli.out(options) / "paper-wall-time.png")
+        budget = options.budget // 50
+        runs = [measured(target, s, budget, options) for s in ("DR-G-HMC", "DR-HMC")]
+        cli.print_row(target, *(f"{1e6 * run['seconds_each']:.1f}" for run in runs))
 
 
 EXPERIMENTS = {f.__name__: f for f in (step_sizes, funnels, samplers, sweeps, wall_time)}
@@ -185,9 +164,10 @@ def main(arguments=None):
     )
     parser.add_argument("--quick", action="store_true", help="small budgets and one target")
     parser.add_argument("--budget", type=int, default=10**6, help="gradients a chain")
-    parser.add_argument("--costly-budget", type=int, help=f"instead, for {', '.join(COSTLY)}")
     parser.add_argument("--sweep-budget", type=int, default=10**5)
     parser.add_argument("--chains", type=int, default=100)
+    parser.add_argument("--costly-chains", type=int, help=f"for {', '.join(protocol.COSTLY)}")
+    parser.add_argument("--costly-nuts-chains", type=int, help="of those, how many NUTS runs")
     parser.add_argument("--grid", type=int, default=29, help="points a side for the step sizes")
     parser.add_argument("--dimensions", nargs="+", type=int, default=[10, 50, 100, 250])
     parser.add_argument("--targets", nargs="+", help="instead of each experiment's own")

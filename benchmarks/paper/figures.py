@@ -10,7 +10,7 @@ from .protocol import BINS  # noqa: E402
 
 COLOURS = {
     "DR-G-HMC": "C0", "DR-HMC": "C2", "NUTS": "C3", "HMC": "C7", "G-HMC": "C5",
-    "DR-G-HMC, full refresh": "C1", "our defaults": "C4", "our tuning": "C6",
+    "DR-G-HMC, full refresh": "C1", "our defaults": "C4", "our defaults, as written": "C6",
 }  # fmt: skip
 KINDS = {"mean_error": "error in means", "square_error": "error in second moments"}
 
@@ -106,16 +106,4 @@ def boxes(runs_by_target, title, xlabel, path):
         panel.set_ylabel(label)
     columns = min(len(legend), 2 * len(runs_by_target) + 1)
     figure.legend(legend.values(), legend, loc="outside lower center", ncols=columns)
-    _save(figure, path)
-
-
-def wall_times(times, path):
-    figure, (row,) = _grid(1, len(times), "Wall time for each useful gradient, over all the chains")
-    for axes, (target, by_sampler) in zip(row, times.items(), strict=True):
-        axes.bar(
-            by_sampler.keys(),
-            [1e6 * t for t in by_sampler.values()],
-            color=[COLOURS[s] for s in by_sampler],
-        )
-        axes.set(title=target.replace("_", " "), ylabel="microseconds")
     _save(figure, path)

@@ -1,4 +1,4 @@
-"""The paper's protocol: 100 chains from reference draws, tuned from NUTS, on a gradient budget."""
+"""The paper's protocol: chains from reference draws, tuned from NUTS, on a gradient budget."""
 
 import math
 import warnings
@@ -9,11 +9,13 @@ from torch.distributions import biject_to, constraints
 
 from torch_drghmc import DRGHMC, MCMC
 
-from .. import models, references
+from .. import cli, models, references, stan_models
 
 BINS = np.linspace(-14, 14, 57)
 # Moments are accumulated over every fifth one-step iteration; neighbours add next to nothing.
 THINNING = 5
+COSTLY = ("funnel50", "funnel100", "funnel250", "item_response", "stochastic_volatility")
+_STARTS = 100
 STAGES = 6  # points on a curve of error against gradients
 
 _SUPPORTS = {
@@ -40,9 +42,25 @@ def split(flat, shapes):
     return {n: p.reshape(len(flat), *s) for (n, s), p in zip(shapes.items(), parts, strict=True)}
 
 
+def unconstrained(draws, target, options):
+    values = split(torch.tensor(draws), site_shapes(target, options))
+    parts = [biject_to(_SUPPORTS.get(n, constraints.real)).inv(v) for n, v in values.items()]
+    return torch.cat([part.reshape(len(draws), -1) for part in parts], 1)
+
+
+def chains_of(target, options):
+    return options.costly_chains if options.costly_chains and target in COSTLY else options.chains
+
+
+def _non_centred_draws(target, options):
+    model = stan_models.bound(target, options.posteriordb, centred=False)
+    fit = model.sample(chains=2, warmup=500, samples=5 * _STARTS, thin=10, delta=0.9, refresh=0)
+    return np.concatenate(stan_models.draws_of(fit))
+
+
 def starts(target, options):
-    """The same reference draws for every sampler, unconstrained, by site."""
-    random, count = np.random.default_rng(0), options.chains
+    """The same reference draws for every sampler, unconstrained."""
+    random, count = np.random.default_rng(0), chains_of(target, options)
     z = random.normal(size=(count, 250))
     if target.startswith("funnel"):
         draws = z[:, : references.funnel_dim(target)] * np.exp(1.5 * z[:, :1])
@@ -56,18 +74,11 @@ def starts(target, options):
         pool = references.posteriordb_draws(target, options.posteriordb)
         draws = random.choice(pool.reshape(-1, pool.shape[-1]), count, replace=False)
     else:
-        path = f"{options.out}/{references.stored_name(target, options.posteriordb)}-draws.npy"
-        try:
-            draws = random.choice(np.load(path), count, replace=False)
-        except FileNotFoundError:
-            raise SystemExit(f"{path} is missing: run benchmarks.make_references first.") from None
-    values = split(torch.tensor(draws), site_shapes(target, options))
-    return {
-        name: biject_to(_SUPPORTS.get(name, constraints.real))
-        .inv(value)
-        .to(torch.get_default_dtype())
-        for name, value in values.items()
-    }
+        pool = cli.recorded(
+            options, f"paper-starts-{target}", lambda: _non_centred_draws(target, options)
+        )
+        draws = random.choice(pool, count, replace=count > _STARTS)
+    return unconstrained(draws, target, options).to(torch.get_default_dtype())
 
 
 def stage_budgets(budget, detailed):
@@ -86,6 +97,7 @@ def settings_of(sampler, nuts, factor=2, **changes):
     long = sampler in ("HMC", "DR-HMC")
     settings = {
         "acceptance": "paper",
+        "reparameterize": False,
         "metric": torch.tensor(nuts["inverse_mass"]),
         # Without retries, twice the step of NUTS would be unstable.
         "step_size": nuts["step_size"] * (factor if sampler.startswith("DR") else 1),
@@ -98,17 +110,15 @@ def settings_of(sampler, nuts, factor=2, **changes):
     return settings | changes
 
 
-def run(target, settings, budget, options, detailed, thinning=None):
+def run(target, settings, budget, options, detailed):
     """Sample until the chains have spent ``budget`` gradients on average, warm-up included.
 
     Each stage is a run that keeps only moments, and starts where the last one ended. Chains stop
     after equal numbers of iterations: stopping each at its own budget would favour costly regions.
-    Every target is sampled as written, with no learned centring.
-    ``detailed`` adds the errors along the way and the histogram of x. ``thinning`` replaces the
-    tuned spacing of draws once the warm-up is over.
+    ``detailed`` adds the errors along the way and the histogram of x.
     """
     model, shapes = models.bound(target, options.posteriordb), site_shapes(target, options)
-    params, histogram = starts(target, options), np.zeros(len(BINS) - 1)
+    params, histogram = split(starts(target, options), shapes), np.zeros(len(BINS) - 1)
     xs = []
 
     def count_x(kernel, params, stage, index):
@@ -125,11 +135,11 @@ def run(target, settings, budget, options, detailed, thinning=None):
             ahead = (goal - spent) * (1 if sampled > goal / 20 else 0.2)
             count = math.ceil(ahead * draws / sampled) if draws else 4
             mcmc = MCMC(
-                DRGHMC(model, **settings | {"reparameterize": False}),
+                DRGHMC(model, **settings),
                 count,
-                0 if settings else None,
+                0 if "step_size" in settings else None,
                 params,
-                options.chains,
+                chains_of(target, options),
                 hook_fn=count_x if detailed else None,
                 disable_progbar=True,
                 seed=(seed := seed + 1),
@@ -139,12 +149,10 @@ def run(target, settings, budget, options, detailed, thinning=None):
                 warnings.simplefilter("ignore")
                 mcmc.run()
             result = mcmc.result
-            settings, params = result.tuning, split(result.final_position, shapes)
+            settings = {"reparameterize": False} | result.tuning
+            params = split(result.final_position, shapes)
             sampled += float(result.num_grad_evals.double().mean())
             spent += float((result.num_grad_evals + result.num_warmup_grad_evals).double().mean())
-            if thinning and settings["steps_per_sample"] > thinning:
-                sampled *= thinning / settings["steps_per_sample"]
-                settings["steps_per_sample"] = thinning
             mean = result.chain_mean
             total = total + count * torch.cat([mean, result.chain_variance + mean**2], -1).numpy()
             draws, seconds = draws + count, seconds + result.seconds["sampling"]
@@ -152,25 +160,5 @@ def run(target, settings, budget, options, detailed, thinning=None):
         moments.append(total / draws)
     if xs:
         histogram += np.histogram(torch.stack(xs), BINS)[0]
-    return summarize(target, options, gradients, moments, histogram=histogram, seconds=seconds)
-
-
-def seconds_per_gradient(target, settings, options):
-    """Wall time over the useful gradients of all the chains."""
-    model = models.bound(target, options.posteriordb)
-    draws = max(2, options.budget // 50 // (settings["num_steps"] * settings["steps_per_sample"]))
-    kernel = DRGHMC(model, **settings)
-    mcmc = MCMC(
-        kernel,
-        draws,
-        0,
-        starts(target, options),
-        options.chains,
-        disable_progbar=True,
-        seed=0,
-        keep="moments",
-    )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        mcmc.run()
-    return mcmc.result.seconds["sampling"] / float(mcmc.result.num_grad_evals.sum())
+    each = seconds / (sampled * chains_of(target, options))
+    return summarize(target, options, gradients, moments, histogram=histogram, seconds_each=each)

@@ -1,5 +1,5 @@
 data { int rows; vector[rows] y; }
-parameters { real mu; real phi; real theta; real<lower=0> sigma; }
+parameters { real mu; real phi; real<lower=0> sigma; real theta; }
 model {
   vector[rows] surprise;
   surprise[1] = y[1] - (mu + phi * mu);

@@ -1,7 +1,8 @@
 data { int centred; int rows; int columns; array[rows, columns] int y; }
 parameters {
-  real<lower=0> sigma_theta; real<lower=0> sigma_a; real<lower=0> sigma_b; real mu_b;
-  vector[columns] raw_theta; vector[rows] raw_a; vector[rows] raw_b;
+  vector[rows] raw_a; vector[rows] raw_b; real mu_b;
+  real<lower=0> sigma_a; real<lower=0> sigma_b; real<lower=0> sigma_theta;
+  vector[columns] raw_theta;
 }
 transformed parameters {
   vector[columns] theta = centred ? raw_theta : sigma_theta * raw_theta;

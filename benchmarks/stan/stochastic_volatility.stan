@@ -1,5 +1,5 @@
 data { int centred; int rows; vector[rows] y; }
-parameters { real<lower=-1, upper=1> phi; real<lower=0> sigma; real mu; vector[rows] raw; }
+parameters { vector[rows] raw; real mu; real<lower=-1, upper=1> phi; real<lower=0> sigma; }
 transformed parameters {
   vector[rows] h = raw;
   if (!centred) {

@@ -88,6 +88,7 @@ template <typename Change>
 c10::IValue mapped(const c10::IValue& value, Change change) {
   if (value.isTensor()) return change(value.toTensor());
   if (value.isDevice()) return kHost;
+  if (value.isStorage()) return lent(value.toStorage(), kHost);
   if (!value.isTensorList() && !value.isOptionalTensorList()) return value;
   c10::impl::GenericList items = value.toList().copy();
   for (size_t k = 0; k < items.size(); k++) items.set(k, mapped(items.get(k), change));
