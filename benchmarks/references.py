@@ -44,7 +44,7 @@ def flatten(samples):
 
 
 def moments_of(draws):
-    return np.concatenate([draws.mean((0, 1)), np.square(draws).mean((0, 1))])
+    return np.concatenate([part.mean((0, 1), dtype=float) for part in (draws, np.square(draws))])
 
 
 def stored_name(target, posteriordb):

@@ -1,32 +1,30 @@
-"""Each sampler of the speed benchmark, as ``run(target, options) -> Measured``.
+"""Each sampler of the speed benchmark, as ``run(target, options, ...) -> Measured``.
 
 A peer warms up once, then samples in pieces for ``options.seconds``, or about eight times that if
 its draws are too few to judge. Its compilation is counted as set-up. Imports are not timed.
 """
 
-import functools
 import os
 import time
-from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 
-from . import cli, data, references
+from . import cli, references, stan_models
 from .verdict import judge
 
 CORES = os.cpu_count()
-STAN = Path(__file__).parent / "stan"
 WARMUP = 500
-RATE_ESS = {"funnel": 10**5, "eight_schools": 10**5, "kidiq": 10**5, "item_response": 4000}
-RATE_ESS |= {"stochastic_volatility": 1000}  # of the run that gives our rate; otherwise 30,000
 ENSEMBLE = 128  # chains for BlackJAX
+_MOST_ELEMENTS = 2**24  # of a peer's draws
 
 
 class Measured(NamedTuple):
     draws: np.ndarray  # (chains, draws, dim)
-    setup_seconds: float  # tracing, compilation and warm-up
+    setup_seconds: float  # recording or compilation, and warm-up
     sampling_seconds: float
+    whole_seconds: float | None = None  # of a run that stops by itself, with its checks
 
 
 def _timed(function):
@@ -43,11 +41,11 @@ def _undecided(parts, target, options):
     )
 
 
-def _pieces(piece, started, target, options, duration=None):
+def _pieces(piece, started, target, options):
     """Call ``piece`` for more draws until time is up. Its first call also compiles."""
     first, first_seconds = _timed(piece)
     setup, parts, seconds = time.perf_counter() - started, [], 0.0
-    duration = duration or options.seconds
+    duration = options.seconds
     while seconds < duration:
         part, taken = _timed(piece)
         parts.append(part)
@@ -58,49 +56,71 @@ def _pieces(piece, started, target, options, duration=None):
     return Measured(np.concatenate([first, *parts], 1), setup - each, seconds + each)
 
 
-def drghmc(target, options, long):
+def _by_difference(run, built_seconds, options):
+    """For a sampler that cannot continue a run: two runs with the same warm-up."""
+    short, short_seconds = _timed(lambda: run(1))
+    wanted = 2 * WARMUP * max(options.seconds / short_seconds, 1)
+    draws, seconds = _timed(lambda: run(int(min(wanted, _MOST_ELEMENTS / short.size))))
+    return Measured(draws, built_seconds + short_seconds, seconds - short_seconds)
+
+
+def drghmc(target, options, target_ess):
     from torch_drghmc import DRGHMC, MCMC
+    from torch_drghmc._run.driver import Run
 
     from . import models
 
     cli.use_device(options)
-    kernel = DRGHMC(models.bound(target, options.posteriordb))
-    sizes = {"target_ess": RATE_ESS.get(target, 30_000), "num_chains": 64} if long else {}
-    mcmc = MCMC(kernel, seed=options.seed, disable_progbar=True, **sizes)
-    _, seconds = _timed(mcmc.run)
+    written = "volatility_by_step" if target == "stochastic_volatility" else target
+    model = models.bound(written, options.posteriordb)
+    look, looks = Run._look, []
+
+    def timed_look(*arguments):
+        """No peer computes its ESS as it samples, so ours counts only in the whole time."""
+        found, seconds = _timed(lambda: look(*arguments))
+        looks.append(seconds)
+        return found
+
+    mcmc = MCMC(DRGHMC(model), target_ess=target_ess, seed=options.seed, disable_progbar=True)
+    with mock.patch.object(Run, "_look", timed_look):
+        _, whole = _timed(mcmc.run)
     sampling = mcmc.result.seconds["sampling"]
-    return Measured(mcmc.result.draws.double().cpu().numpy(), seconds - sampling, sampling)
+    draws = mcmc.result.draws.cpu().numpy()
+    return Measured(draws, whole - sampling, sampling - sum(looks), whole)
 
 
-def pyro_nuts(target, options):
-    """One chain a core would need a process each; so one chain runs, and its rate is multiplied."""
-    import pyro
-    import torch
+def stan(target, options, centred, metric):
+    """Stan's own NUTS, in float64."""
+    import stanli
 
-    from . import models
+    arguments = stan_models.arguments(target, options.posteriordb, centred)
+    model, built_seconds = _timed(lambda: stanli.Model(**arguments))
 
-    torch.set_num_threads(1)
-    pyro.set_rng_seed(options.seed)
-    pyro.enable_validation(False)
-    dense = target in ("kidiq", "diamonds")
-    model = models.bound(target, options.posteriordb)
-    kernel = pyro.infer.NUTS(model, full_mass=dense, jit_compile=True, ignore_jit_warnings=True)
-    started = time.perf_counter()
-    kernel.setup(WARMUP // 2)
-    params = kernel.initial_params
+    def run(draws):
+        sizes = {"chains": CORES, "warmup": WARMUP, "samples": draws}
+        fit = model.sample(**sizes, seed=options.seed, metric=f"{metric}_e", refresh=0)
+        return stan_models.draws_of(fit)
 
-    def piece(count=10):
-        nonlocal params
-        kept = [params := kernel.sample(params) for _ in range(count)]
-        stacked = {name: torch.stack([draw[name] for draw in kept]) for name in params}
-        return references.flatten(
-            {n: kernel.transforms[n].inv(v)[None] for n, v in stacked.items()}
-        )
+    return _by_difference(run, built_seconds, options)
 
-    piece(WARMUP // 2)
-    # It is slow, and few draws would understate its ESS.
-    measured = _pieces(piece, started, target, options, 8 * options.seconds)
-    return measured._replace(sampling_seconds=measured.sampling_seconds / CORES)
+
+def walnutpie(target, options, centred, metric):
+    """WALNUTS on the Stan program. Its metric is always diagonal."""
+    import stanli
+    from walnutpie import walnuts_stan
+
+    arguments = stan_models.arguments(target, options.posteriordb, centred)
+    model, built_seconds = _timed(lambda: stanli.bridgestan_model(**arguments))
+
+    def run(draws):
+        chains = walnuts_stan(
+            model, num_chains=CORES, seed=options.seed, min_warmup_iter=WARMUP,
+            max_warmup_iter=WARMUP, min_sampling_iter=draws, max_sampling_iter=draws,
+        )  # fmt: skip
+        names = [name for name in chains[0].parameters if not name.startswith("raw")]
+        return references.flatten({name: [chain[name] for chain in chains] for name in names})
+
+    return _by_difference(run, built_seconds, options)
 
 
 def _jax(options, fused):
@@ -113,15 +133,15 @@ def _jax(options, fused):
     return jax
 
 
-def numpyro_nuts(target, options, dense):
+def numpyro(target, options, centred, metric):
     jax = _jax(options, fused=True)
     from numpyro.infer import MCMC, NUTS
 
     from . import numpyro_models
 
-    model = numpyro_models.bound(target, options.posteriordb)
+    model = numpyro_models.bound(target, options.posteriordb, centred)
     started = time.perf_counter()
-    kernel = NUTS(model, dense_mass=dense)
+    kernel = NUTS(model, dense_mass=metric == "dense")
     mcmc = MCMC(kernel, num_warmup=WARMUP, num_samples=1, num_chains=CORES, progress_bar=False)
     mcmc.run(jax.random.key(options.seed))
     state = jax.block_until_ready(mcmc.last_state)
@@ -140,13 +160,13 @@ def numpyro_nuts(target, options, dense):
     def piece():
         nonlocal state
         state, draws = advance(state)
-        return references.flatten(draws)
+        return numpyro_models.draws_of(draws)
 
     piece()
     return _pieces(piece, started, target, options)._replace(setup_seconds=setup)
 
 
-def blackjax_ensemble(target, options, method):
+def blackjax(target, options, centred, method):
     jax = _jax(options, fused=False)  # Its batched loops gain nothing.
     import blackjax
     import optax
@@ -155,7 +175,7 @@ def blackjax_ensemble(target, options, method):
 
     from . import numpyro_models
 
-    model = numpyro_models.bound(target, options.posteriordb)
+    model = numpyro_models.bound(target, options.posteriordb, centred)
     started = time.perf_counter()
     key, start_key, warmup_key = jax.random.split(jax.random.key(options.seed), 3)
     info = initialize_model(key, model)
@@ -194,77 +214,37 @@ def blackjax_ensemble(target, options, method):
         key, used = jax.random.split(key)
         states, draws = advance(jax.random.split(used, CORES), states)
         by_chain = {n: np.swapaxes(v, 1, 2).reshape(ENSEMBLE, 10, -1) for n, v in draws.items()}
-        return references.flatten(by_chain)
+        return numpyro_models.draws_of(by_chain)
 
     return _pieces(piece, started, target, options)
 
 
-def nutpie_nuts(target, options, low_rank):
-    """nutpie computes in float64 only."""
+def nutpie(target, options, centred, metric):
+    """On PyMC and numba, in float64."""
     import nutpie
 
     from . import pymc_models
 
-    model = pymc_models.bound(target, options.posteriordb)
-    compiled, compile_seconds = _timed(lambda: nutpie.compile_pymc_model(model))
+    model = pymc_models.bound(target, options.posteriordb, centred)
+    compiled, built_seconds = _timed(lambda: nutpie.compile_pymc_model(model))
+    names = [v.name for v in (*model.free_RVs, *model.deterministics) if "_base" not in v.name]
 
-    def run(draws, tune):
-        return nutpie.sample(
+    def run(draws, tune=WARMUP):
+        trace = nutpie.sample(
             compiled, draws=draws, tune=tune, chains=CORES, cores=CORES, seed=options.seed,
-            progress_bar=False, low_rank_modified_mass_matrix=low_rank,
+            progress_bar=False, adaptation=metric,
         )  # fmt: skip
+        return references.flatten({name: trace.posterior[name] for name in names})
 
-    # It cannot continue a run, so sampling is the difference of two runs with the same warm-up.
     _, first_use_seconds = _timed(lambda: run(1, 5))
-    short, short_seconds = _timed(lambda: run(20, WARMUP))
-    warmup_steps = float(short.warmup_sample_stats["n_steps"].sum()) / CORES
-    draw_seconds = short_seconds * float(short.sample_stats["n_steps"].mean()) / warmup_steps
-    draws = int(np.clip(max(options.seconds, short_seconds) / draw_seconds, 200, 30_000))
-    trace, seconds = _timed(lambda: run(20 + draws, WARMUP))
-    samples = {variable.name: trace.posterior[variable.name][:, 20:] for variable in model.free_RVs}
-    setup = compile_seconds + first_use_seconds + short_seconds
-    return Measured(references.flatten(samples), setup, seconds - short_seconds)
+    return _by_difference(run, built_seconds + first_use_seconds, options)
 
 
-def stan_nuts(target, options, metric, centred):
-    """Stan's own NUTS, through stanli, in float64."""
-    import stanli
-
-    source, arrays = STAN / f"{target}.stan", data.load(target, options.posteriordb)
-    if not centred and "centred" not in source.read_text():
-        raise SystemExit("it has only one form")
-    shape = arrays.get("x", arrays.get("y", np.zeros(1))).shape
-    given = {name: a.astype(int) if np.isin(a, (0, 1)).all() else a for name, a in arrays.items()}
-    given |= {"centred": int(centred), "rows": shape[0], "columns": shape[-1]}
-    model, set_up = _timed(lambda: stanli.Model(stan_file=str(source), data=given))
-
-    def run(draws):
-        sizes = {"chains": CORES, "warmup": WARMUP, "samples": draws}
-        return model.sample(**sizes, seed=options.seed, metric=metric, refresh=0)
-
-    # It cannot continue a run, so sampling is the difference of two runs with the same warm-up.
-    _, short_seconds = _timed(lambda: run(1))
-    draws = int(np.clip(2 * WARMUP * options.seconds / short_seconds, 2 * WARMUP, 50_000))
-    fit, seconds = _timed(lambda: run(draws))
-    samples = {name: fit.draws(name) for name in fit.variables if not name.startswith("raw")}
-    return Measured(references.flatten(samples), set_up + short_seconds, seconds - short_seconds)
-
-
-SAMPLERS = {
-    "drghmc": functools.partial(drghmc, long=True),
-    "drghmc_short": functools.partial(drghmc, long=False),
-    **{
-        f"stan_{metric}{'' if centred else '_noncentred'}": functools.partial(
-            stan_nuts, metric=f"{metric}_e", centred=centred
-        )
-        for metric in ("diag", "dense")
-        for centred in (True, False)
-    },
-    "numpyro_diag": functools.partial(numpyro_nuts, dense=False),
-    "numpyro_dense": functools.partial(numpyro_nuts, dense=True),
-    "nutpie_diag": functools.partial(nutpie_nuts, low_rank=False),
-    "nutpie_low_rank": functools.partial(nutpie_nuts, low_rank=True),
-    "blackjax_meads": functools.partial(blackjax_ensemble, method="meads"),
-    "blackjax_chees": functools.partial(blackjax_ensemble, method="chees"),
-    "pyro": pyro_nuts,
+# A peer's function, and its choices of metric or method.
+PEERS = {
+    "stan": (stan, ("diag", "dense")),
+    "numpyro": (numpyro, ("diag", "dense")),
+    "nutpie": (nutpie, ("diag", "low_rank")),
+    "blackjax": (blackjax, ("meads", "chees")),
+    "walnutpie": (walnutpie, ("diag",)),
 }

@@ -72,3 +72,16 @@ def test_what_cannot_be_computed_is_nan():
         assert statistic(torch.ones(4, 50)).isnan()
     with pytest.raises(ValueError, match="divide the 6 chains"):
         nested_rhat(torch.randn(6, 5), 4)
+
+
+def test_ranks_depend_on_neither_the_type_nor_the_threads():
+    x = autoregressive(8, 3001, 0.6, columns=7).float()
+    x[..., 1] = x[..., 1].round()  # with zeros of both signs
+    x[..., 2] = (20 * x[..., 2]).exp()
+    before, found = torch.get_num_threads(), []
+    for threads in (1, 3, before):
+        torch.set_num_threads(threads)
+        found.append(torch.stack([ess(x, "bulk"), ess(x, "tail"), rhat(x)]))
+    assert torch.equal(found[0], found[1])
+    wide = torch.stack([ess(x.double(), "bulk"), ess(x.double(), "tail"), rhat(x.double())])
+    torch.testing.assert_close(found[0], wide, rtol=1e-3, atol=0)

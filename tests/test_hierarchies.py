@@ -136,7 +136,7 @@ def every_family():
     factor = scale * torch.tensor([[1.0, 0], [0.8, 0.6]])
     pyro.sample("joint", dist.MultivariateNormal(top, scale_tril=factor).expand([2]).to_event(1))
     z = pyro.sample("z", dist.Bernoulli(0.3))
-    pyro.sample("mixed", dist.Normal(loc + z, scale + 1))
+    pyro.sample("mixed", dist.Normal(loc + z, scale.tanh() + 1))
 
 
 @both_back_ends
@@ -276,3 +276,29 @@ def test_a_chain_that_stays_in_a_tail_is_named_and_a_heavy_tail_is_not():
     assert not lone_chain(Moments.of(draws), Ranks(), str)
     draws[5, :, 1] += 12
     assert "tail of 1," in lone_chain(Moments.of(draws), Ranks(), str)[0]
+
+
+def random_walk(y):
+    scale, level = pyro.sample("scale", dist.LogNormal(-1.0, 1.0)), torch.zeros(2)
+    for t, value in enumerate(y):
+        family = dist.Laplace if t % 5 == 4 else dist.Normal
+        level = pyro.sample(f"level_{t}", family(level, scale).to_event(1))
+        rate = pyro.sample(f"rate_{t}", dist.LogNormal(level[0], scale))
+        pyro.sample(f"y_{t}", dist.Normal(level[1] + rate, 1.0), obs=value)
+
+
+@both_back_ends
+def test_like_sites_of_a_loop_are_centred_together(back_end):
+    with isolated(0):
+        kernel = DRGHMC(random_walk, compile=back_end == "native")
+        posterior = Posterior(kernel, (torch.randn(12),), {}, None, {}, 0)
+        hierarchy, points = posterior.hierarchy, posterior.starts(torch.arange(6)) / 2
+        moved = (hierarchy.movable & (torch.rand(points.shape[1]) < 0.7)).float()
+        centring = Centring(moved, moved * torch.rand_like(moved), moved * torch.randn_like(moved))
+        z = hierarchy.moved(points, None, centring)
+        located = hierarchy.locate(z, centring)
+        log_prob = posterior.density.given(*centring)(z)[0]
+        expected = torch.stack([posterior.model.log_prob(point) for point in points])
+    assert hierarchy.movable.sum() == 36
+    torch.testing.assert_close(located.value, points, rtol=1e-4, atol=1e-4)
+    torch.testing.assert_close(log_prob - located.log_jacobian, expected, rtol=1e-4, atol=1e-4)

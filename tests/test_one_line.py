@@ -12,7 +12,7 @@ import torch
 
 from examples.eight_schools import model as eight_schools
 from torch_drghmc import DRGHMC, MCMC, ConvergenceWarning, diagnostics, sample
-from torch_drghmc._run import progress
+from torch_drghmc._run import driver, progress
 
 from .helpers import EIGHT_SCHOOLS, assert_normal, fit, normal, normal_mean, quiet_sample
 from .test_pyro_models import Y
@@ -149,3 +149,12 @@ def test_a_terminal_gets_one_bar(monkeypatch):
     shown = terminal.getvalue()
     assert shown.count("\n") == 1
     assert re.search(r"Recording.*Warming up.*Sampling.*Sampled +100%.*ESS [\d,]+", shown)
+
+
+def test_a_large_target_is_reached_by_the_exact_figures(monkeypatch):
+    whole, standing = [], driver.standing
+    monkeypatch.setattr(driver, "standing", lambda *a: whole.append(None) or standing(*a))
+    result = quiet_sample(normal, torch.randn(256, 3), None, target_ess=100_000)
+    found = result.diagnostics()["x"]
+    assert 100_000 <= torch.fmin(found["ess_bulk"], found["ess_tail"]).min() < 140_000
+    assert len(whole) == 1

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 
@@ -15,11 +16,20 @@ class Layout:
         self.shapes = {name: tuple(shape) for name, shape in shapes.items()}
         self._sizes = [math.prod(shape) for shape in self.shapes.values()]
         self.size = sum(self._sizes)
+        # A loop makes many sites of one shape, which are cut out together.
+        runs = itertools.groupby(self.shapes.values())
+        self._runs = [(len(list(run)), shape) for shape, run in runs]
 
     def split(self, flat: Tensor) -> dict[str, Tensor]:
         """(..., size) to {name: (..., *shape)}."""
-        parts = zip(self.shapes.items(), flat.split(self._sizes, -1), strict=True)
-        return {name: part.reshape(flat.shape[:-1] + shape) for (name, shape), part in parts}
+        batch, values = flat.shape[:-1], []
+        parts = flat.split([count * math.prod(shape) for count, shape in self._runs], -1)
+        for (count, shape), part in zip(self._runs, parts, strict=True):
+            if count == 1:
+                values.append(part.reshape(batch + shape))
+            else:
+                values += part.reshape(*batch, count, *shape).unbind(len(batch))
+        return dict(zip(self.shapes, values, strict=True))
 
     def join(self, values: Mapping[str, Tensor], batch: tuple[int, ...] = ()) -> Tensor:
         sized = zip(self.shapes, self._sizes, strict=True)

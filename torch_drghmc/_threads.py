@@ -7,9 +7,11 @@ draws. Its idle threads also spin, at the native engine's expense.
 from __future__ import annotations
 
 import multiprocessing
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 import torch
 
@@ -49,3 +51,14 @@ def one_thread(fork_safe: bool = False) -> Iterator[None]:
 def all_threads() -> Iterator[None]:
     with _set_to(available()):
         yield
+
+
+def mapped(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """On the user's threads. Each item is one thread's, so their number changes no result."""
+    threads = min(available(), len(items))
+    with one_thread():
+        if threads < 2:
+            return list(map(function, items))
+        # Torch's count of threads is one for each of Python's.
+        with ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=[1]) as pool:
+            return list(pool.map(function, items))

@@ -10,14 +10,18 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from . import _threads
+from ._ranking import Ranking
 
 __all__ = ["ess", "mcse", "nested_rhat", "rhat"]
 
 _MANY_CHAINS = 128
-_CHUNK_ELEMENTS = 2**20
-_FIRST_LAGS = 25
+_CHUNK_ELEMENTS, _CACHED_ELEMENTS = 2**20, 2**16
+_FIRST_LAGS = 24
 
 
 def ess(draws: Tensor, method: str = "auto") -> Tensor:
@@ -51,42 +55,42 @@ def rhat(draws: Tensor) -> Tensor:
     It needs long chains: with n draws a chain and τ draws for each effective draw, healthy ones
     give √(1 + 2(τ - 1)/n).
     """
-    return _by_column(lambda x: _ranked(x)[0], draws, least_chains=1, least_draws=4)
+    return _by_ranks(draws, with_ess=False)[..., 0]
 
 
-def _ranked(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """R-hat, the normal scores of the split chains, and each column's values in order."""
-    halves = _split(x)
-    scores, ordered = _scores_and_order(halves)
-    size = ordered.shape[1]
-    median = (ordered[:, (size - 1) // 2] + ordered[:, size // 2]) / 2
-    folded = _normal_scores((halves - median[:, None, None]).abs())
-    return torch.fmax(_plain_rhat(scores), _plain_rhat(folded)), scores, ordered
-
-
-def _by_ranks(draws: Tensor) -> Tensor:
+def _by_ranks(draws: Tensor, with_ess: bool = True) -> Tensor:
     """(*shape, 3): bulk ESS, tail ESS and R-hat, which share their sorting."""
+    draws = _as_draws(draws)
+    chains, count = draws.shape[:2]
+    of_halves = Ranking(2 * chains * (count // 2))
 
     def statistics(x: Tensor) -> Tensor:
-        count = x.shape[-1]
-        if count < 4:
-            rhat, (scores, ordered) = x.new_full((len(x),), math.nan), _scores_and_order(x)
-        else:
-            rhat, scores, ordered = _ranked(x)
-        if count % 2 and count >= 4:
-            ordered = _sorted(x.flatten(1))[0]  # The split leaves the middle draw out.
+        rhat = x.new_full((len(x),), math.nan)
+        if count >= 4:
+            halves = _split(x)
+            scores, ordered = of_halves(halves)
+            size = ordered.shape[1]
+            median = (ordered[:, (size - 1) // 2] + ordered[:, size // 2]) / 2
+            folded = of_halves((halves - median[:, None, None]).abs_())[0]
+            rhat = torch.fmax(_plain_rhat(scores), _plain_rhat(folded))
+        if not with_ess:
+            return rhat[:, None]
+        if count < 8:
+            scores, ordered = Ranking(chains * count)(x)
+        elif count % 2:
+            ordered = torch.from_numpy(np.sort(x.flatten(1).numpy()))  # with the middle draws
         places = [int(share * (ordered.shape[1] - 1)) for share in (0.05, 0.95)]
-        tails = [(x <= ordered[:, place, None, None]).to(x.dtype) for place in places]
+        tails = [(x <= ordered[:, place, None, None]).float() for place in places]
         if count >= 8:
             sizes = [_geyer(series) for series in (scores, *map(_split, tails))]
         else:
             # Too short for autocorrelations, so by the spread of the chains' means.
-            sizes = [_ess_from_chains(series) for series in (_normal_scores(x), *tails)]
+            sizes = [_ess_from_chains(series) for series in (scores, *tails)]
         return torch.stack([sizes[0], torch.fmin(*sizes[1:]), rhat], -1)
 
-    draws = _as_tensor(draws)
-    least_chains = 1 if draws.dim() < 2 or draws.shape[1] >= 8 else 2
-    return _by_column(statistics, draws, least_chains, least_draws=1, results=(3,))
+    least_chains = 2 if with_ess and count < 8 else 1
+    results = (3 if with_ess else 1,)
+    return _by_column(statistics, draws, least_chains, 1, results, on_host=True)
 
 
 def nested_rhat(draws: Tensor, num_superchains: int) -> Tensor:
@@ -121,11 +125,13 @@ def _by_column(
     least_chains: int,
     least_draws: int,
     results: tuple[int, ...] = (),
+    on_host: bool = False,
 ) -> Tensor:
-    """Apply ``statistic`` to (columns, chains, draws), a bounded number of columns at a time."""
-    draws = _as_tensor(draws).detach()
-    if draws.dim() < 2:
-        raise ValueError(f"Expected draws of shape (chains, draws, ...), got {tuple(draws.shape)}.")
+    """Apply ``statistic`` to (columns, chains, draws), a bounded number of columns at a time.
+
+    They are float64 or, if ``on_host``, as they come, and then each thread takes its own.
+    """
+    draws = _as_draws(draws)
     chains, count, *shape = draws.shape
     shape += results
     try:
@@ -135,15 +141,23 @@ def _by_column(
     if chains < least_chains or count < least_draws or chains * count < 2 or not draws.numel():
         return torch.full(shape, math.nan, dtype=torch.float64, device=device)
     columns = draws.reshape(chains, count, -1).permute(2, 0, 1)
-    parts = columns.split(max(1, _CHUNK_ELEMENTS // (chains * count)))
-    return torch.cat([statistic(part.to(device).contiguous().double()) for part in parts]).reshape(
-        shape
-    )
+    size = max(1, (_CACHED_ELEMENTS if on_host else _CHUNK_ELEMENTS) // (chains * count))
+    if on_host:
+        dtype = torch.float32 if draws.dtype == torch.float32 else torch.float64
+        found = _threads.mapped(
+            lambda part: statistic(part.contiguous().cpu().to(dtype)), columns.split(size)
+        )
+    else:
+        found = [statistic(part.to(device).contiguous().double()) for part in columns.split(size)]
+    return torch.cat(found).double().to(device).reshape(shape)
 
 
-def _as_tensor(draws: Tensor) -> Tensor:
-    """``torch.as_tensor`` alone would move a tensor to the default device."""
-    return draws if isinstance(draws, Tensor) else torch.as_tensor(draws, device="cpu")
+def _as_draws(draws: Tensor) -> Tensor:
+    # torch.as_tensor alone would move a tensor to the default device.
+    draws = draws if isinstance(draws, Tensor) else torch.as_tensor(draws, device="cpu")
+    if draws.dim() < 2:
+        raise ValueError(f"Expected draws of shape (chains, draws, ...), got {tuple(draws.shape)}.")
+    return draws.detach()
 
 
 def _split(x: Tensor) -> Tensor:
@@ -159,21 +173,25 @@ def _ess_from_autocorrelation(x: Tensor) -> Tensor:
     return _geyer(_split(x))
 
 
-def _geyer(x: Tensor, lags: int = _FIRST_LAGS) -> Tensor:
-    """Most sequences end within a few lags, which are cheaper one by one than all by an FFT."""
+def _first_products(x: Tensor) -> Tensor:
+    """Sums of products at the first lags, as matrix products of blocks of that many draws."""
+    lags = _FIRST_LAGS
+    blocks = torch.nn.functional.pad(x, (0, lags + -x.shape[-1] % lags)).view(len(x), -1, lags)
+    pairs = torch.cat([blocks.mT @ blocks, blocks[:, :-1].mT @ blocks[:, 1:]], -1)
+    return pairs.as_strided((len(x), lags, lags), (2 * lags * lags, 2 * lags + 1, 1)).sum(1)
+
+
+def _geyer(x: Tensor, is_whole: bool = False) -> Tensor:
+    """Most sequences end within a few lags, which are cheaper than all of them by an FFT."""
     _, chains, count = x.shape
     means = x.mean(-1, keepdim=True)
-    centered, is_whole = x - means, count <= 4 * lags
+    centered, is_whole = x - means, is_whole or count <= _FIRST_LAGS
     if is_whole:
-        power = torch.view_as_real(torch.fft.rfft(centered, 2 * count)).square().sum(-1).mean(1)
+        spectrum = torch.fft.rfft(centered, 2 * count)
+        power = (spectrum.real.square() + spectrum.imag.square()).mean(1)
         covariance = torch.fft.irfft(power, 2 * count)[:, :count] / count
     else:
-        padded = torch.nn.functional.pad(centered, (0, lags)).flatten(1)
-        products = [
-            torch.stack([row[lag:] @ row[: len(row) - lag] for lag in range(lags)])
-            for row in padded
-        ]
-        covariance = torch.stack(products) / (chains * count)
+        covariance = _first_products(centered) / (chains * count)
     within = covariance[:, :1] * count / (count - 1)
     correlation = 1 - (within - covariance) / (covariance[:, :1] + means.var(1))
     correlation[:, 0] = 1
@@ -190,35 +208,11 @@ def _geyer(x: Tensor, lags: int = _FIRST_LAGS) -> Tensor:
     constant = covariance[:, 0] + means.var(1)[:, 0] == 0
     found = torch.where(constant, math.nan, size / time.clamp(min=1 / math.log10(size)))
     if not is_whole and unfinished.any():
-        found[unfinished] = _geyer(x[unfinished], count)
+        found[unfinished] = _geyer(x[unfinished], is_whole=True)
     return found
 
 
-def _sorted(x: Tensor) -> tuple[Tensor, Tensor]:
-    """NumPy's vectorized sort is several times as fast as torch's."""
-    order = torch.from_numpy(x.numpy().argsort()) if x.is_cpu else x.argsort()
-    return x.gather(1, order), order
-
-
-def _normal_scores(x: Tensor) -> Tensor:
-    return _scores_and_order(x)[0]
-
-
-def _scores_and_order(x: Tensor) -> tuple[Tensor, Tensor]:
-    """Blom's scores of the ranks in each column, where ties share their mean rank; and the
-    columns in order."""
-    values, order = _sorted(x.flatten(1))
-    size = values.shape[1]
-    index = torch.arange(size, device=x.device)
-    changes = values.diff() != 0
-    edge = changes.new_ones(len(values), 1)
-    first = torch.where(torch.cat([edge, changes], 1), index, 0).cummax(1).values
-    last = torch.where(torch.cat([changes, edge], 1), index, size).flip(1).cummin(1).values.flip(1)
-    half_ranks = torch.arange(2 * size, dtype=x.dtype, device=x.device)
-    scores = torch.special.ndtri((half_ranks / 2 + 5 / 8) / (size + 1 / 4))[first + last]
-    return torch.empty_like(values).scatter_(1, order, scores).view(x.shape), values
-
-
 def _plain_rhat(x: Tensor) -> Tensor:
-    count = x.shape[-1]
-    return ((count - 1) / count + x.mean(-1).var(-1) / x.var(-1).mean(-1)).sqrt()
+    count, means = x.shape[-1], x.mean(-1, keepdim=True)
+    within = (x - means).square_().mean((1, 2)) * count / (count - 1)
+    return ((count - 1) / count + means.var((1, 2)) / within).sqrt()

@@ -41,35 +41,45 @@ class Centring(NamedTuple):
     def to(self, like: Tensor) -> Centring:
         return Centring(*(moved_to(part, like) for part in self))
 
+    def value(self, z: Tensor, loc: Tensor, scale: Tensor) -> Tensor:
+        """u, from the sampler's coordinates."""
+        root, target = self._root(scale), self._target(z)
+        return target + root * (root * (loc - target) + scale * z)
+
     def located(
         self, z: Tensor, loc: Tensor, scale: Tensor, lower: Tensor | None = None
     ) -> Located:
         """From the sampler's coordinates. Under a multivariate normal, ``scale`` and ``lower`` are
         the diagonal and the rest of its Cholesky factor, and each coordinate is conditional on
         those before it."""
-        kept, spread = 1 - self.moved, 1 + scale * self.precision * scale
-        root = self.moved * spread.rsqrt()
-        shrinkage, target, noise = root * root, self.anchor + kept * z, root * z
-        pull = shrinkage * scale * self.precision + kept / (scale + self.moved)
-        standard = pull * (target - loc) + noise
+        root = self._root(scale)
+        pull = root * root * scale * self.precision + (1 - self.moved) / (scale + self.moved)
+        standard = pull * (self._target(z) - loc) + root * z
         if lower is not None:
             standard = torch.linalg.solve_triangular(
                 pull[..., None] * lower, standard[..., None], upper=False, unitriangular=True
             )[..., 0]
             loc = loc + (lower * standard[..., None, :]).sum(-1)
-        value = target + shrinkage * (loc - target) + scale * noise
-        log_jacobian = (self.moved * (scale.log() - spread.log() / 2)).sum()
-        return Located(value, loc, scale, standard, log_jacobian)
+        log_jacobian = (self.moved * (scale.log() - self._spread(scale).log() / 2)).sum()
+        return Located(self.value(z, loc, scale), loc, scale, standard, log_jacobian)
+
+    def _spread(self, scale: Tensor) -> Tensor:
+        """1/κ."""
+        return 1 + scale * self.precision * scale
+
+    def _root(self, scale: Tensor) -> Tensor:
+        return self.moved * self._spread(scale).rsqrt()
+
+    def _target(self, z: Tensor) -> Tensor:
+        return self.anchor + (1 - self.moved) * z
 
     def position(self, points: Located) -> Tensor:
         """The sampler's coordinates."""
-        spread = 1 + points.scale * self.precision * points.scale
+        spread = self._spread(points.scale)
         pull = points.scale * self.precision / spread
         z = (points.standard - pull * (self.anchor - points.loc)) * spread.sqrt()
         return torch.where(self.moved > 0, z, points.value)
 
     def slope(self, scale: Tensor) -> Tensor:
         """du/dz."""
-        return torch.where(
-            self.moved > 0, scale * (1 + scale * self.precision * scale).rsqrt(), 1.0
-        )
+        return torch.where(self.moved > 0, scale * self._root(scale), 1.0)

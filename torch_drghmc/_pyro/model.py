@@ -148,13 +148,13 @@ class BoundModel:
         }
         self.after_a_read = dependence.after_a_read
         imputed = imputed_sites(self.prototype)
-        hierarchical = [
+        hierarchical = {
             name
             for name in dependence.hierarchical
             if name in self.latents
             and name not in (*self.given_transforms, *imputed)
             and self.prototype.nodes[name]["value"].shape == self.latents[name].shape
-        ]
+        }
         self.treatment = Treatment(self.given_transforms, hierarchical, imputed)
 
     def run(self, choose: Callable[[Any], Tensor], enumerate: bool = False) -> Any:
@@ -199,13 +199,14 @@ class BoundModel:
 
         def until_the_last(site: Any) -> Tensor:
             value = placer(site)
-            if len(placer.located) == len(self.treatment.hierarchical):
+            if placer.hierarchical_sites == len(self.treatment.hierarchical):
                 raise _Enough
             return value
 
         with suppress(_Enough):
             self.run(until_the_last)
-        return placer.all_located()
+        with self.on_device():
+            return placer.all_located()
 
     def log_prob(self, flat: Tensor, *centring: Tensor) -> Tensor:
         with self.on_device():
@@ -213,10 +214,11 @@ class BoundModel:
             if self.discrete and self._evaluator is None:
                 self._check_enumeration(trace)
                 self._evaluator = TraceEinsumEvaluator(trace, True, self.plate_nesting)
-            for name, stand_in in placer.stand_ins.items():
+            stand_ins, jacobians = placer.terms()
+            for name, stand_in in stand_ins.items():
                 trace.nodes[name]["fn"] = stand_in
             total = self._evaluator.log_prob(trace) if self._evaluator else trace.log_prob_sum()
-            total = functools.reduce(torch.add, placer.jacobians, total)
+            total = functools.reduce(torch.add, jacobians, total)
             for name in self.observations.moving:
                 outside = outside_support(trace.nodes[name])
                 if not self.discrete or outside.dim() <= self.plate_nesting:

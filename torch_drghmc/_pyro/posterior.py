@@ -133,8 +133,9 @@ class Posterior:
         ):
             return None, ()
         movable = torch.zeros(self.coordinates.size, dtype=torch.bool, device="cpu")
+        by_site = self.coordinates.split(movable)
         for name in model.treatment.hierarchical if model else ():
-            self.coordinates.split(movable)[name].fill_(True)
+            by_site[name].fill_(True)
         if model is None or (
             given and (given.moved.shape != movable.shape or given.moved.cpu()[~movable].any())
         ):

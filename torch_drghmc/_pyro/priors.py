@@ -11,6 +11,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._kernel.centring import Located
+
 _LARGEST_JOINT_NORMAL = 128
 _WRAPPERS = (
     torch.distributions.Independent,
@@ -59,6 +61,7 @@ class LocationScale(NamedTuple):
     scale: Tensor
     lower: Tensor | None = None  # a Cholesky factor below its diagonal, which is ``scale``
     log_prob: Callable[[Tensor], Tensor] | None = None  # of the standardized value
+    kind: str = ""  # the family, if ``log_prob`` is the same for all its members
 
 
 def _standard_normal(standard: Tensor) -> Tensor:
@@ -69,11 +72,11 @@ def location_and_scale(distribution: Any) -> LocationScale | None:
     base = innermost(distribution)
     family = _family(base)
     if family in ("Normal", "LogNormal"):
-        return LocationScale(base.loc, base.scale, None, _standard_normal)
+        return LocationScale(base.loc, base.scale, None, _standard_normal, family)
     if family in ("Cauchy", "Laplace", "StudentT", "Logistic", "SoftLaplace"):
         shape = [base.df] if family == "StudentT" else []
         unit = type(base)(*shape, base.loc.new_zeros(()), base.loc.new_ones(()))
-        return LocationScale(base.loc, base.scale, None, unit.log_prob)
+        return LocationScale(base.loc, base.scale, None, unit.log_prob, "" if shape else family)
     if family == "MultivariateNormal" and base.event_shape[0] <= _LARGEST_JOINT_NORMAL:
         factor = base._unbroadcasted_scale_tril
         return LocationScale(
@@ -81,20 +84,20 @@ def location_and_scale(distribution: Any) -> LocationScale | None:
         )
     # In logs, the scale of a positive value is a location.
     if family in ("HalfNormal", "HalfCauchy"):
-        return LocationScale(base.scale.log(), base.scale.new_ones(()))
+        return LocationScale(base.scale.log(), base.scale.new_ones(()), kind=family)
     if family in ("Exponential", "Gamma"):
-        return LocationScale(-base.rate.log(), base.rate.new_ones(()))
+        return LocationScale(-base.rate.log(), base.rate.new_ones(()), kind=family)
     return None
 
 
-def from_standard(distribution: Any, form: LocationScale, standard: Tensor, free: Tensor) -> Any:
+def from_standard(form: LocationScale, located: Located) -> Any:
     """The innermost log density. Deep in a neck, (value - loc) / scale would have no digits."""
     if form.log_prob is None:
         return None
-    log_prob = form.log_prob(standard) - form.scale.log()
+    log_prob = form.log_prob(located.standard) - located.scale.log()
     if form.lower is not None:
         return log_prob.sum(-1)
-    return log_prob - free if _family(innermost(distribution)) == "LogNormal" else log_prob
+    return log_prob - located.value if form.kind == "LogNormal" else log_prob
 
 
 def has_exact_edges(distribution: Any) -> bool:

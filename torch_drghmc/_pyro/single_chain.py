@@ -119,7 +119,7 @@ class SingleChain:
             self._posterior.start_from(self._position)
             self._warmup = sampler.begin(self._ids)
         warmup = self._warmup
-        until = warmup.rounds + _USUAL_ROUNDS / max(self._steps, 1)
+        until = warmup.rounds + min(_USUAL_ROUNDS, warmup.budget) / max(self._steps, 1)
         while warmup.window is not None and (warmup.rounds < until or self._steps_left <= 1):
             warmup = self._warmup = sampler.warmup.step(warmup)
         if warmup.window is None:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .. import diagnostics
+from .._ranking import Ranking
 from .._ranks import Ranks
 from .monitor import Moments
 
@@ -60,9 +61,9 @@ def nested_rhat(moments: Moments, groups: Tensor, ranks: Ranks) -> Tensor:
 def nested_rhat_of_draws(draws: Tensor, groups: Tensor) -> Tensor:
     """Rank-normalized; the larger of bulk and folded."""
     step, found = max(1, _CHUNK_ELEMENTS // draws[..., 0].numel()), []
+    ranking = Ranking(draws[..., 0].numel())
     for part, labels in zip(draws.split(step, -1), groups.split(step, -1), strict=True):
-        scores = diagnostics._normal_scores(part.cpu().permute(2, 0, 1).contiguous().double())
-        scores = scores.permute(1, 2, 0)
+        scores = ranking(part.cpu().permute(2, 0, 1))[0].permute(1, 2, 0)
         both = [nested_rhat(Moments.of(s), labels, Ranks()) for s in (scores, scores.abs())]
         found.append(torch.fmax(*both))
     return torch.cat(found)
@@ -74,9 +75,13 @@ def intervals(draws: Tensor, prob: float) -> dict[str, Tensor]:
     size, span = len(rows), int(prob * len(rows))
     parts = []
     for columns in rows.T.split(1 + _CHUNK_ELEMENTS // size):
-        ordered = columns.contiguous().sort().values
+        ordered = _sorted(columns.contiguous())
         start = (ordered[:, span:] - ordered[:, : size - span]).argmin(1, keepdim=True)
         places = [torch.full_like(start, (size - 1) // 2), start, start + span]
         parts.append(ordered.gather(1, torch.cat(places, 1)))
     names = ("median", f"{50 * (1 - prob):.1f}%", f"{50 * (1 + prob):.1f}%")
     return dict(zip(names, torch.cat(parts).cpu().T, strict=True))
+
+
+def _sorted(rows: Tensor) -> Tensor:
+    return torch.from_numpy(np.sort(rows.numpy())) if rows.is_cpu else rows.sort().values

@@ -24,7 +24,7 @@ from .._warmup.state import WarmupState
 from .._warnings import ConvergenceWarning, warn
 from . import checks
 from .checkpoint import Checkpoint
-from .goal import Goal, Standing, standing
+from .goal import Goal, Standing, clearly_short, standing
 from .progress import Progress
 from .sampler import Sampler
 from .state import DRAW_WORTH, RunState, Sampling, Target
@@ -156,12 +156,17 @@ class Run:
             sampling = self._draw_until(total)
             if goal.ess is None:
                 return
-            draws = self.store.values[:, :total] if self.store else None
-            self._standing = standing(draws, sampling.moments, self.ranks)
             # More draws would not mend what the warm-up could not.
-            if goal.shortfall(self._standing) <= 1 or total == goal.cap or warmup.problems:
+            is_last = total == goal.cap or bool(warmup.problems)
+            self._standing = self._look(sampling, goal.ess, is_last)
+            if goal.shortfall(self._standing) <= 1 or is_last:
                 return
             total = goal.next_try(total, self._standing)
+
+    def _look(self, sampling: Sampling, ess: float, is_last: bool) -> Standing:
+        draws = self.store.values[:, : sampling.goal] if self.store else None
+        short = None if draws is None or is_last else clearly_short(draws, ess, self.ranks)
+        return short or standing(draws, sampling.moments, self.ranks)
 
     def _draw_until(self, total: int) -> Sampling:
         assert self.state is not None and self.state.sampling is not None

@@ -25,6 +25,7 @@ _MARGIN, _GROWTH, _GROWTH_FOR_RHAT = 1.1, (1.15, 4.0), 1.3
 # The cap, in multiples of the first try. It yields to the bytes, but not below the second figure.
 _CAP, _LEAST_CAP, _CAP_BYTES = 40, 4, 2**29
 _CHUNK_ELEMENTS = 2**22
+_GLANCE_CHAINS, _GLANCE_DRAWS, _CLEARLY = 16, 2**14, 0.85
 
 
 def pick_chains(target: Target, target_ess: float, ranks: int) -> int:
@@ -92,6 +93,19 @@ class Goal:
             "chains mix too slowly for that. Raise steps_per_sample or num_samples, or "
             "reparameterize."
         )
+
+
+def clearly_short(draws: Tensor, ess: float, ranks: Ranks) -> Standing | None:
+    """An estimate from a few of the chains, if it shows that there is some way to go. Ranking all
+    the draws of a cheap model takes longer than making them."""
+    chains = int(ranks.sum(torch.tensor(len(draws), device="cpu")))
+    few = max(_GLANCE_CHAINS, -(-_GLANCE_DRAWS // draws.shape[1]))
+    if chains < 4 * few:
+        return None
+    some = draws[: -(-few // ranks.size)]
+    found = standing(some, None, ranks)
+    estimate = found.ess * chains / int(ranks.sum(torch.tensor(len(some), device="cpu")))
+    return found._replace(ess=estimate, rhat=1.0) if estimate < _CLEARLY * ess else None
 
 
 def standing(draws: Tensor | None, moments: Moments | None, ranks: Ranks) -> Standing:

@@ -10,11 +10,12 @@ from .._ranks import Ranks
 from .._warnings import warn
 from . import angles
 from .consistency import ROUGH, extremes, roughness, telling_points
-from .state import WarmupState, Window
+from .state import OPENING_SPACINGS, WarmupState, Window
 from .stragglers import rescue
 
 # In the first windows the chains are still finding the scale of things.
 _FIRST_REPAIRED = 2
+_WINDOWS_A_RECHECK = 3  # A run of a long model in Python can cost more than a window.
 
 
 class Repairs:
@@ -50,7 +51,8 @@ class Repairs:
         if density.runner is None:
             return state
         positions, _, log_probs = (torch.cat(part) for part in zip(*window.snapshots, strict=True))
-        if window.judged and self._on_any_rank(
+        is_due = window.judged and (window.number - len(OPENING_SPACINGS)) % _WINDOWS_A_RECHECK == 0
+        if is_due and self._on_any_rank(
             not density.batched.recheck(telling_points(positions), *density.shared)
         ):
             if density.runner is None:
