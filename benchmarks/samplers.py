@@ -232,7 +232,7 @@ def nutpie(target, options, centred, metric):
     def run(draws, tune=WARMUP):
         trace = nutpie.sample(
             compiled, draws=draws, tune=tune, chains=CORES, cores=CORES, seed=options.seed,
-            progress_bar=False, adaptation=metric,
+            progress_bar=False, low_rank_modified_mass_matrix=metric == "low_rank",
         )  # fmt: skip
         return references.flatten({name: trace.posterior[name] for name in names})
 

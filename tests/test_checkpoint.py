@@ -46,6 +46,12 @@ def assert_same(one, other):
 
 def test_killed_runs_resume_bit_for_bit(tmp_path):
     folder, chance = tmp_path / "run", random.Random(0)
+    for death in [("state", 5), ("draws", 2), ("state", 2)]:
+        process = start(folder, death)
+        errors = process.communicate()[1]
+        assert process.returncode == -signal.SIGKILL, errors
+    assert_same(run(folder), run())
+    folder = tmp_path / "at random"
     for _ in range(2):
         before, process = set(folder.glob("*.npz")), start(folder, NEVER)
         while set(folder.glob("*.npz")) <= before and process.poll() is None:
@@ -53,10 +59,6 @@ def test_killed_runs_resume_bit_for_bit(tmp_path):
         time.sleep(chance.uniform(0, 0.4))
         process.kill()
         process.communicate()
-    for death in [("state", 5), ("draws", 2), ("state", 2)]:
-        process = start(folder, death)
-        errors = process.communicate()[1]
-        assert process.returncode == -signal.SIGKILL, errors
     assert_same(run(folder), run())
 
 

@@ -136,7 +136,7 @@ def every_family():
     factor = scale * torch.tensor([[1.0, 0], [0.8, 0.6]])
     pyro.sample("joint", dist.MultivariateNormal(top, scale_tril=factor).expand([2]).to_event(1))
     z = pyro.sample("z", dist.Bernoulli(0.3))
-    pyro.sample("mixed", dist.Normal(loc + z, scale.tanh() + 1))
+    pyro.sample("mixed", dist.Normal(loc.tanh() + z, scale.tanh() + 1))
 
 
 @both_back_ends
@@ -168,7 +168,8 @@ def test_any_centring_is_a_change_of_coordinates(back_end):
 def test_every_family_has_its_prior():
     draws = draws_of(fit(every_family))
     scale, loc = draws["scale"], draws["loc"]
-    assert_normal(scale.log(), 0.0, 1.5)
+    # Each of the six densities under a power of a half has a mass that grows as √scale.
+    assert_normal(scale.log(), 3 * 1.5**2, 1.5)
     assert_normal((draws["masked"][..., 0] - loc) / scale, 0.0, 1.0)
     assert_normal(draws["masked"][..., 1], 0.0, 1.0)
     assert_mean(draws["half"] / scale, math.sqrt(2 / math.pi))

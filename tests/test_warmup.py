@@ -126,10 +126,11 @@ def test_restarts_from_a_negligible_mode_are_announced(caplog, capsys):
     assert "restarted 64 chains" in caplog.text and "restarted 64" in capsys.readouterr().out
 
 
-def test_a_wide_low_mode_is_not_erased():
-    init = both_sides(60)
+@pytest.mark.parametrize(("dim", "width"), [(60, 6), (60, 3), (10, 8), (200, 2)])
+def test_a_wide_low_mode_is_not_erased(dim, width):
+    init = both_sides(dim)
     with pytest.warns(ConvergenceWarning):
-        result = quiet_sample(lambda x: two_modes(x, width=6), init, 4, warmup_steps=15)
+        result = quiet_sample(lambda x: two_modes(x, width=width), init, 4, warmup_steps=15)
     assert not result.num_restarts.any()
 
 

@@ -19,6 +19,7 @@ _DIVERGENT_SHARE = 2e-4
 _SLOWEST_HEALTHY = 10  # draws for each effective draw; tuning aims at about 2.5
 _LEAST_ESS = 50
 _STUCK_ITERATIONS = 100
+_STIRRING = 0.5  # squared steps over the variance, which is 2 for independent draws
 _SPOILING_SHARE = 0.1  # of a variance, from one chain
 
 _LONGER = "Raise warmup_steps and steps_per_sample, or leave both unset"
@@ -55,11 +56,17 @@ def find_problems(
         and not stuck_chains
         and monitor.length >= 20
         and monitor.length * (len(low) - 1) >= 200
+        and _stir(sums[..., split[0]], monitor.length)
     ):
         problems.append(separate_modes(name(split[0])))
     if monitor.length >= 4:
         problems += _mixing_problems(sums, monitor.length, chains, name)
     return problems
+
+
+def _stir(sums: Tensor, count: int) -> bool:
+    """Whether chains go to and fro in their ranges. Those that crawl leave gaps in one mode too."""
+    return bool(sums[3].sum() > _STIRRING * (sums[1] - sums[0] ** 2 / count).sum())
 
 
 def lone_chain(moments: Moments, ranks: Ranks, name: Callable[[int], str]) -> list[str]:

@@ -19,6 +19,7 @@ from .state import OPENING_SPACINGS, Window
 _LEADERS = 0.98  # the quantile of the chains that the others are held against
 _LAST_CHANCE = len(OPENING_SPACINGS) - 2  # so that the opening ends on a window without laggards
 _MANY_COORDINATES = 32
+_MEASURED_DONORS, _WIDEST = 5, 1e6  # in variance; beyond it is a plateau
 _NEGLIGIBLE = 12  # nats
 _NATS_PER_ROOT_DIM = 4  # A healthy ensemble's log densities span about this.
 
@@ -37,8 +38,8 @@ def rescue(
 
     A low density alone is no reason, since a wide mode or a funnel's mouth has one. So the local
     mass must be negligible too, with the local width taken from the size of the gradient. A chain
-    that lags then climbs. If it comes to rest far behind, it is in a negligible mode, and is
-    restarted. One that is only slow gets a few windows.
+    that lags then climbs. If it comes to rest far behind, in a mode too narrow to make up for
+    that, it is restarted. One that is only slow gets a few windows.
     """
     assert window.log_prob is not None and window.squared_force is not None
     position = chains.position
@@ -68,9 +69,15 @@ def rescue(
         height, gradient = density(climbed)
         at_rest = metric.force(gradient).square().sum(-1) < dim
         position = position.index_copy(0, rows, climbed)
+        # The size of a gradient misleads where a chain is too hot or too cold. Curvature does not.
+        highest = panel[leads, 0].topk(min(_MEASURED_DONORS, len(donors))).indices
+        points = torch.cat([climbed, donors[highest.to(donors.device)]])
+        curvature = _curvature(density, points, chains.momentum[:1], metric)
+        wider = (curvature[len(rows) :].nanmedian() / curvature[: len(rows)]).nan_to_num(1)
+        height = height + dim / 2 * wider.clamp(1, _WIDEST).log()
         is_lost = (height < goal - margin / 4) & (at_rest | (window.number >= _LAST_CHANCE))
         restarted = restarted.index_copy(0, rows, is_lost)
-        gradients = gradients.index_copy(0, rows, passes)
+        gradients = gradients.index_copy(0, rows, passes + 3)
     chosen = donors[restarted.cumsum(0) % len(donors)]
     # The speed that a chain gathered on its way down would throw it out again.
     calm = torch.nn.functional.normalize(chains.momentum, dim=-1) * math.sqrt(dim)
@@ -80,3 +87,10 @@ def rescue(
 
 def _floor(scores: Tensor, margins: Tensor) -> Tensor:
     return scores.quantile(_LEADERS, dim=0) - margins
+
+
+def _curvature(density: Density, position: Tensor, direction: Tensor, metric: Metric) -> Tensor:
+    """Up to a factor, along ``direction`` in the metric's coordinates."""
+    step = metric.velocity(0.02 * direction.sign())
+    ahead, behind = density(torch.cat([position + step, position - step]))[1].chunk(2)
+    return metric.force(ahead - behind).norm(dim=-1)
