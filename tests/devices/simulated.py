@@ -9,6 +9,7 @@ import functools
 import hashlib
 import os
 import runpy
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -19,6 +20,11 @@ from pathlib import Path
 import torch
 
 DEVICE = "sim"
+
+
+OBSTACLE = None
+if torch.__version__ < "2.13" or not shutil.which("c++"):
+    OBSTACLE = "the simulated device needs torch 2.13 or later, and a C++ compiler"
 
 
 def _built():

@@ -222,7 +222,7 @@ def test_moments_alone(device):
     ids=lambda text: text.partition(" ")[0] if "." in text[:11] else "",
 )
 @pytest.mark.parametrize("float64", [True, False], ids=["", "without float64"])
-def test_examples(module, expected, float64, tmp_path):
+def test_examples(module, expected, float64, tmp_path, sim):
     pytest.importorskip("gpytorch" if "gaussian" in module else "arviz")
     environment = os.environ | {
         "PYTHONPATH": str(ROOT),

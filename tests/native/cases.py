@@ -240,6 +240,7 @@ WITH_GRADIENTS = {
         torch.linalg.solve(_square(a), b.T, left=False),
         torch.linalg.solve(_square(torch.ones(3, 3).to(a)), b),
         torch.linalg.inv(_square(a)),
+        torch.linalg.lu_solve(*torch.linalg.lu_factor(_square(a).detach()), b),
         *torch.linalg.slogdet(_square(a)),
         *torch.linalg.slogdet(_square(b).T),
     ],

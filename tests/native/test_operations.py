@@ -60,6 +60,8 @@ def test_relative_error_over_the_whole_range(name, dtype, every_width):
     function = getattr(torch, name, lambda x: torch.nn.functional.softplus(x, threshold=40))
     (got,) = native(lambda x: [function(x)], rows[0])(rows)
     expected = function(rows.double()).to(dtype)
+    if name == "log1p":  # An older torch's overflows.
+        expected = torch.where(rows > 1e30, rows.log(), expected)
     torch.testing.assert_close(got, expected, rtol=4 * limits.eps, atol=limits.tiny, equal_nan=True)
 
 
@@ -89,7 +91,8 @@ def test_the_cases_use_every_rule_and_instruction():
             names |= {node.name for node in runner.program.nodes}
             codes |= set(runner.routine.code[:, 0].tolist())
     # The recorder drops the first as idle. Loops and calls have tests of their own.
-    assert RULES.keys() - names <= {"alias", "clone", "detach"}
+    # Under an older torch it rewrites the last.
+    assert RULES.keys() - names <= {"alias", "clone", "detach", "_linalg_solve_ex"}
     assert {name for name, code in library.load().codes.items() if code not in codes} == {
         "loop",
         "call",

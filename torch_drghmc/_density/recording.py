@@ -11,6 +11,7 @@ from __future__ import annotations
 import functools
 import gc
 import operator
+import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -31,6 +32,7 @@ _READS_VALUES = {"tolist", "numpy", "__array__"}
 _MASK_READERS = {aten.nonzero.default: 0, aten.masked_select.default: 1}
 _INDEXERS = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
 _SHAPE_ALONE = {"zeros_like", "ones_like", "full_like", "empty_like", "is_same_size"}
+_VALIDATION = "torch.distributions.distribution"
 _FILLS = {aten.copy_, aten.fill_}
 
 
@@ -265,6 +267,8 @@ class _PythonReads(TorchFunctionMode):
             tensor, mask, value = args
             tensor.masked_fill_(mask[(..., *[None] * (tensor.dim() - mask.dim()))], value)
             return None
+        if name == "all" and sys._getframe(1).f_globals.get("__name__") == _VALIDATION:
+            return torch._is_all_true(args[0])  # as a newer torch has it
         if name == "__bool__" and args[0].is_floating_point():
             args = (args[0] != 0,)
         if name == "__int__" and self._varies(args[0]) and args[0].is_floating_point():

@@ -5,6 +5,7 @@ A rewrite returns NotImplemented to keep the original.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -86,6 +87,24 @@ def _log_determinant(matrix: Tensor) -> Any:
     return aten._linalg_slogdet(matrix.mT) if transposed else NotImplemented
 
 
+@functools.cache
+def _solves_by_the_transpose() -> bool:
+    with torch.utils._python_dispatch._disable_current_modes():
+        matrix = torch.tensor([[2.0, 1.0], [0.0, 2.0]], device="cpu")
+        return not aten._linalg_solve_ex(matrix, matrix)[1][0, 1]
+
+
+def _solve(a: Tensor, b: Tensor, left: bool = True, check_errors: bool = False) -> Any:
+    """An older torch does the same in a solve."""
+    if not _solves_by_the_transpose():
+        return NotImplemented
+    transposed, is_vector = a.is_contiguous(), b.dim() == 1 or b.shape == a.shape[:-1]
+    factors, pivots, info = torch.linalg.lu_factor_ex(a.mT if transposed else a)
+    columns = b[..., None] if is_vector else b
+    x = torch.linalg.lu_solve(factors, pivots, columns, left=left, adjoint=transposed)
+    return x[..., 0] if is_vector else x, factors, pivots, info
+
+
 def _power(x: Tensor, exponent: float) -> Any:
     return x * x if exponent == 2 and x.is_floating_point() else NotImplemented
 
@@ -103,5 +122,6 @@ REWRITES: dict[Any, Callable[..., Any]] = {
     aten.select_scatter.default: _scatter(aten.select),
     aten.diagonal_scatter.default: _scatter(aten.diagonal),
     aten._linalg_slogdet.default: _log_determinant,
+    aten._linalg_solve_ex.default: _solve,
     aten.pow.Tensor_Scalar: _power,
 }

@@ -114,7 +114,8 @@ def _is_discrete(distribution: Any) -> bool:
 
 def _describe(distribution: Any, transform: Transform) -> Latent:
     try:
-        with warnings.catch_warnings(action="ignore"):  # Only the shape and type matter.
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # Only the shape and type matter.
             example = distribution.sample()
         return Latent(tuple(transform.inv(example).shape), example.dtype, example.device)
     except (NotImplementedError, RuntimeError, ValueError):

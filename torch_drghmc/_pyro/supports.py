@@ -11,13 +11,16 @@ from torch import Tensor
 from torch.distributions import Transform, biject_to
 from torch.distributions.transforms import IndependentTransform
 
+# An older torch gives a mixture the support of its components.
+_OF_A_MIXTURE = getattr(torch.distributions.constraints, "MixtureSameFamilyConstraint", ())
+
 
 def bijection(support: Any) -> Transform:
     """Raises NotImplementedError if there is none."""
     if isinstance(support, constraints.independent):
         inner = bijection(support.base_constraint)
         return IndependentTransform(inner, support.reinterpreted_batch_ndims)
-    if isinstance(support, torch.distributions.constraints.MixtureSameFamilyConstraint):
+    if isinstance(support, _OF_A_MIXTURE):
         inner = support.base_constraint
         bounds = [getattr(inner, name, 0) for name in ("lower_bound", "upper_bound")]
         if any(isinstance(bound, Tensor) and bound.dim() for bound in bounds):

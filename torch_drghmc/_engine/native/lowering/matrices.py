@@ -154,6 +154,12 @@ def _solve(c: Context, a: Any, b: Any, left: bool = True, check_errors: bool = F
     return [solution, found, None, _failure(c, found.pivots.equals(0))]
 
 
+@lowers("linalg_lu_factor_ex")
+def _lu_factor(c: Context, a: Value, pivot: bool = True, check_errors: bool = False) -> list[Any]:
+    found = _eliminate(c, a)
+    return [found, None, _failure(c, found.pivots.equals(0))]
+
+
 @lowers("_linalg_slogdet")
 def _slogdet(c: Context, matrix: Value) -> list[Any]:
     found = _eliminate(c, matrix)
