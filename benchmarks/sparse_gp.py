@@ -46,7 +46,7 @@ def numpyro_nuts(seed):
 
     from . import numpyro_models
 
-    model = numpyro_models.bound("sparse_gp")
+    model = numpyro_models.bound("sparse_gp", centred=False)
     for draws in range(300, 3000, 100):
         jax.clear_caches()
         started = time.perf_counter()
@@ -54,7 +54,7 @@ def numpyro_nuts(seed):
             NUTS(model), num_warmup=300, num_samples=draws, num_chains=2, progress_bar=False
         )
         mcmc.run(jax.random.key(seed))
-        samples = {n: np.asarray(v) for n, v in mcmc.get_samples(True).items() if n != "base"}
+        samples = {n: np.asarray(v) for n, v in mcmc.get_samples(True).items() if "_base" not in n}
         found = described(samples, time.perf_counter() - started)
         if found["ess"] >= ESS:
             break

@@ -29,8 +29,8 @@ def center_and_spread(rows: Tensor) -> tuple[Tensor, Tensor]:
 
 def features(values: Tensor, center: Tensor, spread: Tensor) -> Tensor:
     """Location and scale features, (..., 2 × columns), with tails tamed to a square root."""
-    z = (values - center) / torch.where(spread > 0, spread, 1.0)
-    z = z * (1 + z.abs() / 2).rsqrt()
+    z = (values - center).div_(torch.where(spread > 0, spread, 1.0))
+    z *= z.abs().mul_(0.5).add_(1).rsqrt_()
     return torch.cat([z, z.abs()], -1)
 
 

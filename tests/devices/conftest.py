@@ -23,5 +23,7 @@ def sim():
 
 
 def pytest_collection_finish(session):
-    if not simulated.OBSTACLE and any({"device", "sim"} & set(item.fixturenames) for item in session.items):
+    if not simulated.OBSTACLE and any(
+        {"device", "sim"} & set(item.fixturenames) for item in session.items
+    ):
         simulated.register()

@@ -7,9 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .. import _threads
 from .._statistics import center_and_spread, features
 
 WATCHED_CHAINS = 256
+_CACHED_ELEMENTS = 2**16
 
 
 class Monitor(NamedTuple):
@@ -25,22 +27,31 @@ class Monitor(NamedTuple):
 
     def add(self, draws: Tensor, log_prob: Tensor) -> Monitor:
         """``draws`` is (chains, n, dim)."""
-        watched, count = len(self.last), draws.shape[1]
-        values = torch.cat([draws[:watched], log_prob[:watched, :, None]], -1)
-        # Clipped as ranks would be, or one chain far out in a funnel's mouth outweighs the rest.
-        series = features(values, self.center, self.spread).clamp(-2.5, 2.5)
-        time = torch.arange(count, dtype=series.dtype, device=series.device)
-        steps = series.diff(dim=1, prepend=self.last[:, None] if self.length else series[:, :1])
-        parts = [series.sum(1), series.square().sum(1), time @ series, steps.square().sum(1)]
-        sums = torch.stack(parts).cpu().double()
+        watched, (_, count, dim) = len(self.last), draws.shape
+        size = max(1, _CACHED_ELEMENTS // (count * dim)) if draws.is_cpu else watched
+        blocks = [slice(start, min(start + size, watched)) for start in range(0, watched, size)]
+        found = _threads.mapped(lambda rows: self._sums(draws, log_prob, rows), blocks)
+        sums = torch.cat([sums for sums, _ in found], 1).cpu().double()
         sums[2] += self.length * sums[0]
         return self._replace(
             length=self.length + count,
             sums=self.sums + sums,
-            last=series[:, -1].clone(),
+            last=torch.cat([last for _, last in found]),
             low=torch.minimum(self.low, draws.amin(1)),
             high=torch.maximum(self.high, draws.amax(1)),
         )
+
+    def _sums(self, draws: Tensor, log_prob: Tensor, rows: slice) -> tuple[Tensor, Tensor]:
+        """Of these chains; and their last features."""
+        values = torch.cat([draws[rows], log_prob[rows, :, None]], -1)
+        # Clipped as ranks would be, or one chain far out in a funnel's mouth outweighs the rest.
+        series = features(values, self.center, self.spread).clamp_(-2.5, 2.5)
+        time = torch.arange(series.shape[1], dtype=series.dtype, device=series.device)
+        moved = series.diff(dim=1).square_().sum(1)
+        if self.length:
+            moved += (series[:, 0] - self.last[rows]).square_()
+        sums = [series.sum(1), series.square().sum(1), time @ series, moved]
+        return torch.stack(sums), series[:, -1].clone()
 
 
 def start_monitor(ensemble: Tensor, num_chains: int, watched: int) -> Monitor:

@@ -90,7 +90,7 @@ def descent_pass(density: Density, state: Descent, scale: Tensor, moving: Tensor
     pair = (
         torch.where(learned[:, None], step, 0.0),
         torch.where(learned[:, None], drop, 0.0),
-        torch.where(learned, 1 / curvature, 0.0),
+        torch.where(learned, 1 / curvature, 0.0)[:, None],
     )
     length = torch.where(better, (state.length * 4).clamp(max=1), state.length / 4)
     return Descent(
@@ -107,11 +107,12 @@ def _direction(state: Descent, scale: Tensor) -> Tensor:
     """The two-loop recursion (Nocedal 1980)."""
     direction, weights = state.gradient, []
     for step, drop, inverse in reversed(state.history):
-        weights.append(inverse * _dot(step, direction))
-        direction = direction - weights[-1][:, None] * drop
+        weights.append(inverse * (step * direction).sum(-1, keepdim=True))
+        direction = direction.addcmul(weights[-1], drop, value=-1)
     direction = direction * scale * scale * state.scaling[:, None]
     for (step, drop, inverse), weight in zip(state.history, reversed(weights), strict=True):
-        direction = direction + (weight - inverse * _dot(drop, direction))[:, None] * step
+        along = (drop * direction).sum(-1, keepdim=True)
+        direction = direction.addcmul(weight.addcmul(inverse, along, value=-1), step)
     return direction
 
 

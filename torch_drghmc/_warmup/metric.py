@@ -19,6 +19,7 @@ from .._statistics import center_and_spread, quantile
 MAX_DENSE_DIM = 256  # for "auto"
 _MIN_LOW_RANK_DIM = 33  # below this, dense is as cheap
 _MAX_RANK = 32
+_QUANTILE_ROWS = 256  # enough to tell what is an outlier
 _STRONG = 2.0  # a low-rank metric keeps the variances beyond this factor from 1
 _CHANGE_OF_KIND = 1.25  # the gain that repays a new tick, and is more than noise
 
@@ -44,10 +45,15 @@ def diagonal_scale(position: Tensor, gradient: Tensor, fallback: Tensor) -> Tens
     return torch.where((scale > 0) & scale.isfinite(), scale, fallback)
 
 
+def _thinned(rows: Tensor) -> Tensor:
+    return rows[:: max(1, len(rows) // _QUANTILE_ROWS)]
+
+
 def _clipped_sd(rows: Tensor) -> Tensor:
-    center, spread = center_and_spread(rows)
+    some = _thinned(rows)
+    center, spread = center_and_spread(some)
     # In an exponential tail most gradients are the same, and the few others are no outliers.
-    far = quantile((rows - center).abs(), 0.98)
+    far = quantile((some - center).abs(), 0.98)
     spread = torch.maximum(spread, far / 25)
     z = ((rows - center) / spread).clamp(-5, 5)
     return torch.where(spread > 0, z.std(0) * spread, 0.0)
@@ -107,7 +113,7 @@ def widest_scale(position: Tensor, metric: Metric) -> float:
 def _tamed(sample: Sample, metric: Metric) -> Sample:
     """Centered, with outlying rows shrunk. A row's position and gradient shrink alike, which
     keeps the estimate exact for a Gaussian."""
-    centered = Sample(*(part - quantile(part, 0.5) for part in sample))
+    centered = Sample(*(part - quantile(_thinned(part), 0.5) for part in sample))
     weight = torch.ones_like(sample.position[:, 0])
     for part in centered.whitened(metric):
         norm = part.norm(dim=-1)
