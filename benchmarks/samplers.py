@@ -216,7 +216,9 @@ def blackjax(target, options, centred, method):
         by_chain = {n: np.swapaxes(v, 1, 2).reshape(ENSEMBLE, 10, -1) for n, v in draws.items()}
         return numpyro_models.draws_of(by_chain)
 
-    return _pieces(piece, started, target, options)
+    piece()  # The next call compiles again, for states that are now spread over the devices.
+    setup = time.perf_counter() - started
+    return _pieces(piece, started, target, options)._replace(setup_seconds=setup)
 
 
 def nutpie(target, options, centred, metric):

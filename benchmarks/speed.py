@@ -18,6 +18,12 @@ TARGETS = (*HIERARCHIES, *OTHERS, *LINEAR)
 # Unless told otherwise, the peers take the kind of metric with which Stan does best.
 _DENSE = ("sparse_gp", "arma", "hmm_example", "lotka_volterra", *LINEAR)
 _BIASED_IF_CENTRED = ("funnel", "eight_schools")
+# On the other targets BlackJAX is wrong, or out of time.
+_BLACKJAX = {
+    ("funnel", "chees", "noncentred"), ("eight_schools", "chees", "noncentred"),
+    ("item_response", "chees", "centred"), ("logistic", "meads", "centred"),
+    ("normal100", "meads", "centred"),
+}  # fmt: skip
 
 
 def likely_settings(target):
@@ -26,16 +32,17 @@ def likely_settings(target):
         "stan": "dense" if is_dense else "diag",
         "numpyro": "dense" if is_dense or target == "normal100" else "diag",
         "nutpie": "low_rank" if is_dense else "diag",
-        "blackjax": "meads" if target in ("logistic", "normal100") else "chees",
         "walnutpie": "diag",
     }
-    return [
-        setting
-        for setting in every_setting(target)
-        for peer, choice, form in [setting.split("-")]
-        if choice == choices[peer]
-        and (form != "centred" or target not in _BIASED_IF_CENTRED or peer in ("stan", "walnutpie"))
-    ]
+
+    def may_win(peer, choice, form):
+        if peer == "blackjax":
+            return (target, choice, form) in _BLACKJAX
+        # The nearest rivals are shown on the centred form too.
+        biased = form == "centred" and target in _BIASED_IF_CENTRED
+        return choice == choices[peer] and (not biased or peer in ("stan", "walnutpie"))
+
+    return [setting for setting in every_setting(target) if may_win(*setting.split("-"))]
 
 
 def every_setting(target):
@@ -92,7 +99,7 @@ def launch(target, sampler, seed, options):
 
 
 def runs_of(target, options):
-    """By sampler, a run for each seed. A peer's setting that leads in nothing gets only one."""
+    """By sampler, a run for each seed. Most peers' settings that lead in nothing get only one."""
 
     def run(sampler, seed):
         compute = functools.partial(launch, target, sampler, seed, options)
@@ -101,8 +108,14 @@ def runs_of(target, options):
     peers = every_setting(target) if options.all_settings else likely_settings(target)
     wanted = [s for s in (*OURS, *peers) if s.startswith(tuple(options.samplers))]
     runs = {sampler: [run(sampler, options.seeds[0])] for sampler in wanted}
-    for sampler in {*OURS, *speed_report.leaders(runs)} & set(runs):
-        runs[sampler] += [run(sampler, seed) for seed in options.seeds[1:]]
+    always = {*OURS, *(s for s in runs if s.startswith("stan") and target not in HIERARCHIES)}
+    while pending := [
+        sampler
+        for sampler, done in runs.items()
+        if sampler in always | speed_report.leaders(runs) and len(done) < len(options.seeds)
+    ]:
+        for sampler in pending:
+            runs[sampler] += [run(sampler, seed) for seed in options.seeds[1:]]
     return runs
 
 

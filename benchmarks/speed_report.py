@@ -59,8 +59,10 @@ def rounded(value):
 
 
 def spread(values):
-    ends = f" ({rounded(min(values))} to {rounded(max(values))})" * (len(values) > 1)
-    return rounded(np.median(values)) + ends
+    right = [value for value in values if 0 < value < np.inf]
+    ends = f" ({rounded(min(right))} to {rounded(max(right))})" if len(right) > 1 else ""
+    wrong = f", wrong on {len(values) - len(right)}" if 0 < len(right) < len(values) else ""
+    return rounded(np.median(values)) + ends + wrong
 
 
 def label(sampler):
