@@ -60,5 +60,5 @@ def mapped(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         if threads < 2:
             return list(map(function, items))
         # Torch's count of threads is one for each of Python's.
-        with ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=[1]) as pool:
+        with ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,)) as pool:
             return list(pool.map(function, items))
