@@ -126,6 +126,14 @@ def test_restarts_from_a_negligible_mode_are_announced(caplog, capsys):
     assert "restarted 64 chains" in caplog.text and "restarted 64" in capsys.readouterr().out
 
 
+def test_a_lone_chain_does_not_stay_in_a_shallow_mode():
+    init = torch.randn(256, 3) + 30
+    init[7] -= 60
+    result = quiet_sample(lambda x: two_modes(x, gap=14), init)
+    assert result.num_restarts.nonzero().tolist() == [[7]]
+    assert_normal(result.draws, 30.0, 1.0)
+
+
 @pytest.mark.parametrize(("dim", "width"), [(60, 6), (60, 3), (10, 8), (200, 2)])
 def test_a_wide_low_mode_is_not_erased(dim, width):
     init = both_sides(dim)

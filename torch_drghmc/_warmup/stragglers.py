@@ -12,6 +12,7 @@ from .._density.density import Density
 from .._engine.chains import Chains
 from .._kernel.metric import Metric
 from .._ranks import Ranks
+from .._statistics import center_and_spread
 from .consistency import ROUGH, roughness
 from .descent import climb
 from .state import OPENING_SPACINGS, Window
@@ -20,8 +21,8 @@ _LEADERS = 0.98  # the quantile of the chains that the others are held against
 _LAST_CHANCE = len(OPENING_SPACINGS) - 2  # so that the opening ends on a window without laggards
 _MANY_COORDINATES = 32
 _MEASURED_DONORS, _WIDEST = 5, 1e6  # in variance; beyond it is a plateau
-_NEGLIGIBLE = 12  # nats
-_NATS_PER_ROOT_DIM = 4  # A healthy ensemble's log densities span about this.
+_NEGLIGIBLE, _NEGLIGIBLE_IF_JUDGED = 12, 10  # nats
+_NATS_PER_ROOT_DIM, _SPREADS = 4, 6  # A healthy ensemble's log densities span about this.
 
 
 class Rescue(NamedTuple):
@@ -48,9 +49,13 @@ def rescue(
     scores = torch.stack([log_prob, log_mass], -1)
     panel = ranks.rows(scores[:panel_size])
     dim = position.shape[1]
-    margin = _NEGLIGIBLE + _NATS_PER_ROOT_DIM * math.sqrt(dim)
+    span = _NATS_PER_ROOT_DIM * math.sqrt(dim)
+    if window.judged:  # Chains that mix well have means that lie much closer.
+        span = min(span, _SPREADS * float(center_and_spread(panel[:, :1])[1]))
+    negligible = _NEGLIGIBLE_IF_JUDGED if window.judged else _NEGLIGIBLE
+    margin = negligible + span
     # The width ignores correlations. With many coordinates, they can cost a nat for each.
-    margins = panel.new_tensor([margin, _NEGLIGIBLE + dim * dim / (dim + _MANY_COORDINATES)])
+    margins = panel.new_tensor([margin, negligible + dim * dim / (dim + _MANY_COORDINATES)])
     if not ranks.sum((scores < _floor(panel, margins).to(scores)).all(-1).sum()):
         return None
 
