@@ -15,6 +15,7 @@ from torch_drghmc._pyro.posterior import Posterior, isolated
 from torch_drghmc._ranks import Ranks
 from torch_drghmc._result.monitor import Moments
 from torch_drghmc._result.problems import lone_chain
+from torch_drghmc._warmup import necks
 
 from .helpers import (
     EIGHT_SCHOOLS,
@@ -177,19 +178,23 @@ def test_every_family_has_its_prior():
     assert_mean(standard.prod(-1), 0.8)
 
 
-def test_as_written_the_warm_up_waits_for_the_neck_or_warns():
+def test_as_written_the_warm_up_waits_for_the_neck_or_warns(monkeypatch):
     as_written = {"kernel": {"reparameterize": False}}
-    few = fit(eight_schools, *EIGHT_SCHOOLS, num_chains=64, num_samples=10, **as_written).result
-    many = fit(eight_schools, *EIGHT_SCHOOLS, num_chains=1024, num_samples=10, **as_written)
-    assert many.result.num_warmup_grad_evals.min() > 2 * few.num_warmup_grad_evals.min()
+    sizes = {"num_chains": 1024, "num_samples": 10}
+    many = fit(eight_schools, *EIGHT_SCHOOLS, **sizes, **as_written)
+    with monkeypatch.context() as patch:
+        patch.setattr(necks, "TOLERATED", 1e3)
+        patch.setattr(necks, "ALARMING", 1e3)
+        hasty = fit(eight_schools, *EIGHT_SCHOOLS, **sizes, **as_written).result
+    assert (many.result.num_warmup_grad_evals > hasty.num_warmup_grad_evals).all()
     assert_eight_schools(draws_of(many))
     with pytest.warns(ConvergenceWarning, match="thin neck"):
         fit(
             eight_schools,
             *EIGHT_SCHOOLS,
-            num_chains=4096,
+            num_chains=8192,
             num_samples=5,
-            warmup_steps=50,
+            warmup_steps=64,
             **as_written,
         )
 

@@ -32,6 +32,9 @@ def test_no_numbers_pass_arvizs_checks(capsys):
     arviz = pytest.importorskip("arviz")
     mcmc = one_line()
     table = arviz.summary(mcmc.to_arviz(), round_to="none")
+    # ArviZ 1 has other tails by default.
+    columns = mcmc.result.draws.permute(2, 0, 1).numpy()
+    table["ess_tail"] = [arviz.ess(c, method="tail", prob=(0.05, 0.95)).item() for c in columns]
     assert table.r_hat.max() <= 1.01 and table[["ess_bulk", "ess_tail"]].min(axis=None) >= 1000
     assert mcmc.num_chains == len(mcmc.result.draws) and mcmc.num_samples < 500
     found = mcmc.diagnostics()["tau"]

@@ -21,7 +21,7 @@ _LEADERS = 0.98  # the quantile of the chains that the others are held against
 _LAST_CHANCE = len(OPENING_SPACINGS) - 2  # so that the opening ends on a window without laggards
 _MANY_COORDINATES = 32
 _MEASURED_DONORS, _WIDEST = 5, 1e6  # in variance; beyond it is a plateau
-_NEGLIGIBLE, _NEGLIGIBLE_IF_JUDGED = 12, 10  # nats
+_NEGLIGIBLE, _NEGLIGIBLE_IF_MIXING = 12, 10  # nats
 _NATS_PER_ROOT_DIM, _SPREADS = 4, 6  # A healthy ensemble's log densities span about this.
 
 
@@ -49,10 +49,10 @@ def rescue(
     scores = torch.stack([log_prob, log_mass], -1)
     panel = ranks.rows(scores[:panel_size])
     dim = position.shape[1]
-    span = _NATS_PER_ROOT_DIM * math.sqrt(dim)
-    if window.judged:  # Chains that mix well have means that lie much closer.
-        span = min(span, _SPREADS * float(center_and_spread(panel[:, :1])[1]))
-    negligible = _NEGLIGIBLE_IF_JUDGED if window.judged else _NEGLIGIBLE
+    negligible, span = _NEGLIGIBLE, _NATS_PER_ROOT_DIM * math.sqrt(dim)
+    own_span = _SPREADS * float(center_and_spread(panel[:, :1])[1])
+    if window.judged and own_span < span / 2:  # The chains mix well, so their means lie close.
+        negligible, span = _NEGLIGIBLE_IF_MIXING, own_span
     margin = negligible + span
     # The width ignores correlations. With many coordinates, they can cost a nat for each.
     margins = panel.new_tensor([margin, negligible + dim * dim / (dim + _MANY_COORDINATES)])
