@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 import torch
 
+from torch_drghmc._ranks import Ranks
+from torch_drghmc._result.monitor import Moments
+from torch_drghmc._result.problems import lone_chain
 from torch_drghmc.diagnostics import ess, mcse, nested_rhat, rhat
 
 
@@ -85,3 +88,13 @@ def test_ranks_depend_on_neither_the_type_nor_the_threads():
     assert torch.equal(found[0], found[1])
     wide = torch.stack([ess(x.double(), "bulk"), ess(x.double(), "tail"), rhat(x.double())])
     torch.testing.assert_close(found[0], wide, rtol=1e-3, atol=0)
+
+
+@pytest.mark.parametrize(
+    ("stay", "value", "warns"), [(100, 8, True), (30, 25, True), (2, 400, False)]
+)
+def test_a_stay_in_a_tail_is_warned_of_and_a_visit_is_not(stay, value, warns):
+    x = torch.randn(256, 100, 3)
+    x[5, :stay, 1] += value
+    found = lone_chain(Moments.of(x), Ranks(), lambda index: f"x[{index}]")
+    assert ["x[1]" in problem for problem in found] == [True] * warns

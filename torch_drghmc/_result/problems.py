@@ -20,6 +20,7 @@ _SLOWEST_HEALTHY = 10  # draws for each effective draw; tuning aims at about 2.5
 _LEAST_ESS = 50
 _STUCK_ITERATIONS = 100
 _STIRRING = 0.5  # squared steps over the variance, which is 2 for independent draws
+_SHORTEST_STAY = 10  # draws
 _SPOILING_SHARE = 0.1  # of a variance, from one chain
 
 _LONGER = "Raise warmup_steps and steps_per_sample, or leave both unset"
@@ -70,18 +71,18 @@ def _stir(sums: Tensor, count: int) -> bool:
 
 
 def lone_chain(moments: Moments, ranks: Ranks, name: Callable[[int], str]) -> list[str]:
-    """One chain that stays far out in a tail. A visit, however far, is only a heavy tail."""
+    """One chain that stays far out in a tail. A brief visit, however far, is only a heavy tail."""
     count, (mean, deviation) = moments.length, moments[1:]
     chains = int(ranks.sum(torch.tensor(len(mean), device="cpu")))
     if count < 10 or chains < 8 or not mean.numel():
         return []
     offset = (mean - ranks.sum(mean.sum(0)) / chains).square()
-    total = ranks.sum((offset + deviation / count).sum(0))
+    squares = offset + deviation / count
+    total = ranks.sum(squares.sum(0))
     # Healthy chains are within a fraction of an sd of the mean, and this one is beyond three.
-    stays = (offset > deviation / count) & (
-        offset * chains > 9 * (total - offset - deviation / count)
-    )
-    own = torch.where(stays, offset / total, 0.0).amax(0).max(0)
+    is_far = offset * chains > 9 * (total - squares)
+    stays = offset / squares > min(0.5, _SHORTEST_STAY / count)  # the share of its draws out there
+    own = torch.where(is_far & stays, squares / total, 0.0).amax(0).max(0)
     share, index = max(ranks.each((float(own.values), int(own.indices))))
     if share < _SPOILING_SHARE:
         return []
