@@ -140,12 +140,10 @@ def every_family():
     pyro.sample("mixed", dist.Normal(loc.tanh() + z, scale.tanh() + 1))
 
 
-@both_back_ends
-def test_any_centring_is_a_change_of_coordinates(back_end):
+def checked_under_a_random_centring(back_end, model, *args):
+    """The posterior, the centring, and points in its coordinates, whose densities are right."""
     with isolated(0):
-        posterior = Posterior(
-            DRGHMC(every_family, compile=back_end == "native"), (), {}, None, {}, 0
-        )
+        posterior = Posterior(DRGHMC(model, compile=back_end == "native"), args, {}, None, {}, 0)
         hierarchy, points = posterior.hierarchy, posterior.starts(torch.arange(6)) / 2
         moved = (hierarchy.movable & (torch.rand(points.shape[1]) < 0.7)).float()
         centring = Centring(moved, moved * torch.rand_like(moved), moved * torch.randn_like(moved))
@@ -153,6 +151,16 @@ def test_any_centring_is_a_change_of_coordinates(back_end):
         located = hierarchy.locate(z, centring)
         log_prob = posterior.density.given(*centring)(z)[0]
         expected = torch.stack([posterior.model.log_prob(point) for point in points])
+    torch.testing.assert_close(located.value, points, rtol=1e-4, atol=1e-4)
+    torch.testing.assert_close(log_prob - located.log_jacobian, expected, rtol=1e-4, atol=1e-4)
+    return posterior, centring, z
+
+
+@both_back_ends
+def test_any_centring_is_a_change_of_coordinates(back_end):
+    posterior, centring, z = checked_under_a_random_centring(back_end, every_family)
+    with isolated(0):
+        located = posterior.hierarchy.locate(z, centring)
         with torch.enable_grad():
             jacobian = torch.autograd.functional.jacobian(
                 lambda z: posterior.model.locate(z, *centring).value, z[0]
@@ -161,8 +169,6 @@ def test_any_centring_is_a_change_of_coordinates(back_end):
         "scale",
         "mixed",
     }
-    torch.testing.assert_close(located.value, points, rtol=1e-4, atol=1e-4)
-    torch.testing.assert_close(log_prob - located.log_jacobian, expected, rtol=1e-4, atol=1e-4)
     torch.testing.assert_close(located.log_jacobian[0], jacobian.slogdet()[1], rtol=1e-4, atol=1e-4)
 
 
@@ -295,16 +301,5 @@ def random_walk(y):
 
 @both_back_ends
 def test_like_sites_of_a_loop_are_centred_together(back_end):
-    with isolated(0):
-        kernel = DRGHMC(random_walk, compile=back_end == "native")
-        posterior = Posterior(kernel, (torch.randn(12),), {}, None, {}, 0)
-        hierarchy, points = posterior.hierarchy, posterior.starts(torch.arange(6)) / 2
-        moved = (hierarchy.movable & (torch.rand(points.shape[1]) < 0.7)).float()
-        centring = Centring(moved, moved * torch.rand_like(moved), moved * torch.randn_like(moved))
-        z = hierarchy.moved(points, None, centring)
-        located = hierarchy.locate(z, centring)
-        log_prob = posterior.density.given(*centring)(z)[0]
-        expected = torch.stack([posterior.model.log_prob(point) for point in points])
-    assert hierarchy.movable.sum() == 36
-    torch.testing.assert_close(located.value, points, rtol=1e-4, atol=1e-4)
-    torch.testing.assert_close(log_prob - located.log_jacobian, expected, rtol=1e-4, atol=1e-4)
+    posterior, _, _ = checked_under_a_random_centring(back_end, random_walk, torch.randn(12))
+    assert posterior.hierarchy.movable.sum() == 36
