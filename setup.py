@@ -6,7 +6,7 @@ from pathlib import Path
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
-SOURCES = Path("torch_drghmc/_engine/native/c")
+SOURCES = Path("torch_drghmc/_native/c")
 
 
 class BuildEngine(build_ext):
@@ -29,7 +29,7 @@ class BuildEngine(build_ext):
 
 
 ENGINE = Extension(
-    "torch_drghmc._engine.native._machine",
+    "torch_drghmc._native._machine",
     sources=sorted(path.as_posix() for path in SOURCES.glob("*.c")),
     depends=sorted(path.as_posix() for path in SOURCES.glob("*.h")),
     extra_compile_args=["-O2", "-g0", "-Wall", "-Wextra", "-fno-fast-math", "-ffp-contract=fast"],

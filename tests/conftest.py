@@ -7,7 +7,7 @@ import pyro
 import pytest
 import torch
 
-from torch_drghmc._engine.native import library
+from torch_drghmc._native import library
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)

@@ -8,7 +8,7 @@ import torch
 from benchmarks import references
 from torch_drghmc import DRGHMC, MCMC, diagnostics, sample
 from torch_drghmc._density.mapping import TorchRunner
-from torch_drghmc._engine.native.machine import NativeRunner
+from torch_drghmc._native.machine import NativeRunner
 
 BACK_ENDS = {"native": [NativeRunner], "torch": [TorchRunner]}
 both_back_ends = pytest.mark.parametrize("back_end", BACK_ENDS)

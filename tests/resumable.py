@@ -6,6 +6,7 @@ import signal
 import sys
 from pathlib import Path
 
+import numpy as np
 import torch
 import torch.distributed
 
@@ -38,7 +39,7 @@ def save_often(assign=setattr):
 
 def die_in_write(pattern, count):
     """SIGKILL halfway through a write: the ``count``-th to a file with ``pattern`` in its name."""
-    save, seen = checkpoint._archive.np.savez, []
+    save, seen = np.savez, []
 
     def dying(file, **arrays):
         save(file, **arrays)
@@ -47,7 +48,7 @@ def die_in_write(pattern, count):
             file.truncate(file.tell() // 2)
             os.kill(os.getpid(), signal.SIGKILL)
 
-    checkpoint._archive.np.savez = dying
+    np.savez = dying
 
 
 if __name__ == "__main__":

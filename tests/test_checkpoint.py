@@ -13,7 +13,8 @@ import numpy as np
 import pytest
 import torch
 
-from torch_drghmc import Result, _archive
+from torch_drghmc import Result
+from torch_drghmc._base import archive
 from torch_drghmc._engine.engine import Engine
 
 from . import resumable
@@ -128,7 +129,7 @@ def test_refusals_leave_the_checkpoint_untouched(copy, keywords, damage, message
 
 
 def test_later_format_is_refused(copy, monkeypatch):
-    monkeypatch.setattr(_archive, "VERSION", 0)
+    monkeypatch.setattr(archive, "VERSION", 0)
     with pytest.raises(ValueError, match="format version 2.*Upgrade"):
         run(copy)
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import torch
 
-from torch_drghmc._ranks import Ranks
-from torch_drghmc._result.monitor import Moments
-from torch_drghmc._result.problems import lone_chain
+from torch_drghmc._base.ranks import Ranks
+from torch_drghmc._health.monitor import Moments
+from torch_drghmc._health.problems import lone_chain
 from torch_drghmc.diagnostics import ess, mcse, nested_rhat, rhat
 
 

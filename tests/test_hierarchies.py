@@ -10,12 +10,12 @@ from pyro import poutine
 
 from examples.eight_schools import model as eight_schools
 from torch_drghmc import DRGHMC, ConvergenceWarning, Result, diagnostics
+from torch_drghmc._base.ranks import Ranks
+from torch_drghmc._health import necks
+from torch_drghmc._health.monitor import Moments
+from torch_drghmc._health.problems import lone_chain
 from torch_drghmc._kernel.centring import Centring
 from torch_drghmc._pyro.posterior import Posterior, isolated
-from torch_drghmc._ranks import Ranks
-from torch_drghmc._result.monitor import Moments
-from torch_drghmc._result.problems import lone_chain
-from torch_drghmc._warmup import necks
 
 from .helpers import (
     EIGHT_SCHOOLS,

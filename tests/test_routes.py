@@ -11,7 +11,7 @@ import pytest
 import torch
 
 from examples.eight_schools import model as eight_schools
-from torch_drghmc._engine.native import library
+from torch_drghmc._native import library
 
 from .helpers import (
     EIGHT_SCHOOLS,

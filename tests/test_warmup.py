@@ -5,9 +5,9 @@ import torch
 
 from torch_drghmc import ConvergenceWarning, diagnostics
 from torch_drghmc._density.density import from_batched
+from torch_drghmc._fitting.inverse_mass import Sample, choose_metric
 from torch_drghmc._kernel.metric import Metric
-from torch_drghmc._warmup.descent import descend
-from torch_drghmc._warmup.metric import Sample, choose_metric
+from torch_drghmc._start.descent import descend
 
 from .helpers import (
     BACK_ENDS,

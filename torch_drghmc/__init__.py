@@ -1,11 +1,11 @@
 """Delayed rejection generalized Hamiltonian Monte Carlo, batched, for PyTorch and Pyro."""
 
 from . import diagnostics
-from ._pyro.kernel import DRGHMC
+from ._base.alerts import ConvergenceWarning
 from ._pyro.mcmc import MCMC
+from ._pyro.mcmc_kernel import DRGHMC
 from ._result.result import Result
 from ._sample import sample
-from ._warnings import ConvergenceWarning
 
 __all__ = ["DRGHMC", "MCMC", "ConvergenceWarning", "Result", "diagnostics", "sample"]
 __version__ = "0.1.0"

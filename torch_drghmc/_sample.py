@@ -10,21 +10,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import _threads
+from ._base import threads
+from ._base.alerts import warn
+from ._base.layout import Layout
+from ._base.ranks import Ranks
 from ._density.density import Density, from_batched
 from ._density.mapping import FAILURES
 from ._engine.chains import probe_points, scatter
 from ._engine.engine import runners
 from ._kernel import noise
-from ._layout import Layout
-from ._ranks import Ranks
 from ._result.result import Result
 from ._run.driver import Run, announce
 from ._run.progress import Progress
-from ._run.starts import ATTEMPTS, borrow, search
-from ._run.state import Target
+from ._run.target import Target
 from ._settings import RunOptions, Settings, choose_seed
-from ._warnings import warn
+from ._start.search import ATTEMPTS, borrow, search
 
 
 def sample(
@@ -73,7 +73,7 @@ def sample(
     )
     seed = choose_seed(options.seed)
     progress = Progress(disable_progbar or Ranks(process_group).rank > 0)
-    with torch.inference_mode(False), torch.no_grad(), _threads.one_thread(), progress:
+    with torch.inference_mode(False), torch.no_grad(), threads.one_thread(), progress:
         starts = _as_starts(init)
         with torch.random.fork_rng(devices=[]):
             points = _points_without_errors(log_prob, starts)

@@ -14,8 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import _threads
-from ._ranking import Ranking
+from ._base import threads
+from ._base.normal_scores import Ranking
 
 __all__ = ["ess", "mcse", "nested_rhat", "rhat"]
 
@@ -144,7 +144,7 @@ def _by_column(
     size = max(1, (_CACHED_ELEMENTS if on_host else _CHUNK_ELEMENTS) // (chains * count))
     if on_host:
         dtype = torch.float32 if draws.dtype == torch.float32 else torch.float64
-        found = _threads.mapped(
+        found = threads.mapped(
             lambda part: statistic(part.contiguous().cpu().to(dtype)), columns.split(size)
         )
     else:

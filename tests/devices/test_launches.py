@@ -10,12 +10,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from examples.eight_schools import model as eight_schools
+from torch_drghmc._base.ranks import Ranks
 from torch_drghmc._density.density import from_batched
 from torch_drghmc._engine import cost, torch_back_end
 from torch_drghmc._engine.chains import Tuning, start_chains
 from torch_drghmc._engine.engine import Engine
 from torch_drghmc._kernel.metric import Metric
-from torch_drghmc._ranks import Ranks
 from torch_drghmc._settings import Settings
 
 from ..helpers import BACK_ENDS, EIGHT_SCHOOLS, assert_normal, fit, funnel, normal, quiet_sample

@@ -24,7 +24,8 @@ import pyro
 import pyro.distributions as dist
 import torch
 
-from torch_drghmc import DRGHMC, _trees
+from torch_drghmc import DRGHMC
+from torch_drghmc._base import trees
 from torch_drghmc._density import compilation
 from torch_drghmc._engine.chains import Tuning, start_chains
 from torch_drghmc._engine.engine import Engine
@@ -74,10 +75,13 @@ def ticks_of(model, kind):
     engine, counters = Engine(posterior.density, kernel._settings), noise.streams(0, 0, ids)
     density = engine.density_under(tuning)
     chains = start_chains(density, posterior.starts(ids), tuning.metric, counters, ids)
-    carry, context = engine._carry(chains, tuning, counters, 1, 9), engine._context(tuning, 1, 9)
-    back_end = engine._back_end(carry, context, tuning)
-    back_end.load(density, context)
-    own, fixed = [part.clone() for part in _trees.leaves(carry)], _trees.leaves(back_end._fixed)
+    carry, constants = (
+        engine._carry(chains, tuning, counters, 1, 9),
+        engine._constants(tuning, 1, 9),
+    )
+    back_end = engine._back_end(carry, constants, tuning)
+    back_end.load(density, constants)
+    own, fixed = [part.clone() for part in trees.leaves(carry)], trees.leaves(back_end._fixed)
     graph, pairs = compilation.traced(back_end.tick, own + fixed), []
     for _ in range(TICKS):
         after = back_end.tick(*own, *fixed)

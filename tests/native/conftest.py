@@ -1,6 +1,6 @@
 import pytest
 
-from torch_drghmc._engine.native import library
+from torch_drghmc._native import library
 
 
 @pytest.fixture(params=[16, 32, 64], ids="{}-byte".format)

@@ -1,8 +1,8 @@
 import torch
 
 from torch_drghmc._density.recording import record
-from torch_drghmc._engine.native.machine import NativeRunner
-from torch_drghmc._engine.native.routine import Routine
+from torch_drghmc._native.machine import NativeRunner
+from torch_drghmc._native.routine import Routine
 
 
 def native(function, example):

@@ -5,8 +5,8 @@ import math
 import pytest
 import torch
 
-from torch_drghmc._engine.native import library
-from torch_drghmc._engine.native.lowering import RULES
+from torch_drghmc._native import library
+from torch_drghmc._native.lowering import RULES
 
 from .cases import EVERYWHERE, WITH_GRADIENTS
 from .helpers import assert_like_torch, native, with_gradient

@@ -6,10 +6,10 @@ import random
 import pytest
 import torch
 
-from torch_drghmc import _threads
+from torch_drghmc._base import threads
 from torch_drghmc._density.mapping import Unsupported
-from torch_drghmc._engine.native import library
-from torch_drghmc._engine.native.machine import NativeRunner
+from torch_drghmc._native import library
+from torch_drghmc._native.machine import NativeRunner
 
 from .helpers import assert_like_torch, native, with_gradient
 
@@ -96,7 +96,7 @@ def test_rows_depend_on_neither_threads_nor_neighbours(monkeypatch):
     rows = torch.randn(333, 3)
     runner = native(logistic(2000), rows[0])
     alone = runner(rows)
-    monkeypatch.setattr(_threads, "available", lambda: 5)
+    monkeypatch.setattr(threads, "available", lambda: 5)
     mixed = torch.stack([rows, torch.full_like(rows, torch.nan)], 1).flatten(0, 1)
     for part, other in zip(alone, runner(mixed), strict=True):
         assert torch.equal(part, other[::2])

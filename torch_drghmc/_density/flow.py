@@ -11,10 +11,10 @@ from torch.overrides import TorchFunctionMode
 
 from .memory import storage_key
 from .program import instances
-from .recording import Mode, reads_values, traits
+from .recording import DispatchMode, reads_values, traits
 
 
-class Flow(Mode):
+class Flow(DispatchMode):
     def __init__(self, source: Tensor) -> None:
         super().__init__()
         self._dependent = {storage_key(source): source}  # held, so that no storage is reused

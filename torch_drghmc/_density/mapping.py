@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from .. import _threads
+from .._base import threads
 from .program import Node, Program, aten
 
 # What a density raises at a point where its numbers, or its own checks, fail.
@@ -39,7 +39,7 @@ def block_size(widest: int, device: torch.device) -> int:
     if device.type != "cpu":
         return max(1, _BLOCK_ELEMENTS_DEVICE // widest)
     fewest = max(2, min(_FEWEST_IN_BLOCK, 2**24 // widest))
-    return max(fewest, min(4096, _threads.available() * _BLOCK_ELEMENTS_THREAD // widest))
+    return max(fewest, min(4096, threads.available() * _BLOCK_ELEMENTS_THREAD // widest))
 
 
 def joined(parts: Sequence[Sequence[Tensor]]) -> list[Tensor]:
@@ -54,7 +54,7 @@ class TorchRunner:
 
     def __call__(self, rows: Tensor, *shared: Tensor) -> Sequence[Tensor]:
         size = block_size(self.program.work.widest, rows.device)
-        with _without_fallback_warning(), _threads.all_threads():
+        with _without_fallback_warning(), threads.all_threads():
             return joined([self._block(block, shared) for block in rows.split(size)])
 
     def _block(self, rows: Tensor, shared: Sequence[Tensor]) -> Sequence[Tensor]:

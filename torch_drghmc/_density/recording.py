@@ -40,7 +40,7 @@ class Untraceable(Exception):
     """The function cannot be batched; the message says where and why."""
 
 
-class Mode(TorchDispatchMode):
+class DispatchMode(TorchDispatchMode):
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
         return False  # The default imports torch._dynamo, which takes seconds.
@@ -62,7 +62,7 @@ def traits(op: Any) -> _Traits:
     )
 
 
-class Recorder(Mode):
+class Recorder(DispatchMode):
     def __init__(self, inputs: Sequence[Tensor]) -> None:
         super().__init__()
         self._graph = Graph()
@@ -324,7 +324,7 @@ def random_line(function: Callable[[], object]) -> str | None:
     """The last line of ``function`` that draws random numbers from torch."""
     lines: list[str | None] = [None]
 
-    class Watcher(Mode):
+    class Watcher(DispatchMode):
         def __torch_dispatch__(
             self, op: Any, types: Any, args: Any = (), kwargs: Any = None
         ) -> Any:

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._base.alerts import warn
 from .._density.compilation import FlatFunction
-from .._warnings import warn
 
 TICKS_PER_REPLAY = 8
 

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+from .._base.alerts import warn
 from .._density.density import Density
 from .._density.lines import advice
-from .._warnings import warn
 from .stepper import ANSWERED, Carry
 
 # A model whose guards fail this often really branches, and its user should hear of it.

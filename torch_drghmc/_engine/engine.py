@@ -10,22 +10,22 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _trees
+from .._base import trees
+from .._base.alerts import warn
 from .._density.batching import BackEnds
 from .._density.density import Density
 from .._density.mapping import TorchRunner, Unsupported
 from .._density.recording import collector_paused
 from .._kernel.metric import Metric
 from .._kernel.state import Counts, Parameters, Point, begin
+from .._native import library
+from .._native.machine import NativeRunner
 from .._settings import Settings
-from .._warnings import warn
 from . import cost
 from .chains import Chains, Tuning
 from .detours import Detours
-from .native import library
-from .native.machine import NativeRunner
 from .native_back_end import NativeBackEnd
-from .stepper import STATISTICS, Carry, Context, Detour, Stepper
+from .stepper import STATISTICS, Carry, Constants, Detour, Stepper
 from .torch_back_end import TorchBackEnd
 
 # K is a number in the tick up to these, so that changing it needs no new tick.
@@ -98,13 +98,13 @@ class Engine:
         goal, density = spacing * max(draws, 1), self.density_under(tuning)
         tuning = tuning._replace(metric=self._in_a_shared_form(tuning.metric))
         carry = self._carry(chains, tuning, counters, spacing, draws)
-        context = self._context(tuning, spacing, goal)
+        constants = self._constants(tuning, spacing, goal)
         room = self._room(chains.position, draws) if draws else None
-        back_end = self._back_end(carry, context, tuning)
+        back_end = self._back_end(carry, constants, tuning)
         if isinstance(back_end, NativeBackEnd):
-            carry = back_end.run(density, carry, context, room, self._detours, report)
+            carry = back_end.run(density, carry, constants, room, self._detours, report)
         else:
-            back_end.load(density, context)
+            back_end.load(density, constants)
             if self._should_compile(back_end, tuning, len(counters), outlook, bool(draws)):
                 self._compile(back_end, carry)
             carry = back_end.run(density, carry, goal, room, self._detours, report)
@@ -160,7 +160,7 @@ class Engine:
         rows = torch.arange(len(counters), device=counters.device) * (draws + 1)
         return Carry(state, counters, rows, zero + spacing, detour)
 
-    def _context(self, tuning: Tuning, spacing: int, goal: int) -> Context:
+    def _constants(self, tuning: Tuning, spacing: int, goal: int) -> Constants:
         """Its numbers reach a device in two transfers."""
         settings, like = self.settings, tuning.metric.scale
         reductions = [settings.reduction_factor**stage for stage in range(self._stages(tuning))]
@@ -170,7 +170,7 @@ class Engine:
         parameters = Parameters(
             reals[1:], wholes[3:], reals[0], wholes[0], wholes[1], tuning.metric
         )
-        return Context(parameters, wholes[2])
+        return Constants(parameters, wholes[2])
 
     def _room(self, position: Tensor, draws: int) -> Tensor:
         rows = len(position) * (draws + 1)
@@ -179,10 +179,10 @@ class Engine:
         return self._draws
 
     def _back_end(
-        self, carry: Carry, context: Context, tuning: Tuning
+        self, carry: Carry, constants: Constants, tuning: Tuning
     ) -> NativeBackEnd | TorchBackEnd:
         runner = self.density.runner
-        key: Any = (runner, tuning.metric.kind, *(part.shape for part in _trees.leaves(context)))
+        key: Any = (runner, tuning.metric.kind, *(part.shape for part in trees.leaves(constants)))
         if key not in self._back_ends:
             position = carry.state.frames[0].position
             step = Stepper(self.settings.acceptance, position.shape[1], position.device)
@@ -190,9 +190,9 @@ class Engine:
                 if not isinstance(runner, NativeRunner):
                     raise Unsupported
                 with self._preparing(""):
-                    self._back_ends[key] = NativeBackEnd(step, runner, carry, context)
+                    self._back_ends[key] = NativeBackEnd(step, runner, carry, constants)
             except Unsupported:
-                self._back_ends[key] = TorchBackEnd(step, self.density, carry, context)
+                self._back_ends[key] = TorchBackEnd(step, self.density, carry, constants)
         return self._back_ends[key]
 
     def _should_compile(

@@ -8,71 +8,73 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _trees
+from .._base import trees
 from .._density.density import Density
 from .._density.recording import Recorder
+from .._native.machine import DrawSink, Machine, NativeRunner
+from .._native.routine import Routine, call
 from . import cost, stepper
 from .detours import Detours
-from .native.machine import Machine, NativeRunner, Recording
-from .native.routine import Routine, call
-from .stepper import Carry, Context, Stepper
+from .stepper import Carry, Constants, Stepper
 
 
 class NativeBackEnd:
     route = "native"
 
-    def __init__(self, step: Stepper, runner: NativeRunner, carry: Carry, context: Context) -> None:
+    def __init__(
+        self, step: Stepper, runner: NativeRunner, carry: Carry, constants: Constants
+    ) -> None:
         """For carries and contexts of these shapes, and any number of chains."""
-        own = [part[:1].clone() for part in _trees.leaves(carry)]
-        shared = [part.clone() for part in _trees.leaves(context)]
+        own = [part[:1].clone() for part in trees.leaves(carry)]
+        shared = [part.clone() for part in trees.leaves(constants)]
         results = [
             torch.zeros(1, *output.shape, dtype=output.dtype, device="cpu")
             for output in runner.program.outputs
         ]
-        carry, context = _trees.rebuilt(carry, own), _trees.rebuilt(context, shared)
+        carry, constants = trees.rebuilt(carry, own), trees.rebuilt(constants, shared)
         with Recorder(own + shared) as recorder:
 
             def density(position: Tensor) -> list[Tensor]:
                 recorder.opaque(call, [position], results)
                 return results
 
-            after = step(density, carry, context)
-            done = stepper.finished(after, context)
+            after = step(density, carry, constants)
+            done = stepper.finished(after, constants)
             done = done if after.detour is None else done | (after.detour.guard > 0)
             extras = [done, after.row != carry.row, carry.row, stepper.draw(after.state)]
-        program = recorder.program([*_trees.leaves(after), *extras])
+        program = recorder.program([*trees.leaves(after), *extras])
         self._density = runner.routine
         self._machine = Machine(Routine(program, len(own), carried=True, callee=runner.routine))
-        self._places = places = _trees.rebuilt(carry, range(len(own)))
+        self._places = places = trees.rebuilt(carry, range(len(own)))
         state = places.state
-        self._results: list[Any] = _trees.leaves((state.frames[0], state.slice_level, state.counts))
+        self._results: list[Any] = trees.leaves((state.frames[0], state.slice_level, state.counts))
 
     def run(
         self,
         density: Density,
         carry: Carry,
-        context: Context,
+        constants: Constants,
         draws: Tensor | None,
         detours: Detours,
         report: Callable[[float], None] | None,
     ) -> Carry:
         """Only the chains' points, slice levels and counts are sure to be brought up to date."""
-        machine, goal = self._machine, int(context.parameters.iterations)
+        machine, goal = self._machine, int(constants.parameters.iterations)
         self._density.share(density.shared)
-        machine.routine.share(_trees.leaves(context))
-        parts = _trees.leaves(carry)
+        machine.routine.share(trees.leaves(constants))
+        parts = trees.leaves(carry)
         done, due, row, draw = range(len(parts), len(parts) + 4)
-        recording = None if draws is None else Recording(due, row, {draw: draws})
+        sink = None if draws is None else DrawSink(due, row, {draw: draws})
         if carry.detour is None:
-            passes = cost.USUAL_PACE * goal * int(context.parameters.num_steps[0])
-            found = machine.run(parts, self._results, done, passes, recording, report)
+            passes = cost.USUAL_PACE * goal * int(constants.parameters.num_steps[0])
+            found = machine.run(parts, self._results, done, passes, sink, report)
             new = {place: part[:, 0] for place, part in zip(self._results, found, strict=True)}
-            return _trees.mapped(lambda place, old: new.get(place, old), self._places, carry)
+            return trees.mapped(lambda place, old: new.get(place, old), self._places, carry)
         while True:
             left = goal - int(carry.state.counts.iterations.min())
-            found = machine.run(_trees.leaves(carry), range(len(parts)), done, left, recording)
-            carry = _trees.rebuilt(carry, (f[:, 0] for f in found))
-            if stepper.finished(carry, context).all():
+            found = machine.run(trees.leaves(carry), range(len(parts)), done, left, sink)
+            carry = trees.rebuilt(carry, (f[:, 0] for f in found))
+            if stepper.finished(carry, constants).all():
                 return carry
             carry = detours.answered(density, carry)
             if report:

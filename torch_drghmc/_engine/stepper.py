@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _trees
+from .._base import trees
 from .._kernel import noise
 from .._kernel.state import Parameters, State
 from .._kernel.tick import tick
@@ -38,7 +38,7 @@ class Carry(NamedTuple):
     detour: Detour | None
 
 
-class Context(NamedTuple):
+class Constants(NamedTuple):
     """What a stretch holds fixed."""
 
     parameters: Parameters
@@ -49,9 +49,9 @@ class Stepper:
     def __init__(self, rule: str, dim: int, device: torch.device) -> None:
         self._rule, self._dim, self._salts = rule, dim, noise.salts(dim, device)
 
-    def __call__(self, density: Evaluate, carry: Carry, context: Context) -> Carry:
+    def __call__(self, density: Evaluate, carry: Carry, constants: Constants) -> Carry:
         if carry.detour is None:
-            return self._step(density, carry, context)
+            return self._step(density, carry, constants)
         detour, seen = carry.detour, []
         answered = detour.guard == ANSWERED
 
@@ -64,10 +64,10 @@ class Stepper:
                 torch.where(answered[:, None], detour.gradient, gradient),
             )
 
-        after = self._step(mended, carry, context)
+        after = self._step(mended, carry, constants)
         position, failed = seen
-        waits = (failed > 0) & ~answered & position.isfinite().all(-1) & ~finished(carry, context)
-        after = _trees.mapped(
+        waits = (failed > 0) & ~answered & position.isfinite().all(-1) & ~finished(carry, constants)
+        after = trees.mapped(
             lambda old, new: torch.where(waits.view(-1, *[1] * (new.dim() - 1)), old, new),
             carry._replace(detour=None),
             after._replace(detour=None),
@@ -75,20 +75,20 @@ class Stepper:
         guard = torch.where(waits, failed, 0)
         return after._replace(detour=detour._replace(guard=guard, position=position))
 
-    def _step(self, density: Evaluate, carry: Carry, context: Context) -> Carry:
+    def _step(self, density: Evaluate, carry: Carry, constants: Constants) -> Carry:
         dtype = carry.state.slice_level.dtype
         normal = noise.normals(carry.counter, self._salts, self._dim).to(dtype)
         uniform = noise.uniform(carry.counter).to(dtype) if self._rule == "paper" else None
-        state = tick(density, self._rule, context.parameters, carry.state, normal, uniform)
+        state = tick(density, self._rule, constants.parameters, carry.state, normal, uniform)
         # A draw is kept by the chain's own count of iterations; a snapshot at a fixed tick would
         # favour costly regions.
         due = state.counts.iterations == carry.next_draw
-        next_draw = torch.where(due, carry.next_draw + context.spacing, carry.next_draw)
+        next_draw = torch.where(due, carry.next_draw + constants.spacing, carry.next_draw)
         return Carry(state, noise.advanced(carry.counter), carry.row + due, next_draw, carry.detour)
 
 
-def finished(carry: Carry, context: Context) -> Tensor:
-    return carry.state.counts.iterations >= context.parameters.iterations
+def finished(carry: Carry, constants: Constants) -> Tensor:
+    return carry.state.counts.iterations >= constants.parameters.iterations
 
 
 def draw(state: State) -> Tensor:

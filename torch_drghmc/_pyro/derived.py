@@ -11,9 +11,9 @@ from pyro.infer import infer_discrete
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .._base.layout import Layout
 from .._density.batching import Batched
 from .._density.mapping import TorchRunner
-from .._layout import Layout
 from .._run.storage import available_bytes
 from .model import BoundModel
 from .observations import counted, observed_sites

@@ -14,7 +14,7 @@ from pyro.infer.mcmc.util import select_samples
 from torch import Tensor
 from torch.distributions import Transform
 
-from .._ranks import Ranks
+from .._base.ranks import Ranks
 from .._result.export import to_arviz
 from .._result.result import Result, without_draws
 from .._run.driver import Run, announce
@@ -22,7 +22,7 @@ from .._run.goal import pick_chains
 from .._run.progress import Progress
 from .._settings import RunOptions, choose_seed, whole_number
 from . import derived
-from .kernel import DRGHMC
+from .mcmc_kernel import DRGHMC
 from .model import BoundModel
 from .posterior import NothingToSample, Posterior, isolated
 

@@ -14,10 +14,10 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 from torch.distributions import Transform
 
+from .._base.layout import Layout
 from .._density.flow import following
 from .._density.mapping import FAILURES
 from .._kernel.centring import Centring, Located
-from .._layout import Layout
 from .._settings import check_names
 from . import observations
 from .dependence import Dependence

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform
 
+from .._base.layout import Layout
 from .._kernel.centring import Centring, Located
-from .._layout import Layout
 from . import priors
 from .sites import Latent, to_support
 

@@ -14,24 +14,24 @@ from torch import Tensor
 from torch.distributions import Transform
 from torch.utils._pytree import tree_leaves
 
-from .. import _threads
+from .._base import threads
+from .._base.alerts import warn
+from .._base.layout import Layout
 from .._density.batching import Batched
 from .._density.density import Density, from_one_chain
 from .._density.lines import advice
 from .._engine.engine import runners
+from .._fitting.hierarchy import Hierarchy
 from .._kernel.centring import Centring, Located
-from .._layout import Layout
 from .._run.checkpoint import digest
-from .._run.starts import ATTEMPTS, borrow, search
-from .._run.state import Target
+from .._run.target import Target
 from .._settings import Settings, check_names
-from .._warmup.centring import Hierarchy
-from .._warnings import warn
+from .._start.search import ATTEMPTS, borrow, search
 from .devices import on_device
 from .edges import rounded_edges
 from .model import BoundModel
 from .probing import check_deterministic, points_to_trace_at
-from .starts import Starts, flatten_params
+from .strategies import Starts, flatten_params
 
 
 @contextmanager
@@ -49,7 +49,7 @@ def isolated(seed: int | None = None, fork_safe: bool = False) -> Iterator[None]
             torch.random.fork_rng(devices=devices),
             torch.inference_mode(False),
             torch.no_grad(),
-            _threads.one_thread(fork_safe),
+            threads.one_thread(fork_safe),
         ):
             if seed is not None:
                 torch.default_generator.manual_seed(seed % 2**63)

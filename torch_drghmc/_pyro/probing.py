@@ -10,7 +10,7 @@ from torch import Tensor
 from .._density.mapping import FAILURES
 from .._density.recording import random_line
 from .._engine.chains import probe_points
-from .starts import Starts
+from .strategies import Starts
 
 
 def points_to_trace_at(

@@ -7,16 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._base.ranks import Ranks
 from .._engine.chains import Tuning, is_finite
 from .._engine.engine import Engine
-from .._ranks import Ranks
 from .._run import checks
 from .._run.driver import announce
 from .._run.sampler import Sampler
-from .._run.state import Sampling
+from .._run.target import Sampling
 from .._settings import Settings
 from .._warmup.schedule import Length
-from .._warmup.state import WarmupState
+from .._warmup.windows import WarmupState
 from .posterior import Posterior, isolated
 from .sites import to_support
 

@@ -12,15 +12,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _archive, diagnostics
+from .. import diagnostics
+from .._base import archive
+from .._base.layout import Layout
+from .._base.ranks import Ranks
+from .._health.monitor import Moments
 from .._kernel.centring import Centring
 from .._kernel.metric import Metric
-from .._layout import Layout
-from .._ranks import Ranks
 from .._settings import check_names
-from . import plotting, statistics, summary
+from . import estimates, plotting, summary
 from .export import to_arviz
-from .monitor import Moments
 
 _BY_CHAIN = (
     "draws", "log_prob", "diverging", "draw_grad_evals", "final_position", "num_grad_evals",
@@ -118,7 +119,7 @@ class Result:
         shown = [index for indices in rows.values() for index in indices]
         columns = {name: self._columns[name][shown] for name in ("mean", "std")}
         if self.draws is not None and self._pooled is None:
-            columns |= statistics.intervals(self.draws[..., shown], prob)
+            columns |= estimates.intervals(self.draws[..., shown], prob)
         columns["mcse"] = self._columns["mcse"][shown]
         columns |= {name: column[shown] for name, column in convergence.items()}
         totals = self._pooled["totals"] if self._pooled else self._totals(Ranks())
@@ -190,12 +191,12 @@ class Result:
         content = {f.name: getattr(self, f.name) for f in fields(self) if f.name[0] != "_"}
         content |= {"sites": self._layout.shapes, "moments": self._moments, "pooled": self._pooled}
         content |= {"groups": self._groups, "moved": self._moved}
-        _archive.write(Path(path), "result", content)
+        archive.write(Path(path), "result", content)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Result:
         """Read a saved result onto the host. No code in the file is run."""
-        content = _archive.read(Path(path), "result")
+        content = archive.read(Path(path), "result")
         for name, kind in (("metric", Metric), ("reparameterize", Centring)):
             if isinstance(content["tuning"].get(name), dict):
                 content["tuning"][name] = kind(**content["tuning"][name])
@@ -224,9 +225,9 @@ class Result:
 
     def _from_moments(self, ranks: Ranks) -> dict[str, Tensor]:
         moments = self._chain_moments()
-        columns = statistics.from_moments(moments, ranks)
+        columns = estimates.from_moments(moments, ranks)
         if self._groups is not None:
-            columns["nested_r_hat"] = statistics.nested_rhat(moments, self._groups, ranks)
+            columns["nested_r_hat"] = estimates.nested_rhat(moments, self._groups, ranks)
         return columns
 
     @functools.cached_property
@@ -240,7 +241,7 @@ class Result:
             columns |= {"mcse": columns["std"] / ess.sqrt(), "n_eff": ess, "r_hat": rhat}
             columns |= {"ess_bulk": bulk, "ess_tail": tail}
             if self._groups is not None:
-                columns["nested_r_hat"] = statistics.nested_rhat_of_draws(self.draws, self._groups)
+                columns["nested_r_hat"] = estimates.nested_rhat_of_draws(self.draws, self._groups)
         return columns
 
     def _totals(self, ranks: Ranks) -> dict[str, Any]:

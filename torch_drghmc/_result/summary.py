@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._layout import Layout
+from .._base.layout import Layout
 
 GOOD_RHAT, GOOD_ESS = 1.01, 400
 _LONGEST_SITE, _WORST_SHOWN = 40, 8

@@ -11,18 +11,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _archive
+from .._base import archive
+from .._base.ranks import Ranks
 from .._density.batching import nudged
 from .._engine.chains import Chains, Tuning
+from .._health.monitor import Moments, Monitor
 from .._kernel.centring import Centring
 from .._kernel.metric import Metric
 from .._kernel.state import Counts
-from .._ranks import Ranks
-from .._result.monitor import Moments, Monitor
 from .._settings import RunOptions, Settings
-from .._warmup.state import WarmupState, Window
-from .state import RunState, Sampling, Target
+from .._warmup.windows import WarmupState, Window
 from .storage import DrawStore
+from .target import RunState, Sampling, Target
 
 # Seconds between saves, or this many times the last save's duration if that is longer.
 INTERVAL = 2.0
@@ -116,7 +116,7 @@ class Checkpoint:
             parts = [
                 part[:, saved : state.sampling.drawn] for part in (store.values, store.statistics)
             ]
-            _archive.write(self._draws_path(saved), "checkpoint", parts)
+            archive.write(self._draws_path(saved), "checkpoint", parts)
             saved, chained = state.sampling.drawn, _chained(chained, parts)
         # A later run computes the probe before it knows that this one changed its arithmetic.
         may_move = state.sampling is None or not state.sampling.drawn
@@ -136,7 +136,7 @@ class Checkpoint:
             "state": state,
         }
         path = self.folder / f"state-{self.ranks.rank}-{self._generation:09d}.npz"
-        _archive.write(path, "checkpoint", content)
+        archive.write(path, "checkpoint", content)
         self._saved_draws, self._chain_of_digests = saved, chained
         if together:
             self.ranks.each(None)  # Older states go only once every rank has the new one.
@@ -153,7 +153,7 @@ class Checkpoint:
         except OSError as error:
             message = f"Could not write the checkpoint {self.folder} ({error.strerror})"
             raise OSError(error.errno, message) from error
-        contents = [_archive.read(path, "checkpoint") for path in self._state_paths()]
+        contents = [archive.read(path, "checkpoint") for path in self._state_paths()]
         if not contents and any(self.folder.glob(f"draws-{self.ranks.rank}-*.npz")):
             raise ValueError(self._refused("it is damaged: it has draws but no state"))
         for content in contents:
@@ -185,7 +185,7 @@ class Checkpoint:
             path = self._draws_path(self._saved_draws)
             if not path.exists():
                 raise ValueError(self._refused(f"it is damaged: {path.name} is missing"))
-            parts = _archive.read(path, "checkpoint")
+            parts = archive.read(path, "checkpoint")
             rows, draws, width = parts[0].shape
             if (rows, width) != store.values.shape[::2] or self._saved_draws + draws > count:
                 break

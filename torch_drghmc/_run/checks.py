@@ -6,13 +6,13 @@ import math
 
 import torch
 
+from .._base.alerts import is_about_a_runaway, is_about_modes, runaway
+from .._base.ranks import Ranks
 from .._engine.engine import Engine
-from .._ranks import Ranks
-from .._result.problems import find_problems
-from .._warmup import angles, consistency, necks
-from .._warmup.state import WarmupState
-from .._warnings import is_about_a_runaway, is_about_modes, runaway
-from .state import DRAW_WORTH, Sampling, Target
+from .._health import angles, consistency, necks
+from .._health.problems import find_problems
+from .._warmup.windows import WarmupState
+from .target import DRAW_WORTH, Sampling, Target
 
 # Beyond this a constrained value is about to overflow, which passes for a wall in the density.
 _OVERFLOW_SHARE = 1e-6

@@ -10,25 +10,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._base.alerts import ConvergenceWarning, warn
+from .._base.ranks import Ranks
 from .._engine.chains import Tuning
 from .._engine.engine import Engine, Stretch
 from .._engine.stepper import STATISTICS
-from .._ranks import Ranks
-from .._result import statistics
-from .._result.monitor import Moments
-from .._result.problems import lone_chain
+from .._health.monitor import Moments
+from .._health.problems import lone_chain
+from .._result import estimates
 from .._result.result import Result
 from .._settings import RunOptions, Settings
 from .._warmup.schedule import Length
-from .._warmup.state import WarmupState
-from .._warnings import ConvergenceWarning, warn
+from .._warmup.windows import WarmupState
 from . import checks
 from .checkpoint import Checkpoint
 from .goal import Goal, Standing, clearly_short, standing
 from .progress import Progress
 from .sampler import Sampler
-from .state import DRAW_WORTH, RunState, Sampling, Target
 from .storage import DrawStore, check_room
+from .target import DRAW_WORTH, RunState, Sampling, Target
 
 # Called with the chains' positions (chains, dim), "Warmup" or "Sample", and the step's index.
 Hook = Callable[[Tensor, str, int], None]
@@ -284,11 +284,11 @@ class Run:
         )
 
     def _superchains(self, warmup: WarmupState, ranks: Ranks) -> Tensor | None:
-        if self.all_chains < statistics.MANY_CHAINS:
+        if self.all_chains < estimates.MANY_CHAINS:
             return None
         origin = self.target.in_own_coordinates(warmup.origin[: self.num_chains], warmup.tuning)
         origin = self.target.output(origin).cpu()
-        return statistics.groups_by_origin(origin, ranks.rows(origin[: 4096 // ranks.size + 1]))
+        return estimates.groups_by_origin(origin, ranks.rows(origin[: 4096 // ranks.size + 1]))
 
 
 def announce(problems: tuple[str, ...]) -> None:

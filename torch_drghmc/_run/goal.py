@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from .. import diagnostics
+from .._base.ranks import Ranks
 from .._engine.engine import runs_natively
-from .._ranks import Ranks
-from .._result import statistics
-from .._result.monitor import Moments
+from .._health.monitor import Moments
+from .._result import estimates
 from .._result.summary import GOOD_RHAT
 from .._settings import RunOptions
-from .state import Target
+from .target import Target
 
 # An R-hat of 1.01 takes 100 to 300 kept draws a chain.
 _FIRST_FOR_RHAT, _FEWEST_DRAWS = 100, 20
@@ -112,7 +112,7 @@ def standing(draws: Tensor | None, moments: Moments | None, ranks: Ranks) -> Sta
     """By the standard definitions or, if only moments were kept, from the chains' means."""
     if draws is None:
         assert moments is not None
-        columns = statistics.from_moments(moments, ranks)
+        columns = estimates.from_moments(moments, ranks)
         return _worst(moments.length, columns["n_eff"], columns["r_hat"])
     found = []
     chains = int(ranks.sum(torch.tensor(len(draws), device="cpu")))

@@ -7,16 +7,16 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._base.ranks import Ranks
 from .._engine.chains import Tuning
 from .._engine.engine import Engine, Stretch
+from .._health.monitor import WATCHED_CHAINS, start_monitor
 from .._kernel import noise
 from .._kernel.state import Counts
-from .._ranks import Ranks
-from .._result.monitor import WATCHED_CHAINS, start_monitor
+from .._start.search import scattered, with_helpers
 from .._warmup.schedule import Length, Warmup
-from .._warmup.state import WarmupState
-from .starts import scattered, with_helpers
-from .state import Sampling, Target
+from .._warmup.windows import WarmupState
+from .target import Sampling, Target
 
 _RECENT_ROWS, _RECENT_ELEMENTS = 2048, 2**19
 

@@ -5,13 +5,13 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .._base.alerts import warn
+from .._base.ranks import Ranks
 from .._engine.engine import Engine
-from .._ranks import Ranks
-from .._warnings import warn
-from . import angles
-from .consistency import ROUGH, extremes, roughness, telling_points
-from .state import OPENING_SPACINGS, WarmupState, Window
+from .._health import angles
+from .._health.consistency import ROUGH, extremes, roughness, telling_points
 from .stragglers import rescue
+from .windows import OPENING_SPACINGS, WarmupState, Window
 
 # In the first windows the chains are still finding the scale of things.
 _FIRST_REPAIRED = 2

@@ -9,17 +9,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._base.ranks import Ranks
+from .._base.statistics import separated
 from .._engine import cost
 from .._engine.chains import Tuning
 from .._engine.engine import SLICE_STAGES, Engine
+from .._fitting.hierarchy import WORTH_RECENTRING, Hierarchy, learn
+from .._fitting.inverse_mass import Sample, choose_metric, widest_scale
+from .._health.mixing import Mixing, measure_mixing
 from .._kernel.centring import Centring, Located
-from .._ranks import Ranks
 from .._settings import Settings
-from .._statistics import separated
-from .centring import WORTH_RECENTRING, Hierarchy, learn
-from .metric import Sample, choose_metric, widest_scale
-from .mixing import Mixing, measure_mixing
-from .state import Window
+from .windows import Window
 
 TARGET_ACCEPTANCE = 0.82
 _LEAST_DAMPING = 0.02

@@ -13,20 +13,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._base.alerts import runaway, separate_modes
+from .._base.ranks import Ranks
 from .._engine.chains import Tuning, start_chains
 from .._engine.engine import Engine
+from .._fitting.hierarchy import Hierarchy
+from .._fitting.inverse_mass import diagonal_scale
+from .._health import necks
+from .._health.consistency import inconsistency
 from .._kernel import noise
 from .._kernel.metric import Metric
-from .._ranks import Ranks
-from .._warnings import runaway, separate_modes
-from . import necks
-from .centring import Hierarchy
-from .consistency import inconsistency
-from .descent import descend
-from .metric import diagonal_scale
+from .._start.descent import descend
 from .repairs import Repairs
 from .review import TARGET_ACCEPTANCE, Review, Reviewer, next_max_proposals, next_step_size
-from .state import CLOSING, OPENING_ROUNDS, OPENING_SPACINGS, WarmupState, Window, observe
+from .windows import CLOSING, OPENING_ROUNDS, OPENING_SPACINGS, WarmupState, Window, observe
 
 # In iterations. Chain by chain, an iteration is a thousand times dearer.
 CAP, CAP_ROWWISE = 64_000, 8_000

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._base.ranks import Ranks
+from .._base.statistics import center_and_spread
 from .._density.density import Density
 from .._engine.chains import Chains
+from .._health.consistency import ROUGH, roughness
 from .._kernel.metric import Metric
-from .._ranks import Ranks
-from .._statistics import center_and_spread
-from .consistency import ROUGH, roughness
-from .descent import climb
-from .state import OPENING_SPACINGS, Window
+from .._start.descent import climb
+from .windows import OPENING_SPACINGS, Window
 
 _LEADERS = 0.98  # the quantile of the chains that the others are held against
 _LAST_CHANCE = len(OPENING_SPACINGS) - 2  # so that the opening ends on a window without laggards

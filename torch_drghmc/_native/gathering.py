@@ -2,18 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import torch
 
-from .values import OFFSET_BITS, Value
-
-if TYPE_CHECKING:
-    from .builder import Builder
+from .values import OFFSET_BITS, Emitter, Value
 
 
-def gathered(builder: Builder, value: Value) -> Value:
+def gathered(builder: Emitter, value: Value) -> Value:
     if not value.size:
         return builder.empty(value.shape, value.dtype)
     addresses = value.addresses.numpy()

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from .._base.layout import Layout
 from .._density.density import Density
 from .._engine.chains import Chains, Tuning
+from .._fitting.hierarchy import Hierarchy
+from .._health.monitor import Moments, Monitor
 from .._kernel.state import Counts
-from .._layout import Layout
-from .._result.monitor import Moments, Monitor
-from .._warmup.centring import Hierarchy
-from .._warmup.state import WarmupState
+from .._warmup.windows import WarmupState
 
 DRAW_WORTH = 0.4  # in effective draws, at the spacing that the warm-up chooses
 

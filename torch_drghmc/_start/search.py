@@ -7,10 +7,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._base.ranks import Ranks
 from .._density.density import Density
 from .._engine.chains import is_finite, scatter
 from .._kernel import noise
-from .._ranks import Ranks
 
 # Tuning pools the chains, so a run with fewer than this borrows helpers for its warm-up.
 _ENSEMBLE, _ENSEMBLE_ROWWISE = 64, 16

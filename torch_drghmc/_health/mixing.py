@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._statistics import center_and_spread, critical_z, features, significant_means
+from .._base.statistics import center_and_spread, critical_z, features, significant_means
 
 # Kept draws are this correlated, at most. Closer ones add little; farther ones waste gradients.
 KEPT_CORRELATION = 0.42

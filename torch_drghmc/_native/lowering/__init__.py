@@ -6,12 +6,17 @@ import operator
 from collections.abc import Sequence
 from typing import Any
 
-from ...._density.mapping import Unsupported
-from ...._density.program import Node, Program
+from ..._density.mapping import Unsupported
+from ..._density.program import Node, Program
 from ..builder import Builder
 from ..values import Value
-from . import indexing, matrices, pointwise, reductions  # noqa: F401
-from .rules import RULES, Context, Rule
+from . import (
+    indexing,  # noqa: F401
+    matrices,  # noqa: F401
+    pointwise,  # noqa: F401
+    reductions,  # noqa: F401
+)
+from .registry import RULES, Context, Rule
 
 
 def lower(

@@ -10,9 +10,9 @@ import torch
 from pyro.infer.autoguide.initialization import init_to_sample, init_to_uniform, init_to_value
 from torch import Tensor
 
+from .._base.layout import Layout
 from .._engine.chains import scatter
 from .._kernel import noise
-from .._layout import Layout
 from .._settings import check_names
 from .model import BoundModel
 from .sites import to_support

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._base.statistics import center_and_spread, quantile
 from .._kernel.centring import Centring, Located
-from .._statistics import center_and_spread, quantile
 
 # Of the data's precision to the prior's, at a typical scale; then factors that refine the best.
 _RATIOS = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 300.0)

@@ -10,10 +10,10 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 from torch.distributions import Transform
 
+from .._base.alerts import warn
+from .._base.layout import Layout
 from .._engine.chains import Tuning
-from .._layout import Layout
 from .._settings import Settings, choose_seed, whole_number
-from .._warnings import warn
 from .posterior import NothingToSample, Posterior, isolated
 from .single_chain import SingleChain
 

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ...._density.mapping import Unsupported
+from ..._density.mapping import Unsupported
 from ..builder import broadcast_shape
 from ..values import Value
 from .pointwise import sign
 from .reductions import first_place
-from .rules import RULES, Context, lowers
+from .registry import RULES, Context, lowers
 
 # Beyond these a block's matrices leave the cache, and BLAS, a chain at a time, is faster.
 _LARGEST_FACTOR = 128

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._ranking import Ranking
-from .._ranks import Ranks
-from .monitor import Moments
+from .._base.normal_scores import Ranking
+from .._base.ranks import Ranks
+from .._health.monitor import Moments
 
 # Chains are grouped for nested R-hat if there are this many, into this many groups.
 MANY_CHAINS, GROUPS = 128, 8

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...._density.mapping import Unsupported
-from ...._density.program import aten
+from ..._density.mapping import Unsupported
+from ..._density.program import aten
 from ..steps import contiguous
 from ..values import Value
-from .rules import Context, lowers
+from .registry import Context, lowers
 
 # Reads the elements of a tensor that an operation's indices name.
 Pick = Callable[[Tensor, Sequence[Any]], Tensor]

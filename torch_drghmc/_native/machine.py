@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ... import _threads
-from ..._density.mapping import Unsupported
-from ..._density.program import Program
+from .._base import threads
+from .._density.mapping import Unsupported
+from .._density.program import Program
 from . import library
 from .routine import Routine, buffer_of, in_machine_form
 from .values import Value
@@ -24,7 +24,7 @@ _WORTH_A_THREAD = 2 * 10**5
 _ALIGNMENT = 64
 
 
-class Recording(NamedTuple):
+class DrawSink(NamedTuple):
     """After a pass whose output ``due`` is true, outputs go to the arrays' row ``row``."""
 
     due: int
@@ -43,7 +43,7 @@ class Machine:
         wanted: Sequence[int],
         done: int | None = None,
         passes: float = 1,
-        recording: Recording | None = None,
+        sink: DrawSink | None = None,
         report: Callable[[float], None] | None = None,
     ) -> list[Tensor]:
         """The ``wanted`` outputs of each row, after the first pass whose output ``done`` is true.
@@ -59,11 +59,11 @@ class Machine:
             torch.empty(rows, *value.shape, dtype=_stored_as(value.dtype), device="cpu")
             for value in outputs
         ]
-        records = recording.arrays if recording else {}
+        records = sink.arrays if sink else {}
         values = [*routine.inputs, *outputs, *(routine.outputs[index] for index in records)]
         arrays = [*map(in_machine_form, inputs), *results, *records.values()]
         ports = (library.Port * len(values))(*map(_port, values, arrays))
-        flags = [done, *(recording[:2] if recording else (None, None))]
+        flags = [done, *(sink[:2] if sink else (None, None))]
         job = library.Job(
             ctypes.addressof(routine.struct),
             ctypes.addressof(ports),
@@ -89,11 +89,11 @@ class Machine:
     ) -> None:
         """Helper threads hold ``memory``, so it outlives them even if Ctrl-C strikes twice."""
         built, cost = self.routine.library, max(1, self.routine.cost)
-        threads = min(_threads.available(), blocks, int(blocks * passes * cost / _WORTH_A_THREAD))
+        count = min(threads.available(), blocks, int(blocks * passes * cost / _WORTH_A_THREAD))
         workspaces, self._workspaces = self._workspaces, []
-        while len(workspaces) < max(1, threads):
+        while len(workspaces) < max(1, count):
             workspaces.append(np.zeros(self.routine.workspace_size + _ALIGNMENT, np.uint8))
-        workers = [_worker(workspace) for workspace in workspaces[: max(1, threads)]]
+        workers = [_worker(workspace) for workspace in workspaces[: max(1, count)]]
         if fault := built.check_job(ctypes.byref(job), ctypes.byref(workers[0])):
             raise RuntimeError(f"The native engine refused a job: {fault.decode()}.")
         burst, stop = max(1, _BETWEEN_LOOKS // cost), threading.Event()

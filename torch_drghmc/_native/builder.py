@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._density.mapping import Unsupported
+from .._density.mapping import Unsupported
 from .gathering import gathered
 from .steps import Buffer, Operand, Role, Step, contiguous
 from .values import Value

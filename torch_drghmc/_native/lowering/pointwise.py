@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...._density.mapping import Unsupported
-from ...._density.rewrites import EXACT_SOFTPLUS
+from ..._density.mapping import Unsupported
+from ..._density.rewrites import EXACT_SOFTPLUS
 from ..values import Value
-from .rules import RULES, Context, Rule, lowers
+from .registry import RULES, Context, Rule, lowers
 
 
 def _on_values(names: str, operands: int) -> Callable[[Rule], Rule]:

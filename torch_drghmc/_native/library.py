@@ -16,7 +16,7 @@ def _fields(pointers: str, integers: str) -> list[tuple[str, type]]:
     return [(n, c_void_p) for n in pointers.split()] + [(n, c_int64) for n in integers.split()]
 
 
-class Routine(ctypes.Structure):
+class RoutineStruct(ctypes.Structure):
     _fields_ = _fields(
         "code shapes data callee", "length prologue num_shapes data_size workspace_size"
     )

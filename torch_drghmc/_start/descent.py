@@ -12,10 +12,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _trees
+from .._base import trees
 from .._density.density import Density
 from .._engine.chains import is_finite
-from .metric import diagonal_scale
+from .._fitting.inverse_mass import diagonal_scale
 
 MAX_PASSES = 600
 _MEMORY = 8
@@ -58,7 +58,7 @@ def climb(density: Density, position: Tensor, scale: Tensor, goal: float) -> tup
         rising = ((state.log_prob < goal) & (state.log_prob > before + _STALLED)).nonzero()[:, 0]
         if not len(rising):
             break
-        rows, state = _trees.mapped(lambda part, kept=rising: part[kept], (rows, state))
+        rows, state = trees.mapped(lambda part, kept=rising: part[kept], (rows, state))
     return position, gradients
 
 

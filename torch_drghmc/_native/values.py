@@ -7,18 +7,35 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
-from .steps import Buffer
-
-if TYPE_CHECKING:
-    from .builder import Builder
+from .steps import Buffer, Role, Step
 
 # An address is a buffer's number and an offset. Address 0 holds a zero of every type.
 OFFSET_BITS = 32
+
+
+class Emitter(Protocol):
+    """What a value needs of the ``Builder`` that made it."""
+
+    buffers: list[Buffer]
+
+    def empty(
+        self, shape: Sequence[int], dtype: torch.dtype, role: Role = ..., mutable: bool = ...
+    ) -> Value: ...
+    def value(self, given: Any, dtype: torch.dtype | None = ...) -> Value: ...
+    def placed(self, value: Value) -> Value: ...
+    def emit(self, operation: str, target: Value, *sources: Value) -> Step: ...
+    def apply(self, operation: str, *operands: Any) -> Value: ...
+    def select(self, mask: Value, chosen: Any, other: Any) -> Value: ...
+    def add(self, one: Value, other: Any) -> Value: ...
+    def cast(self, value: Value, dtype: torch.dtype) -> Value: ...
+    def reduce(self, operation: str, dims: Sequence[int], *sources: Value) -> Value: ...
+    def take(self, table: Value, places: Any) -> Value: ...
+    def put(self, table: Value, places: Any, source: Value, accumulate: bool) -> None: ...
 
 
 def _binary(operation: str, flipped: bool = False) -> Callable[[Value, Any], Value]:
@@ -35,7 +52,7 @@ class Value:
 
     def __init__(
         self,
-        builder: Builder,
+        builder: Emitter,
         dtype: torch.dtype,
         shape: Sequence[int],
         buffer: Buffer | None,

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._base.statistics import center_and_spread, quantile
 from .._kernel.metric import Metric
-from .._statistics import center_and_spread, quantile
 
 MAX_DENSE_DIM = 256  # for "auto"
 _MIN_LOW_RANK_DIM = 33  # below this, dense is as cheap

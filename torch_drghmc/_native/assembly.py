@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from ..._density.mapping import Unsupported
+from .._density.mapping import Unsupported
 from .builder import Builder
 from .library import LANES, OPERANDS, RANK
 from .steps import REDUCTIONS, Buffer, Operand, Role, Step

@@ -8,10 +8,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._base.alerts import separate_modes
+from .._base.ranks import Ranks
+from .._base.statistics import critical_z, separated, significant_means
 from .._kernel.state import Counts
-from .._ranks import Ranks
-from .._statistics import critical_z, separated, significant_means
-from .._warnings import separate_modes
 from .monitor import Moments, Monitor
 
 _FALSE_ALARMS = 1e-4  # for each kind of test, over all coordinates

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _threads
-from .._statistics import center_and_spread, features
+from .._base import threads
+from .._base.statistics import center_and_spread, features
 
 WATCHED_CHAINS = 256
 _CACHED_ELEMENTS = 2**16
@@ -30,7 +30,7 @@ class Monitor(NamedTuple):
         watched, (_, count, dim) = len(self.last), draws.shape
         size = max(1, _CACHED_ELEMENTS // (count * dim)) if draws.is_cpu else watched
         blocks = [slice(start, min(start + size, watched)) for start in range(0, watched, size)]
-        found = _threads.mapped(lambda rows: self._sums(draws, log_prob, rows), blocks)
+        found = threads.mapped(lambda rows: self._sums(draws, log_prob, rows), blocks)
         sums = torch.cat([sums for sums, _ in found], 1).cpu().double()
         sums[2] += self.length * sums[0]
         return self._replace(

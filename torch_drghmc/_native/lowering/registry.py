@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ...._density.program import Node
+from ..._density.program import Node
 from ..builder import Builder
 from ..values import Value
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import torch
 
-from ...._density.mapping import Unsupported
+from ..._density.mapping import Unsupported
 from ..values import Value
 from .indexing import scatter
 from .pointwise import is_nan
-from .rules import RULES, Context, lowers
+from .registry import RULES, Context, lowers
 
 _LONGEST_SORT = 64  # Ranks take a comparison of every pair.
 

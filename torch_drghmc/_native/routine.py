@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._density.mapping import Unsupported
-from ..._density.program import Program
+from .._density.mapping import Unsupported
+from .._density.program import Program
 from . import library, passes
 from .assembly import Encoder, Item, Placed, allocate, sequenced
 from .builder import Builder
 from .lowering import lower
-from .lowering.rules import Context
+from .lowering.registry import Context
 from .steps import Buffer, Operand, Role, Step
 from .tiling import tiled
 from .values import Value
@@ -122,7 +122,7 @@ class Routine:
         builder.release()
         self.code = np.array(encoder.code, np.int32).reshape(-1, 2 + library.OPERANDS)
         self.shapes = np.array(list(encoder.shapes), np.int32)
-        self.struct: library.Routine = library.Routine(
+        self.struct: library.RoutineStruct = library.RoutineStruct(
             *(array.ctypes.data for array in (self.code, self.shapes, self._data)),
             ctypes.addressof(self.callee.struct) if self.callee else None,
             len(self.code),

@@ -6,7 +6,11 @@ import inspect
 import os
 import warnings
 
-_INTERNAL = (os.path.dirname(__file__) + os.sep, os.sep + "pyro" + os.sep, "contextlib.py")
+_INTERNAL = (
+    os.path.dirname(os.path.dirname(__file__)) + os.sep,
+    os.sep + "pyro" + os.sep,
+    "contextlib.py",
+)
 
 
 class ConvergenceWarning(UserWarning):

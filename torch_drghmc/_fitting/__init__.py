@@ -1,0 +1,1 @@
+"""Estimate the metric and the centring from positions and gradients."""

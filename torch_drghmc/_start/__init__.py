@@ -1,0 +1,1 @@
+"""From no position to the typical set."""
