@@ -1,12 +1,14 @@
 """Builds the native engine. The metadata is in setup.cfg."""
 
 import shutil
+import zlib
 from pathlib import Path
 
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
 SOURCES = Path("torch_drghmc/_native/c")
+TEXT = b"".join(path.read_bytes() for path in sorted(SOURCES.glob("*.[ch]"), key=lambda p: p.name))
 
 
 class BuildEngine(build_ext):
@@ -33,6 +35,7 @@ ENGINE = Extension(
     sources=sorted(path.as_posix() for path in SOURCES.glob("*.c")),
     depends=sorted(path.as_posix() for path in SOURCES.glob("*.h")),
     extra_compile_args=["-O2", "-g0", "-Wall", "-Wextra", "-fno-fast-math", "-ffp-contract=fast"],
+    define_macros=[("SOURCE_CHECKSUM", str(zlib.crc32(TEXT.replace(b"\r", b"")) >> 1))],
     libraries=["m"],
     py_limited_api=True,
     optional=True,

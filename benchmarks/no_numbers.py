@@ -5,7 +5,8 @@ import warnings
 
 import numpy as np
 
-from torch_drghmc import DRGHMC, MCMC, diagnostics
+from torch_drghmc import DRGHMC, MCMC
+from torch_drghmc._base.estimators import by_ranks
 
 from . import accuracy, cli, models
 from .data import NeedsPosteriordb
@@ -22,7 +23,7 @@ def fewest_gradients(model, seed):
         mcmc.run()
         result = mcmc.result
         for count in np.geomspace(most / 10, most, 17).astype(int):
-            bulk, tail, rhat = diagnostics._by_ranks(result.draws[:, :count]).T
+            bulk, tail, rhat = by_ranks(result.draws[:, :count]).T
             if min(bulk.min(), tail.min()) >= 1000 and rhat.max() <= 1.01:
                 costs.append(
                     int(

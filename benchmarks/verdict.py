@@ -12,10 +12,10 @@ def judge(draws, target, posteriordb):
     """One estimator for all: the least bulk or tail ESS of any coordinate, as Stan defines them."""
     import torch
 
-    from torch_drghmc import diagnostics
+    from torch_drghmc._base.estimators import by_ranks
 
     draws = np.log(draws) if target in references.IN_LOGS else draws
-    sizes = diagnostics._by_ranks(torch.as_tensor(draws, device="cpu"))[:, :2]
+    sizes = by_ranks(torch.as_tensor(draws, device="cpu"))[:, :2]
     ess = sizes.nan_to_num(1).amin(-1).numpy()
     reference = references.reference(target, posteriordb)
     errors = reference.errors(references.moments_of(draws))

@@ -22,6 +22,7 @@ def pytest_configure(config):
     signal.signal(signal.SIGINT, signal.default_int_handler)
     if path := config.getoption("engine"):
         built = library.Library(path)
+        built.is_stale = False
         library.load = lambda: built
 
 

@@ -14,6 +14,7 @@ from ._base import threads
 from ._base.alerts import warn
 from ._base.layout import Layout
 from ._base.ranks import Ranks
+from ._density.constructors import Connected
 from ._density.density import Density, from_batched
 from ._density.mapping import FAILURES
 from ._engine.chains import probe_points, scatter
@@ -22,9 +23,9 @@ from ._kernel import noise
 from ._result.result import Result
 from ._run.driver import Run, announce
 from ._run.progress import Progress
-from ._run.target import Target
 from ._settings import RunOptions, Settings, choose_seed
 from ._start.search import ATTEMPTS, borrow, search
+from ._target import Target
 
 
 def sample(
@@ -74,7 +75,7 @@ def sample(
     seed = choose_seed(options.seed)
     progress = Progress(disable_progbar or Ranks(process_group).rank > 0)
     with torch.inference_mode(False), torch.no_grad(), threads.one_thread(), progress:
-        starts = _as_starts(init)
+        starts, log_prob = _as_starts(init), Connected(log_prob)
         with torch.random.fork_rng(devices=[]):
             points = _points_without_errors(log_prob, starts)
             density = from_batched(log_prob, points, runners(kernel, starts.device))
@@ -83,7 +84,9 @@ def sample(
         def finite_starts(ids: Tensor) -> Tensor:
             return _finite(density, starts[ids % len(starts)], ids, seed, warmup_steps != 0)
 
-        target = Target(density, layout, layout, lambda rows: rows, finite_starts, starts)
+        target = Target(
+            density, layout, layout, lambda rows: rows.to(starts.dtype), finite_starts, starts
+        )
         result = Run(target, kernel, options, len(starts), seed, progress).execute()
     announce(result.warnings)
     return result
@@ -136,7 +139,7 @@ def _finite(density: Density, given: Tensor, ids: Tensor, seed: int, may_move: b
     position, failed = search(density, given, nearby, 0)
     if not len(failed):
         return position
-    message = f"log_prob or its gradient is not finite at row {int(ids[failed[0]])} of init"
+    message = f"log_prob is not finite at row {int(ids[failed[0]])} of init"
     if may_move and len(failed) == len(given):
         position, failed = search(density, given, nearby, ATTEMPTS)
     if not may_move or len(failed) == len(given):

@@ -66,6 +66,7 @@ class Settings:
     steps_per_sample: int | None = None
     compile: bool | str = "auto"
     reparameterize: bool | Centring = True
+    modes: str = "auto"
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any], others: Iterable[str] = ()) -> Settings:
@@ -84,6 +85,7 @@ class Settings:
         self.reduction_factor = _real_number("reduction_factor", self.reduction_factor, 1)
         self.num_steps = whole_number("num_steps", self.num_steps, 1)
         _one_of("acceptance", self.acceptance, ("slice", "paper"))
+        _one_of("modes", self.modes, ("auto", "all", "ignore"))
         _one_of("compile", self.compile, ("auto", True, False))
         if not isinstance(self.reparameterize, (bool, Centring)):
             raise TypeError(f"reparameterize must be True or False, got {self.reparameterize!r}.")

@@ -55,7 +55,12 @@ class Tape(TorchDispatchMode):
         super().__init__()
         self.calls, self.log = [], log
 
-    def capture_begin(self, capture_error_mode):
+    def pool(self):
+        return self.shared_pool
+
+    def capture_begin(self, pool, capture_error_mode):
+        self.shared_pool = pool or object()
+        self.log.pools.append(self.shared_pool)
         assert self.log.current is not self.log.main
         self.traffic = simulated.traffic()
         self.counts = self.traffic.__enter__()
@@ -86,7 +91,7 @@ def cuda_graphs(monkeypatch):
     def stream(device=None):
         return types.SimpleNamespace(wait_stream=lambda other: None, synchronize=lambda: None)
 
-    log = types.SimpleNamespace(main=stream(), captures=0, refuses=False)
+    log = types.SimpleNamespace(main=stream(), captures=0, pools=[], refuses=False)
     log.current = log.main
 
     @contextmanager

@@ -3,9 +3,14 @@
 from __future__ import annotations
 
 import inspect
+import logging
 import os
+import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
+LOG = logging.getLogger("torch_drghmc")
 _INTERNAL = (
     os.path.dirname(os.path.dirname(__file__)) + os.sep,
     os.sep + "pyro" + os.sep,
@@ -25,24 +30,14 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def separate_modes(name: str) -> str:
-    return (
-        f"The chains form separate groups in {name} and do not move between them. The posterior "
-        "may have several modes, whose weights in the draws are then arbitrary. If the modes are "
-        "relabellings, order the components; otherwise sample each mode from its own start."
-    )
-
-
-def runaway(name: str) -> str:
-    return (
-        f"{name} runs off to infinity, so the posterior is probably improper. Give it a proper "
-        "prior."
-    )
-
-
-def is_about_modes(problem: str) -> bool:
-    return problem.startswith(separate_modes("\0").partition("\0")[0])
-
-
-def is_about_a_runaway(problem: str) -> bool:
-    return problem.endswith(runaway(""))
+@contextmanager
+def silenced(message: str = "") -> Iterator[None]:
+    """Ignore the warnings that start so. ``catch_warnings`` swaps the whole list of filters, which
+    two threads can leave swapped; this adds one entry and takes it out again."""
+    entry, filters = ("ignore", re.compile(message), Warning, None, 0), warnings.filters
+    filters.insert(0, entry)  # type: ignore[attr-defined]
+    try:
+        yield
+    finally:
+        with suppress(ValueError):
+            filters.remove(entry)  # type: ignore[attr-defined]

@@ -16,7 +16,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-VERSION = 2
+from .migrations import MIGRATIONS
+
+VERSION = 3
 
 
 def write(path: Path, kind: str, content: Any) -> None:
@@ -89,20 +91,6 @@ def read(path: Path, kind: str) -> Any:
             f"{path} has format version {version}, and this release reads up to {VERSION}. "
             "Upgrade torch_drghmc."
         )
-    return _from_version_1(content) if version == 1 else content
-
-
-def _from_version_1(content: Any) -> Any:
-    if isinstance(content, dict) and "state" in content:
-        warmup, sampling = content["state"]["warmup"], content["state"]["sampling"]
-        for part in filter(None, (warmup, sampling)):
-            del part["plan"]
-        # It goes on in the coordinates that it was made in.
-        warmup["tuning"]["centring"] = None
-        warmup |= {"origin": warmup["chains"]["position"], "learning": False}
-        if sampling:
-            sampling["recent"] = warmup["chains"]["position"]
-    elif isinstance(content, dict):
-        route = "torch.compile" if content.pop("compiled") else "torch"
-        content |= {"route": route, "groups": None, "moved": []}
+    for migrate in MIGRATIONS[version - 1 :] if isinstance(content, dict) else ():
+        migrate(content)
     return content

@@ -50,6 +50,9 @@ class Ranks:
             dist.all_gather_object(values, value, group=self.group)
         return values
 
+    def any(self, holds: bool) -> bool:
+        return any(self.each(holds))
+
     def rows(self, local: Tensor) -> Tensor:
         """Every rank's rows, joined on the host."""
         return local.cpu() if self.size == 1 else torch.cat(self.each(local.cpu().clone()))

@@ -39,12 +39,25 @@ def critical_z(tests: int, error_rate: float) -> float:
     return NormalDist().inv_cdf(1 - error_rate / (2 * tests))
 
 
+def chance_variance(freedom: int, tests: int, error_rate: float) -> float:
+    """How far chance can inflate the largest of ``tests`` variances (Wilson and Hilferty)."""
+    spread = 2 / (9 * freedom)
+    return (1 - spread + critical_z(tests, error_rate) * math.sqrt(spread)) ** 3
+
+
 def significant_means(rows: Tensor, error_rate: float) -> Tensor:
     """Each column's mean where a t-test tells it from zero, and zero elsewhere."""
     count, mean = len(rows), rows.mean(0)
     z = critical_z(rows.shape[1], error_rate)
     t = math.sqrt((count - 1) * math.expm1(z * z / (count - 1.5)))
     return torch.where(mean.abs() > t * rows.std(0) / math.sqrt(count), mean, 0.0)
+
+
+def stirs(series: Tensor) -> Tensor:
+    """For each column of (chains, time, columns): whether a typical chain goes to and fro in its
+    range. Squared steps over the variance are 2 for independent draws, and far less in a crawl."""
+    steps = series.diff(dim=1).square_().mean(1)
+    return quantile(steps, 0.5) > 0.7 * quantile(series.var(1), 0.5)
 
 
 def separated(low: Tensor, high: Tensor, fewest: int = 1) -> tuple[int, int] | None:

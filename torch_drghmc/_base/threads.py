@@ -7,6 +7,7 @@ draws. Its idle threads also spin, at the native engine's expense.
 from __future__ import annotations
 
 import multiprocessing
+import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -16,6 +17,9 @@ from typing import Any
 import torch
 
 _LENT: ContextVar[int | None] = ContextVar("threads", default=None)
+_forked: list[bool] = []
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: _forked.append(True))
 
 
 def available() -> int:
@@ -36,10 +40,8 @@ def _set_to(threads: int) -> Iterator[None]:
 
 
 @contextmanager
-def one_thread(fork_safe: bool = False) -> Iterator[None]:
-    """``fork_safe`` lends no threads in a worker process: OpenMP hangs there after a fork."""
-    in_worker = fork_safe and multiprocessing.parent_process() is not None
-    token = _LENT.set(1 if in_worker else available())
+def one_thread() -> Iterator[None]:
+    token = _LENT.set(available())
     try:
         with _set_to(1):
             yield
@@ -49,7 +51,9 @@ def one_thread(fork_safe: bool = False) -> Iterator[None]:
 
 @contextmanager
 def all_threads() -> Iterator[None]:
-    with _set_to(available()):
+    """But one in a child process: OpenMP hangs after a fork, if the parent had used it."""
+    is_child = bool(_forked) or multiprocessing.parent_process() is not None
+    with _set_to(1 if is_child else available()):
         yield
 
 

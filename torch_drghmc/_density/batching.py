@@ -2,100 +2,132 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+import functools
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 
 import torch
 from torch import Tensor
 
+from .agreement import Outputs, agree_but_for_rounding, nudged
 from .collapsing import collapsed
 from .factoring import factored
 from .lines import user_line
-from .mapping import FAILURES, Runner, Unsupported, joined
+from .mapping import FAILURES, Runner, TorchRunner, Unsupported, joined
+from .paths import OtherPaths
 from .program import Program
 from .recording import Untraceable, collector_paused, record
 from .widening import widened
 
-RowFunction = Callable[..., Sequence[Tensor]]  # of a row (dim,), then tensors that all rows share
+RowFunction = Callable[..., Outputs]  # of a row (dim,), then tensors that all rows share
 BackEnds = Sequence[Callable[[Program], Runner]]  # in order of preference
-
-# Other paths through the function's branches are recorded as they are met, up to this many.
-_MOST_PATHS = 16
 
 
 class Batched:
-    """``function`` over rows, by the leanest recording that agrees with it, or else row by row."""
+    """``function`` over rows, by the leanest recording that agrees with it, or else row by row.
+
+    A function of float32 also takes float64 rows, and its recording then computes in float64.
+    """
 
     def __init__(
         self,
         function: RowFunction,
         points: Tensor,
         back_ends: BackEnds,
-        shared: Sequence[Tensor] = (),
+        shared: Outputs = (),
         on_failure: RowFunction | None = None,
     ) -> None:
         """Records at the first of ``points`` (n, dim), and checks at all. ``on_failure`` gives the
         results for a row at which the function's numbers or assertions fail."""
         self._function, self._back_ends, self._on_failure = function, back_ends, on_failure
-        self._other_paths: list[Runner] = []
-        self._recordings_left, self._is_wide = _MOST_PATHS, False
-        self.runner: Runner | None = None
+        self._points, self._shared, self.dtype = points, shared, points.dtype
+        self.record()
+
+    def record(self) -> None:
+        """Anew, as after a change to the function."""
+        self._runners: dict[torch.dtype, Runner] = {}
+        self._other_paths: dict[torch.dtype, OtherPaths] = {}
         self.obstacle: str | None = None  # why there is no runner
+        self.refusal: str | None = None  # why the runner is not of the preferred back end
         try:
-            inputs = [part.detach().clone() for part in (points[0], *shared)]
+            inputs = [part.detach().clone() for part in (self._points[0], *self._shared)]
             with collector_paused():
-                self._candidates = self._runners(_simplest_first(self._record(inputs), inputs))
-                self._choose(points, shared)
+                self._candidates = self._built(_simplest_first(self._recorded(inputs), inputs))
+                self._choose(self._points, self._shared, -math.inf)
         except Untraceable as obstacle:
             self.obstacle = str(obstacle)
 
-    def __call__(self, rows: Tensor, *shared: Tensor) -> Sequence[Tensor]:
-        if self.runner is None:
-            return joined([self._directly(row, shared) for row in rows])
-        return self._through([self.runner, *self._other_paths], rows, shared)
+    def runner(self, dtype: torch.dtype | None = None) -> Runner | None:
+        dtype = dtype or self.dtype
+        if dtype not in self._runners and self._runners:
+            with collector_paused():
+                program = widened(self._runners[self.dtype].program)
+                self._runners[dtype] = next(self._built([program]))
+        return self._runners.get(dtype)
 
-    def off_path(self, rows: Tensor, *shared: Tensor) -> Sequence[Tensor]:
-        """For rows at which a guard of ``runner`` has failed."""
-        return self._through(self._other_paths, rows, shared)
+    def __call__(self, rows: Tensor, *shared: Tensor) -> Outputs:
+        shared = tuple(part.to(rows.dtype) for part in shared)
+        if (runner := self.runner(rows.dtype)) is None:
+            return joined([[part[None] for part in self._directly(row, shared)] for row in rows])
+        return self._paths(rows.dtype)(rows, shared, runner)
 
-    def recheck(self, points: Tensor, *shared: Tensor) -> bool:
-        """Whether the runner agrees with the function at ``points``. If not, it is replaced."""
-        if self.runner is None or self._is_wide or self._agrees(self.runner, points, shared, {}):
+    def off_path(self, rows: Tensor, *shared: Tensor) -> Outputs:
+        """For rows at which a guard of the runner has failed."""
+        return self._paths(rows.dtype)(rows, shared)
+
+    def in_float64(self, rows: Tensor, *shared: Tensor) -> Outputs | None:
+        """For a few rows, with nothing lowered. None without a recording, or without float64."""
+        runner = self.runner()
+        return None if runner is None else _in_float64(runner, rows, shared)
+
+    def recheck(self, points: Tensor, *shared: Tensor, floor: float = -math.inf) -> bool:
+        """Whether the runner agrees with the function at those ``points`` where the first output
+        is above ``floor``. If not, it is replaced."""
+        points, *rest = (part.to(self.dtype) for part in (points, *shared))
+        runner = self.runner()
+        if runner is None or self._agrees(runner, points, rest, floor, {}):
             return True
+        self.refusal = "its results differed from the model's"
         try:
-            self._choose(points, shared)
+            self._choose(points, rest, floor)
         except Untraceable as obstacle:
-            self.runner, self.obstacle = None, str(obstacle)
+            self.obstacle = str(obstacle)
         return False
 
-    def widen(self, points: Tensor, *shared: Tensor) -> bool:
-        """Compute in float64 from now on, if the device can."""
-        if self.runner is not None:
-            with suppress(TypeError, RuntimeError):
-                wide = next(self._runners(iter([widened(self.runner.program)])))
-                wide(points, *shared)
-                self.runner, self._is_wide = wide, True
-        return self._is_wide
+    def confirms(self, points: Tensor, *shared: Tensor) -> bool:
+        """A ``recheck`` that also fails if the function is finite at none of the points."""
+        points, *rest = (part.to(self.dtype) for part in (points, *shared))
+        truths: dict[int, Outputs] = {}
+        runner = self.runner()
+        return runner is None or (
+            self._agrees(runner, points, rest, -math.inf, truths)
+            and any(truth[0].isfinite().all() for truth in truths.values())
+        )
 
-    def _record(self, inputs: Sequence[Tensor]) -> Program:
+    def _recorded(self, inputs: Outputs) -> Program:
         with _as_untraceable(), torch.enable_grad():
             return record(self._function, [inputs[0].clone().requires_grad_(), *inputs[1:]])
 
-    def _runners(self, programs: Iterator[Program]) -> Iterator[Runner]:
+    def _built(self, programs: Iterable[Program]) -> Iterator[Runner]:
         for program in programs:
             for back_end in self._back_ends:
-                with suppress(Unsupported):
+                try:
                     yield back_end(program)
+                except Unsupported as refusal:
+                    self.refusal = str(refusal)
 
-    def _choose(self, points: Tensor, shared: Sequence[Tensor]) -> None:
+    def _choose(self, points: Tensor, shared: Outputs, floor: float) -> None:
         failure = Untraceable("its recording gives other values than it does itself")
-        truths: dict[int, list[Tensor]] = {}
+        truths: dict[int, Outputs] = {}
+        self._runners = {}
         for runner in self._candidates:
             try:
                 with _as_untraceable():
-                    if self._agrees(runner, points, shared, truths):
-                        self.runner = runner
+                    if self._agrees(runner, points, shared, floor, truths):
+                        self._runners = {self.dtype: runner}
                         return
+                self.refusal = self.refusal or "its results differed from the model's"
             except Untraceable as obstacle:
                 failure = obstacle
         raise failure
@@ -104,35 +136,40 @@ class Batched:
         self,
         runner: Runner,
         points: Tensor,
-        shared: Sequence[Tensor],
-        truths: dict[int, list[Tensor]],
+        shared: Outputs,
+        floor: float,
+        truths: dict[int, Outputs],
     ) -> bool:
         """A recording can freeze a value without saying so, and a simplification can overflow."""
+
+        def nearby(point: Tensor) -> list[Outputs]:
+            return [self._evaluate(nudged(point, step), shared) for step in (-1, 1, 2)]
+
+        def exact(point: Tensor) -> Outputs | None:
+            found = _in_float64(runner, point[None], shared)
+            return found and [part[0] for part in found]
+
         for index, (point, *got) in enumerate(zip(points, *runner(points, *shared), strict=True)):
-            if runner.program.guards and got.pop():
-                continue
             with suppress(*FAILURES):
                 expected = truths[index] = truths.get(index) or self._evaluate(point, shared)
-                if all(map(agree, got, expected)):
+                if runner.program.guards and got.pop():
                     continue
-                # Where a function is ill-conditioned, it disagrees with itself just as much.
-                nearby = [self._evaluate(nudged(point, step), shared) for step in (-1, 1, 2)]
-                for ours, theirs, *others in zip(got, expected, *nearby, strict=True):
-                    if agree(ours, theirs):
-                        continue
-                    noise = (torch.stack(others).cpu().double() - theirs.cpu().double()).abs().max()
-                    error = (ours.cpu().double() - theirs.cpu().double()).abs().max()
-                    if noise.isfinite() and not error <= 10 * noise:
-                        return False
+                if not expected[0].dim() and not expected[0] > floor:
+                    continue
+                around = (functools.partial(function, point) for function in (nearby, exact))
+                if not agree_but_for_rounding(got, expected, *around):  # type: ignore[arg-type]
+                    return False
         return True
 
-    def _evaluate(self, row: Tensor, shared: Sequence[Tensor]) -> list[Tensor]:
+    def _evaluate(self, row: Tensor, shared: Outputs) -> list[Tensor]:
         with torch.enable_grad():
             return [part.detach() for part in self._function(row.clone().requires_grad_(), *shared)]
 
-    def _directly(self, row: Tensor, shared: Sequence[Tensor]) -> list[Tensor]:
+    def _directly(self, row: Tensor, shared: Outputs) -> Outputs:
+        if self._on_failure and not row.isfinite().all():
+            return self._on_failure(row)
         try:
-            return [part[None] for part in self._evaluate(row, shared)]
+            found = self._evaluate(row.to(self.dtype), [part.to(self.dtype) for part in shared])
         except (*FAILURES, RuntimeError) as error:
             # Libraries have errors of their own, such as gpytorch's NanError and NotPSDError.
             is_a_bug = type(error) in (RuntimeError, NotImplementedError, RecursionError)
@@ -142,49 +179,35 @@ class Batched:
                 or isinstance(error, torch.cuda.OutOfMemoryError)
             ):
                 raise
-            return [part[None] for part in self._on_failure(row)]
+            return self._on_failure(row)
+        return [part.to(row.dtype) if part.dtype == self.dtype else part for part in found]
 
-    def _through(
-        self, paths: Sequence[Runner], rows: Tensor, shared: Sequence[Tensor]
-    ) -> Sequence[Tensor]:
-        """Each row by the first path whose guards hold for it."""
-        if not paths:
-            return self._by_new_paths(rows, shared)
-        outputs = paths[0](rows, *shared)
-        if not paths[0].program.guards:
-            return outputs
-        left = outputs[-1].nonzero()[:, 0]
-        if not len(left):
-            return outputs[:-1]
-        mended = self._through(paths[1:], rows[left], shared)
-        return [part.index_copy(0, left, new) for part, new in zip(outputs, mended, strict=False)]
+    def _paths(self, dtype: torch.dtype) -> OtherPaths:
+        if dtype not in self._other_paths:
+            self._other_paths[dtype] = OtherPaths(self._directly, self._new_path)
+        return self._other_paths[dtype]
 
-    def _by_new_paths(self, rows: Tensor, shared: Sequence[Tensor]) -> Sequence[Tensor]:
-        results = []
-        for index, row in enumerate(rows):
-            if self._on_failure and not row.isfinite().all():
-                results.append([part[None] for part in self._on_failure(row)])
-                continue
-            results.append(self._directly(row, shared))
-            if self._recordings_left and results[-1][0].isfinite().all():
-                if (path := self._new_path(row, shared, [p[0] for p in results[-1]])) is not None:
-                    return joined([*results[:-1], self._through([path], rows[index:], shared)])
-        return joined(results)
-
-    def _new_path(
-        self, row: Tensor, shared: Sequence[Tensor], truth: list[Tensor]
-    ) -> Runner | None:
-        self._recordings_left -= 1
+    def _new_path(self, row: Tensor, shared: Outputs, truth: Outputs) -> Runner | None:
+        inputs = [part.detach().to(self.dtype, copy=True) for part in (row, *shared)]
+        truths: dict[int, Outputs] = {0: truth} if row.dtype == self.dtype else {}
         with suppress(Untraceable), _as_untraceable():
-            program = self._record([part.detach().clone() for part in (row, *shared)])
-            for path in self._runners(iter([program])):
-                if self._agrees(path, row[None], shared, {0: truth}):
-                    self._other_paths.append(path)
-                    return path
+            for path in self._built([self._recorded(inputs)]):
+                if self._agrees(path, inputs[0][None], inputs[1:], -math.inf, truths):
+                    is_wide = row.dtype != self.dtype
+                    return next(self._built([widened(path.program)])) if is_wide else path
         return None
 
 
-def _simplest_first(program: Program, inputs: Sequence[Tensor]) -> Iterator[Program]:
+def _in_float64(runner: Runner, rows: Tensor, shared: Outputs) -> Outputs | None:
+    try:
+        inputs = [part.double() for part in (rows, *shared)]
+        outputs = TorchRunner(widened(runner.program))(*inputs)
+    except (TypeError, RuntimeError):
+        return None
+    return outputs[:-1] if runner.program.guards else outputs
+
+
+def _simplest_first(program: Program, inputs: Outputs) -> Iterator[Program]:
     stages = [program]
     for simplify in (factored, collapsed):
         with suppress(Untraceable), _as_untraceable():
@@ -205,19 +228,3 @@ def _as_untraceable() -> Iterator[None]:
         raise Untraceable(
             f"{user_line(error.__traceback__)} could not be recorded ({reason})"
         ) from error
-
-
-def nudged(point: Tensor, steps: int) -> Tensor:
-    """Moved by about the rounding error, to see how far rounding can move a function."""
-    return point + steps * 4 * torch.finfo(point.dtype).eps * (1 + point.abs())
-
-
-def agree(got: Tensor, expected: Tensor) -> bool:
-    """Equality up to rounding, on the scale of the largest entry, wherever that is finite."""
-    expected = expected.detach()
-    if not expected.is_floating_point() or not expected.numel():
-        return torch.equal(got, expected)
-    if not expected.isfinite().all():
-        return True
-    tolerance = 3 * torch.finfo(expected.dtype).eps ** 0.5 * (1 + expected.abs().max())
-    return bool(((got - expected).abs() <= tolerance).all())

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import torch
 from torch import Tensor
+
+from .._base import alerts
 
 FlatFunction = Callable[..., Sequence[Tensor]]
 
@@ -18,8 +19,7 @@ def _quietly() -> Iterator[None]:
     distribution = torch.distributions.Distribution
     validation = distribution._validate_args
     try:
-        with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
-            warnings.simplefilter("ignore")
+        with alerts.silenced(), torch.random.fork_rng(devices=[]):
             yield
     finally:
         distribution.set_default_validate_args(validation)

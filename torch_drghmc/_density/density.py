@@ -8,7 +8,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from .batching import BackEnds, Batched, RowFunction, agree
+from .agreement import agree
+from .batching import BackEnds, Batched, RowFunction
+from .gradients import WithGradient
 from .mapping import FAILURES, Runner, block_size, joined
 from .program import Work
 
@@ -16,21 +18,46 @@ LogProb = Callable[..., Tensor]
 
 
 class Density:
-    """Maps (chains, dim) to log densities and gradients. A numerical failure is one row's NaN."""
+    """Maps (chains, dim) to log densities and gradients. A numerical failure is one row's NaN.
 
-    def __init__(self, batched: Batched, dim: int, whole: RowFunction | None = None) -> None:
-        """``whole`` takes all the rows at once, and serves where there is no recording."""
-        self.batched, self._dim, self._whole = batched, dim, whole
-        self.shared: tuple[Tensor, ...] = ()  # the function's further arguments
+    A gradient's entries that are not finite become zero, as in the kernel.
+    """
 
-    def given(self, *shared: Tensor) -> Density:
+    def __init__(
+        self,
+        one: WithGradient,
+        points: Tensor,
+        back_ends: BackEnds,
+        shared: Sequence[Tensor] = (),
+        whole: WithGradient | None = None,
+    ) -> None:
+        """``one`` takes a row and ``shared``, and is checked at ``points`` (n, dim). ``whole``
+        takes all the rows at once, and serves where there is no recording."""
+        self.batched = Batched(one, points, back_ends, shared, _failure)
+        self._one, self._whole, self._dim = one, whole, points.shape[1]
+        self.shared, self._dtype = tuple(shared), points.dtype
+
+    def given(self, *shared: Tensor, dtype: torch.dtype | None = None) -> Density:
+        """With other further arguments, if any are given, and for chains of ``dtype``."""
         other = copy.copy(self)
-        other.shared = shared
+        other._dtype = dtype or self._dtype
+        other.shared = tuple(part.to(other._dtype) for part in shared or self.shared)
         return other
+
+    def guard_gradients(self) -> None:
+        """From now on: see ``WithGradient``."""
+        if not self._one.guarded:
+            for function in filter(None, (self._one, self._whole)):
+                function.guarded = True
+            self.batched.record()
+
+    @property
+    def is_guarded(self) -> bool:
+        return self._one.guarded
 
     @property
     def runner(self) -> Runner | None:
-        return self.batched.runner
+        return self.batched.runner(self._dtype)
 
     @property
     def rowwise(self) -> bool:
@@ -43,6 +70,11 @@ class Density:
         return self.runner.program.work if self.runner else guess
 
     def __call__(self, position: Tensor) -> tuple[Tensor, Tensor]:
+        log_prob, gradient = self.raw(position)
+        return log_prob, gradient.nan_to_num(0, 0, 0)
+
+    def raw(self, position: Tensor) -> tuple[Tensor, Tensor]:
+        """With the gradient as autograd gives it."""
         if self.runner is None and self._whole is not None:
             blocks = position.split(block_size(self.work.widest, position.device))
             log_prob, gradient = joined([_halving(self._whole, block) for block in blocks])
@@ -65,37 +97,19 @@ def _failure(position: Tensor) -> tuple[Tensor, Tensor]:
     return position.new_full(position.shape[:-1], torch.nan), torch.full_like(position, torch.nan)
 
 
-def _with_gradient(log_prob: LogProb) -> RowFunction:
-    def both(position: Tensor, *shared: Tensor) -> tuple[Tensor, Tensor]:
-        with torch.enable_grad():
-            if not position.requires_grad:
-                position = position.detach().requires_grad_()
-            value = log_prob(position, *shared).to(position.dtype)
-            gradient = None
-            if value.requires_grad:
-                # The graph is retained because data may carry a history of its own.
-                (gradient,) = torch.autograd.grad(
-                    value.sum(), position, allow_unused=True, retain_graph=True
-                )
-        return value.detach(), torch.zeros_like(position) if gradient is None else gradient
-
-    return both
-
-
 def from_one_chain(
     log_prob: LogProb, points: Tensor, back_ends: BackEnds, shared: Sequence[Tensor] = ()
 ) -> Density:
     """From a function of (dim,) and of ``shared``, checked at ``points`` (n, dim)."""
-    batched = Batched(_with_gradient(log_prob), points, back_ends, shared, _failure)
-    return Density(batched, points.shape[1]).given(*shared)
+    return Density(WithGradient(log_prob), points, back_ends, shared)
 
 
 def from_batched(log_prob: LogProb, points: Tensor, back_ends: BackEnds) -> Density:
     """From a function of (chains, dim), checked at ``points`` (n, dim), n > 2."""
     _check_batched(log_prob, points)
-    one = _with_gradient(lambda row: log_prob(row[None]).reshape(()))
-    whole = _with_gradient(lambda rows: log_prob(rows).reshape(len(rows)))
-    return Density(Batched(one, points, back_ends, (), _failure), points.shape[1], whole)
+    one = WithGradient(lambda row: log_prob(row[None]).reshape(()))
+    whole = WithGradient(lambda rows: log_prob(rows).reshape(len(rows)))
+    return Density(one, points, back_ends, (), whole)
 
 
 def _check_batched(log_prob: LogProb, points: Tensor) -> None:

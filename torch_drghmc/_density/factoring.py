@@ -117,7 +117,8 @@ class _Factoring:
 
     def _apply(self, node: Node, args: Any, kwargs: Any) -> Any:
         target = node.op
-        if all(part.size < _FEWEST_ELEMENTS for part in (node, *node.sources)):
+        is_small = all(part.size < _FEWEST_ELEMENTS for part in (node, *node.sources))
+        if is_small or (node.name == "div" and node in self._program.exact):
             return self._plainly(target, args, kwargs)
         args = [self._constants.get(id(arg), arg) for arg in args]
         if not kwargs and args and self._fits(args[0]) and hasattr(target, "overloadpacket"):

@@ -11,7 +11,8 @@ from torch.overrides import TorchFunctionMode
 
 from .memory import storage_key
 from .program import instances
-from .recording import DispatchMode, reads_values, traits
+from .reads import DispatchMode, read_unseen
+from .recording import traits
 
 
 class Flow(DispatchMode):
@@ -37,7 +38,8 @@ class _Reads(TorchFunctionMode):
         self._flow = flow
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if reads_values(func, args) and self._flow.varies(args[0]):
+        read = read_unseen(getattr(func, "__name__", ""), args, kwargs)
+        if read and self._flow.varies(read):
             self._flow.escaped = True
         return func(*args, **(kwargs or {}))
 

@@ -15,6 +15,10 @@ from .program import Node, Program, aten
 # What a density raises at a point where its numbers, or its own checks, fail.
 FAILURES = (torch.linalg.LinAlgError, ArithmeticError, ValueError, AssertionError)
 
+_ALONG_A_DIMENSION = {
+    "index_select", "gather", "index_add", "index_copy", "index_fill", "scatter", "scatter_add",
+}  # fmt: skip
+
 # Elements of the widest intermediate in one block of chains: a core's cache, or a device's memory.
 _BLOCK_ELEMENTS_THREAD = 2**17
 _BLOCK_ELEMENTS_DEVICE = 2**27
@@ -58,8 +62,9 @@ class TorchRunner:
             return joined([self._block(block, shared) for block in rows.split(size)])
 
     def _block(self, rows: Tensor, shared: Sequence[Tensor]) -> Sequence[Tensor]:
+        apply = _within_bounds if self.program.fragile else _apply
         try:
-            return torch.vmap(lambda row: self.program.run(row, *shared, apply=_apply))(rows)
+            return torch.vmap(lambda row: self.program.run(row, *shared, apply=apply))(rows)
         except (RuntimeError, IndexError) as error:
             if not self.program.fragile or isinstance(error, torch.cuda.OutOfMemoryError):
                 raise
@@ -78,6 +83,31 @@ def _apply(node: Node, args: list[Any], kwargs: dict[str, Any]) -> Any:
         # vmap lays data @ latent out with the chains last, so the loops over it would transpose.
         return (args[1][None] @ args[0].T)[0]
     return node.op(*args, **kwargs)
+
+
+def _within_bounds(node: Node, args: list[Any], kwargs: dict[str, Any]) -> Any:
+    """On CUDA an index out of range is no error to catch: it ends the process's use of the GPU. So
+    one that was rounded from a latent is clamped, and what it reads or writes becomes NaN."""
+    faults = []
+
+    def clamped(index: Any, source: Any, size: int, low: int = 0) -> Any:
+        if not isinstance(source, Node):
+            return index
+        inside = index.clamp(low, size - 1)
+        faults.append((inside != index).any())
+        return inside
+
+    if node.name in ("index", "index_put"):
+        places = zip(args[1], node.args[1], args[0].shape, strict=False)
+        args[1] = [clamped(index, source, size, -size) for index, source, size in places]
+    elif node.name in _ALONG_A_DIMENSION and args[0].dim():
+        args[2] = clamped(args[2], node.args[2], args[0].shape[args[1]])
+    elif node.name == "embedding":
+        args[1] = clamped(args[1], node.args[1], len(args[0]))
+    result = _apply(node, args, kwargs)
+    for fault in faults:
+        result = torch.where(fault, torch.nan if result.is_floating_point() else -1, result)
+    return result
 
 
 @contextmanager

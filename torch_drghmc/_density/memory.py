@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,11 +22,17 @@ def _geometry(tensor: Tensor) -> _Geometry:
 
 
 def storage_key(tensor: Tensor) -> int:
-    return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else id(tensor)
+    internals: Any = torch._C
+    return internals._storage_address(tensor) if tensor.layout == torch.strided else id(tensor)
 
 
 def _whole_storage(tensor: Tensor) -> Tensor:
-    return tensor.as_strided([tensor.untyped_storage().nbytes() // tensor.element_size()], [1], 0)
+    return tensor.as_strided([_storage(tensor).nbytes() // tensor.element_size()], [1], 0)
+
+
+def _storage(tensor: Tensor) -> torch.UntypedStorage:
+    with torch._C.DisableTorchFunction():  # or it would count as a read by the model
+        return tensor.untyped_storage()
 
 
 class _Block:
@@ -47,6 +53,12 @@ class Memory:
         # Tensors are held so that their ids and storages are not reused.
         self._known: dict[int, tuple[Tensor, Node, _Block, int]] = {}
         self._constants: dict[int, dict[int, tuple[Tensor, Tensor]]] = {}
+        self._snapshots: dict[int, tuple[Tensor, Tensor]] = {}
+        self._forgotten: list[Tensor] = []
+
+    def forget(self, tensor: Tensor) -> None:
+        self._known.pop(id(tensor), None)
+        self._forgotten.append(tensor.data)
 
     def varies(self, tensor: Tensor) -> bool:
         return id(tensor) in self._known or storage_key(tensor) in self._blocks
@@ -64,6 +76,12 @@ class Memory:
             return known[1]
         block = self._blocks.get(key := storage_key(tensor))
         if block is None:
+            if (
+                tensor.layout == torch.strided
+                and tensor.is_cpu
+                and not _storage(tensor).resizable()
+            ):
+                key = storage_key(tensor := self._snapshot(tensor))
             aliases = self._constants.setdefault(key, {})
             if id(tensor) not in aliases:
                 aliases[id(tensor)] = (tensor, tensor.detach().to(self._device))
@@ -75,6 +93,14 @@ class Memory:
             node = self._reshaped(node, tensor.shape)
         self.bind(tensor, node)
         return node
+
+    def _snapshot(self, tensor: Tensor) -> Tensor:
+        """Of memory that is shared with NumPy, which can write to it unseen."""
+        whole, key = _whole_storage(tensor.detach()), storage_key(tensor)
+        held = self._snapshots.get(key)
+        if held is None or not held[1].view(torch.uint8).equal(whole.view(torch.uint8)):
+            held = self._snapshots[key] = (whole, whole.clone())
+        return held[1].view(tensor.dtype).as_strided(*_geometry(tensor))
 
     def protect(self, tensor: Tensor) -> None:
         """Before a write: the constants that were read from its storage keep their values."""

@@ -14,6 +14,7 @@ from torch import Tensor
 aten = torch.ops.aten
 
 _PRODUCTS = {"mm", "mv", "bmm", "addmm", "addmv", "baddbmm"}
+_STEPWISE = {"floor", "ceil", "trunc", "round", "frac", "fmod", "remainder", "floor_divide", "sign"}
 # These raise on a NaN, and read their status on the host.
 _RAISING = ("eig", "svd", "lstsq", "pinv")
 _UNCAPTURABLE = {
@@ -119,6 +120,17 @@ class Program:
         sizes = [computed_size(node) for node in self.nodes]
         widest = max([1, *sizes, *(node.size for node in self.inputs)])
         return Work(len(sizes), sum(sizes), sum(map(products, self.nodes)), widest)
+
+    @cached_property
+    def exact(self) -> set[Node]:
+        """The nodes whose last bit may decide a rounding or a comparison. In those a division
+        must not become a product: 41 × (1 / 41) is below 1."""
+        found: set[Node] = set()
+        for node in reversed(self.nodes):
+            is_whole = node.dtype is not None and not node.dtype.is_floating_point
+            if node in found or is_whole or node.name in _STEPWISE:
+                found.update(node.sources)
+        return found
 
     @cached_property
     def capturable(self) -> bool:

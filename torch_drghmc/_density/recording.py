@@ -12,7 +12,6 @@ import functools
 import gc
 import operator
 import sys
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -20,15 +19,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
+from .._base import alerts
 from .graph import Graph
 from .lines import user_line
 from .memory import Memory
 from .program import Node, Program, aten, instances, replaced
+from .reads import SCALAR_WARNING, DispatchMode, may_be_caught, read_unseen
 from .rewrites import REWRITES
 
-_READS_VALUES = {"tolist", "numpy", "__array__"}
 _MASK_READERS = {aten.nonzero.default: 0, aten.masked_select.default: 1}
 _INDEXERS = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
 _SHAPE_ALONE = {"zeros_like", "ones_like", "full_like", "empty_like", "is_same_size"}
@@ -38,12 +37,6 @@ _FILLS = {aten.copy_, aten.fill_}
 
 class Untraceable(Exception):
     """The function cannot be batched; the message says where and why."""
-
-
-class DispatchMode(TorchDispatchMode):
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # The default imports torch._dynamo, which takes seconds.
 
 
 class _Traits(NamedTuple):
@@ -76,6 +69,10 @@ class Recorder(DispatchMode):
     def varies(self, value: Any) -> bool:
         """Whether the data flow leads from an input to ``value``."""
         return isinstance(value, Tensor) and self._memory.varies(value)
+
+    def forget(self, tensor: Tensor) -> None:
+        """Before ``tensor`` is pointed at another storage."""
+        self._memory.forget(tensor)
 
     def opaque(self, op: Any, args: Sequence[Tensor], results: Sequence[Tensor]) -> None:
         """Let ``results`` stand for ``op(*args)``, which a back end knows how to run."""
@@ -209,14 +206,19 @@ class Recorder(DispatchMode):
 
     def _check(self, op: Any, value: Tensor, *args: Any, **kwargs: Any) -> Tensor | None:
         """LAPACK's errors and the argument checks of distributions would raise for the whole batch.
-        They make that one chain's first output NaN instead."""
+        They make that one chain's first output NaN instead, unless the model may catch them."""
+        is_test = op is aten._is_all_true.default
+        if may_be_caught():
+            passed = self._frozen(value.all() if is_test else (value == 0).all())
+            if not (is_test or passed):
+                raise torch.linalg.LinAlgError(f"{args[0]}: the factorization failed")
+            return passed if is_test else None
         node = self._memory.source(value)
         # x == x would cost a pass over the data, and a NaN that matters reaches the output anyway.
         if not (
             isinstance(node, Node) and node.op is aten.eq.Tensor and node.args[0] is node.args[1]
         ):
             self._checks.append(value)
-        is_test = op is aten._is_all_true.default
         return torch.ones((), dtype=torch.bool, device="cpu") if is_test else None
 
     def program(self, outputs: Sequence[Tensor]) -> Program:
@@ -245,20 +247,12 @@ _SPECIAL: dict[Any, Callable[..., Any]] = {
 }
 
 
-def reads_values(func: Any, args: Any) -> bool:
-    """Whether torch would read ``args[0]`` out of the dispatcher's sight."""
-    name = getattr(func, "__name__", "")
-    return name in _READS_VALUES or (
-        name in ("tensor", "as_tensor") and bool(args) and isinstance(args[0], (list, tuple))
-    )
-
-
 class _PythonReads(TorchFunctionMode):
     """Catches the reads that never reach the dispatcher, or reach it in a worse form."""
 
     def __init__(self, recorder: Recorder) -> None:
         super().__init__()
-        self._varies = recorder.varies
+        self._varies, self._forget = recorder.varies, recorder.forget
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
@@ -273,7 +267,9 @@ class _PythonReads(TorchFunctionMode):
             args = (args[0] != 0,)
         if name == "__int__" and self._varies(args[0]) and args[0].is_floating_point():
             args = (args[0].long(),)
-        if reads_values(func, args) and any(map(self._varies, instances(Tensor, args[:1]))):
+        if name == "__set__" and func.__self__.__name__ == "data":
+            self._forget(args[0])
+        if any(map(self._varies, read_unseen(name, args, kwargs))):
             raise Untraceable(f"{user_line()} reads a latent value in Python")
         return func(*args, **(kwargs or {}))
 
@@ -299,9 +295,8 @@ def collector_paused() -> Iterator[None]:
 def recording(inputs: Sequence[Tensor]) -> Iterator[Recorder]:
     """Follow code that may do anything with ``inputs``, which must not share storage."""
     recorder = Recorder(inputs)
-    with recorder, _PythonReads(recorder), warnings.catch_warnings():
-        # Torch says this of float(latent), once. The caller's warning also names the line.
-        warnings.filterwarnings("ignore", "Converting a tensor with requires_grad")
+    # Torch warns of float(latent), once. The caller's warning also names the line.
+    with alerts.silenced(SCALAR_WARNING), recorder, _PythonReads(recorder):
         yield recorder
 
 

@@ -1,4 +1,4 @@
-"""A float32 program that computes in float64."""
+"""A float32 program in float64."""
 
 from __future__ import annotations
 
@@ -7,30 +7,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .program import Node, Program, aten, replaced
+from .program import Node, Program, replaced
 
 
 def widened(program: Program) -> Program:
-    """Its inputs and outputs keep their types."""
-
     def wide(item: Any) -> Any:
         return torch.float64 if item is torch.float32 else item
 
     def constant(tensor: Tensor) -> Tensor:
         return doubles.setdefault(id(tensor), tensor.to(wide(tensor.dtype)))
 
-    def cast(node: Node, dtype: torch.dtype) -> Node:
-        nodes.append(Node(aten._to_copy.default, [node], {"dtype": dtype}, node.shape, dtype))
-        return nodes[-1]
-
     nodes: list[Node] = []
     doubles: dict[int, Tensor] = {}
-    new = {node: cast(node, wide(node.dtype)) for node in program.inputs}
+    new = {node: Node(None, (), {}, node.shape, wide(node.dtype)) for node in program.inputs}
     for node in program.nodes:
         args, kwargs = node.arguments(new.__getitem__)
         args = [wide(arg) for arg in replaced(Tensor, constant, args)]
         kwargs = {name: wide(replaced(Tensor, constant, arg)) for name, arg in kwargs.items()}
         new[node] = Node(node.op, args, kwargs, node.shape, wide(node.dtype))
         nodes.append(new[node])
-    outputs = replaced(Node, lambda node: cast(new[node], node.dtype), program.outputs)
-    return Program(program.inputs, nodes, outputs, program.guards)
+    outputs = replaced(Node, new.__getitem__, replaced(Tensor, constant, program.outputs))
+    return Program([new[node] for node in program.inputs], nodes, outputs, program.guards)

@@ -47,10 +47,6 @@ def start_chains(
     return Chains(position, momentum, momentum, level, level, ids).evaluated(density, metric)
 
 
-def is_finite(log_prob: Tensor, gradient: Tensor) -> Tensor:
-    return log_prob.isfinite() & gradient.isfinite().all(-1)
-
-
 def scatter(counters: Tensor, like: Tensor) -> Tensor:
     """Uniforms on (-1, 1) in the shape of ``like`` (chains, dim)."""
     steps = noise.offsets(like.shape[1], like.device)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -61,10 +61,12 @@ class Replayer:
         known = self._captured.get(key)
         if not self._failed and (known is None or known.draws is not draws):
             self._captured = {k: c for k, c in self._captured.items() if c.draws is draws}
+            # No graph leaves anything in its pool between replays, so all can share one.
+            pool = next((c.graph.pool() for c in self._captured.values()), None)
             try:
-                known = self._captured[key] = _capture(tick, carry, fixed, draws, row)
-            except RuntimeError as error:
-                self._failed = True
+                known = self._captured[key] = _capture(tick, carry, fixed, draws, row, pool)
+            except RuntimeError as error:  # Running out of memory is one.
+                self._failed, self._captured, known = True, {}, None
                 warn(f"CUDA graph capture failed, so ticks are launched one by one: {error}")
         if self._failed or known is None:
             return repeat(tick, carry, fixed, draws, row, ticks)
@@ -83,6 +85,7 @@ def _capture(
     fixed: Sequence[Tensor],
     draws: Tensor | None,
     row: int,
+    pool: Any,
 ) -> _Captured:
     device = carry[0].device
     static = [part.clone(memory_format=torch.contiguous_format) for part in carry]
@@ -96,7 +99,7 @@ def _capture(
                 tick(*static, *fixed)  # Libraries set themselves up on a stream's first use.
                 stream.synchronize()
                 # Other threads, such as NCCL's watchdog, may go on calling CUDA.
-                graph.capture_begin(capture_error_mode="thread_local")
+                graph.capture_begin(pool=pool, capture_error_mode="thread_local")
                 try:
                     after = repeat(tick, static, fixed, draws, row, TICKS_PER_REPLAY)
                     for part, value in zip(static, after, strict=True):

@@ -44,10 +44,12 @@ def runners(settings: Settings, device: torch.device) -> BackEnds:
     """What may run a recorded function, in order of preference."""
     if settings.compile is False or device.type != "cpu":
         return [TorchRunner]
-    if library.load() is None:
+    built = library.load()
+    if built is None or built.is_stale:
+        fault = "is not built" if built is None else "was built from other C sources than these"
         warn(
-            "The native engine is not built, so this run takes the torch route, which is much "
-            "slower. Install a C compiler (gcc or clang), and then torch_drghmc again."
+            f"The native engine {fault}, so this run takes the torch route, which is much slower. "
+            "Install torch_drghmc again, with a C compiler (gcc or clang) on the path."
         )
         return [TorchRunner]
     return [NativeRunner, TorchRunner]
@@ -70,8 +72,8 @@ class Engine:
         self._draws: Tensor | None = None
 
     def density_under(self, tuning: Tuning) -> Density:
-        """In the coordinates of its centring."""
-        return self.density.given(*tuning.centring) if tuning.centring else self.density
+        """In the coordinates of its centring, and the precision of its metric."""
+        return self.density.given(*tuning.centring or (), dtype=tuning.metric.scale.dtype)
 
     def iteration_seconds(self, tuning: Tuning, chains: int) -> float:
         """By the model of run time."""
@@ -87,12 +89,12 @@ class Engine:
         counters: Tensor,
         spacing: int,
         draws: int = 0,
-        outlook: int = 0,
+        expected: int = 0,
         report: Callable[[float], None] | None = None,
     ) -> Stretch:
         """Take ``draws`` draws, ``spacing`` iterations apart; with none, go that far once.
 
-        ``outlook`` is about how many iterations will be run under tuning like this, and informs
+        ``expected`` is about how many iterations will be run under tuning like this, and informs
         compilation. ``report`` hears what fraction of the work is done.
         """
         goal, density = spacing * max(draws, 1), self.density_under(tuning)
@@ -100,12 +102,12 @@ class Engine:
         carry = self._carry(chains, tuning, counters, spacing, draws)
         constants = self._constants(tuning, spacing, goal)
         room = self._room(chains.position, draws) if draws else None
-        back_end = self._back_end(carry, constants, tuning)
+        back_end = self._back_end(density, carry, constants, tuning)
         if isinstance(back_end, NativeBackEnd):
             carry = back_end.run(density, carry, constants, room, self._detours, report)
         else:
             back_end.load(density, constants)
-            if self._should_compile(back_end, tuning, len(counters), outlook, bool(draws)):
+            if self._should_compile(back_end, tuning, len(counters), expected, bool(draws)):
                 self._compile(back_end, carry)
             carry = back_end.run(density, carry, goal, room, self._detours, report)
         self.route, state = back_end.route, carry.state
@@ -179,24 +181,25 @@ class Engine:
         return self._draws
 
     def _back_end(
-        self, carry: Carry, constants: Constants, tuning: Tuning
+        self, density: Density, carry: Carry, constants: Constants, tuning: Tuning
     ) -> NativeBackEnd | TorchBackEnd:
-        runner = self.density.runner
+        runner = density.runner
         key: Any = (runner, tuning.metric.kind, *(part.shape for part in trees.leaves(constants)))
         if key not in self._back_ends:
             position = carry.state.frames[0].position
             step = Stepper(self.settings.acceptance, position.shape[1], position.device)
-            try:
-                if not isinstance(runner, NativeRunner):
-                    raise Unsupported
-                with self._preparing(""):
-                    self._back_ends[key] = NativeBackEnd(step, runner, carry, constants)
-            except Unsupported:
-                self._back_ends[key] = TorchBackEnd(step, self.density, carry, constants)
+            if isinstance(runner, NativeRunner):
+                try:
+                    with self._preparing(""):
+                        self._back_ends[key] = NativeBackEnd(step, runner, carry, constants)
+                except Unsupported as refusal:
+                    density.batched.refusal = str(refusal)
+            if key not in self._back_ends:
+                self._back_ends[key] = TorchBackEnd(step, density, carry, constants)
         return self._back_ends[key]
 
     def _should_compile(
-        self, back_end: TorchBackEnd, tuning: Tuning, chains: int, outlook: int, final: bool
+        self, back_end: TorchBackEnd, tuning: Tuning, chains: int, expected: int, final: bool
     ) -> bool:
         """A warm-up compiles at most once, since its tick may change; ``final`` means sampling."""
         if not self._can_compile or back_end.is_compiled(chains) or runs_natively(self.density):
@@ -205,7 +208,7 @@ class Engine:
             return True
         if (self._has_compiled and not final) or not tuning.metric.scale.is_cuda:
             return False
-        seconds = outlook * self.iteration_seconds(tuning, chains)
+        seconds = expected * self.iteration_seconds(tuning, chains)
         return self.density.runner is not None and seconds > cost.compile_seconds(self.density)
 
     def _compile(self, back_end: TorchBackEnd, carry: Carry) -> None:

@@ -67,7 +67,7 @@ def choose_metric(
     Under "auto" each kind is fitted to half the chains and scored on the other half.
     """
     scale = diagonal_scale(*sample, current.scale)
-    sample = _tamed(sample, Metric(scale))
+    sample = tamed(sample, Metric(scale))
     rows, dim = sample.position.shape
     kinds = [kind]
     if kind == "auto":
@@ -90,12 +90,21 @@ def choose_metric(
         # No metric does better than one under which the posterior is a unit normal.
         ideal = dim**0.25 * cost(_blank(name, scale))
         if all(ideal * handicap(name) < found * handicap(k) for k, found in scores.items()):
-            scores[name] = score(_fit(name, train, scale))
+            scores[name] = score(fit_metric(name, train, scale))
     best = min(scores, key=lambda name: scores[name] * handicap(name))
-    metric = _fit(best, sample, scale)
+    metric = fit_metric(best, sample, scale)
     if not all(part.isfinite().all() for part in metric if part is not None):
         return current, 1.0
     return metric, score(current) / scores[best]
+
+
+def with_jumps_smoothed(sample: Sample) -> Sample:
+    """Where the density jumps, its gradient misses some of what confines a coordinate. In
+    equilibrium Cov(θ, g) is -1, and this makes up the rest as a normal density would."""
+    position, gradient = (part - part.mean(0) for part in sample)
+    missing = (1 + (position * gradient).mean(0)).clamp(0, 1)
+    pull = (missing / position.square().mean(0)).nan_to_num(0, 0)
+    return Sample(sample.position, sample.gradient - pull * position)
 
 
 def _blank(kind: str, scale: Tensor) -> Metric:
@@ -110,7 +119,7 @@ def widest_scale(position: Tensor, metric: Metric) -> float:
     return _widest_sd(metric.whiten(position - position.mean(0)))
 
 
-def _tamed(sample: Sample, metric: Metric) -> Sample:
+def tamed(sample: Sample, metric: Metric) -> Sample:
     """Centered, with outlying rows shrunk. A row's position and gradient shrink alike, which
     keeps the estimate exact for a Gaussian."""
     centered = Sample(*(part - quantile(_thinned(part), 0.5) for part in sample))
@@ -123,7 +132,7 @@ def _tamed(sample: Sample, metric: Metric) -> Sample:
     return Sample(*((part - mean) * weight for part, mean in zip(centered, means, strict=True)))
 
 
-def _fit(kind: str, sample: Sample, scale: Tensor) -> Metric:
+def fit_metric(kind: str, sample: Sample, scale: Tensor) -> Metric:
     if kind == "diagonal" or (kind == "low_rank" and len(scale) == 1):
         return Metric(scale)
     if kind == "dense":

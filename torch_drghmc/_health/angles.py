@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from .._density.density import Density
+from .evidence import Evidence, final_check
+from .problems import ALL_BUT_CAUSES, Finding
 
 _PROBES = 8
 _CONCENTRATED = 0.5  # the length of the mean direction
@@ -22,7 +24,8 @@ def repeats(density: Density, position: Tensor, coordinate: int) -> bool:
         for part in density(torch.cat([here, here + turn, here - turn]))
     ]
     alike = all(torch.allclose(part[1:], part[:1], rtol=1e-3, atol=1e-2) for part in found)
-    return alike and bool(found[1][0, :, coordinate].any())  # A flat density is no angle.
+    # A density that is flat, or very wide beside 2π, is no angle.
+    return alike and bool(found[1][0, :, coordinate].abs().max() > 0.02)
 
 
 def scattered_turns(panel: Tensor) -> list[tuple[int, float]]:
@@ -39,14 +42,22 @@ def scattered_turns(panel: Tensor) -> list[tuple[int, float]]:
 def folded(position: Tensor, angles: list[tuple[int, float]]) -> Tensor:
     position = position.clone()
     for index, mean in angles:
-        position[:, index] = (position[:, index] - mean + math.pi) % (2 * math.pi) + (
+        position[..., index] = (position[..., index] - mean + math.pi) % (2 * math.pi) + (
             mean - math.pi
         )
     return position
 
 
-def unwrapped(name: str) -> str:
-    return (
-        f"{name} is an angle: the density repeats with a period of 2π, so the chains wander from "
-        "one turn to another. Take its draws modulo 2π, or give it a prior on (-π, π)."
-    )
+@final_check("angle", ALL_BUT_CAUSES)
+def wandering_angle(run: Evidence) -> Finding | None:
+    spread = run.recent.amax(0) - run.recent.amin(0)
+    widest = spread.topk(min(4, len(spread)))
+    for width, index in zip(widest.values.tolist(), widest.indices.tolist(), strict=True):
+        if width > 2 * math.pi and repeats(run.density, run.recent, index):
+            name = run.target.coordinates.label(index)
+            return name, (
+                f"{name} is an angle: the density repeats with a period of 2π, so the chains "
+                f"wander "
+                "from one turn to another. Take its draws modulo 2π, or give it a prior on (-π, π)."
+            )
+    return None

@@ -21,7 +21,7 @@ class Mixing(NamedTuple):
 
 
 def measure_mixing(values: Tensor) -> Mixing:
-    """From snapshots (chains, time, columns)."""
+    """From snapshots (chains, time, columns), of which the last is the log density."""
     chains, length, columns = values.shape
     series = features(values, *center_and_spread(values[:, :: max(1, length // 4)].flatten(0, 1)))
     series = series.float()
@@ -29,6 +29,8 @@ def measure_mixing(values: Tensor) -> Mixing:
     sd = series.square().mean((0, 1)).sqrt()
     # A constant log density, as of a uniform distribution, says nothing about mixing.
     series = torch.where(sd > 0, series / sd, 0.0)
+    if (unknown := ~(sd[: columns - 1] > 0)).any():  # But a constant coordinate is stuck.
+        return Mixing(math.inf, int(unknown.nonzero()[0]), 0.0)
 
     third = max(1, length // 3)
     change = series[:, -third:].mean(1) - series[:, :third].mean(1)

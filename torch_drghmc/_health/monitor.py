@@ -11,6 +11,7 @@ from .._base import threads
 from .._base.statistics import center_and_spread, features
 
 WATCHED_CHAINS = 256
+DRAW_WORTH = 0.4  # in effective draws, at the spacing that the warm-up chooses
 _CACHED_ELEMENTS = 2**16
 
 

@@ -13,6 +13,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from .evidence import Evidence, final_check
+from .monitor import DRAW_WORTH
+from .problems import Finding
+
 _MISSING_SHARE = 0.9
 _FEWEST_DEEP = 20  # acceptances at the second retry, below which their share is noise
 _STEEPEST_RATIO = 0.5
@@ -43,8 +47,18 @@ class Neck(NamedTuple):
         return (self.mass / missing) ** (1 / self.rate)
 
 
-def unfilled(missing: float, ess: float) -> str:
-    return (
+@final_check("thin neck", ("lone chain",))
+def unfilled(run: Evidence) -> Finding | None:
+    totals, chains = run.totals, run.num_chains
+    if not run.memory:
+        return None
+    neck = Neck.of(totals.accepted, float(totals.iterations), run.reduction_factor)
+    each = float(totals.iterations) / chains
+    missing = neck.missing((run.warmup_iterations + each / 2) / run.memory)
+    ess = chains * min(run.monitor.length, max(1, DRAW_WORTH * each / run.memory))
+    if missing * math.sqrt(ess) <= ALARMING:
+        return None
+    return None, (
         f"The posterior has a long thin neck, of which about {missing:.1%} of the whole mass is "
         f"still unfilled. With about {ess:,.0f} effective draws, that bias is larger than the "
         "standard errors. Write the hierarchy with pyro.sample and leave reparameterize on, "

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+HOST = torch.empty(0, dtype=torch.float64, device="cpu")  # where tuning is computed
+
 
 def moved_to(tensor: Tensor, like: Tensor) -> Tensor:
     """Types change on the host, since a device may have no float64."""
@@ -61,6 +63,13 @@ class Metric(NamedTuple):
             return self.scale.square()
         rows = self.velocity(torch.diag(torch.ones_like(self.scale)))
         return rows.T @ rows
+
+    def log_volume(self) -> Tensor:
+        """log |det L|."""
+        total = self.scale.log().sum()
+        if self.dense is not None:
+            total = total + torch.linalg.slogdet(self.dense)[1]
+        return total if self.stretch is None else total + self.stretch.log().sum()
 
     def to(self, like: Tensor) -> Metric:
         parts = (None if part is None else moved_to(part, like) for part in self[1:])

@@ -29,6 +29,7 @@ class Purpose(IntEnum):
     WARMUP = 3
     SAMPLING = 4
     PROBE = 5
+    SCOUT = 6
 
 
 def _signed(value: int) -> int:
@@ -81,6 +82,13 @@ def uniforms(counter: Tensor, steps: Tensor) -> Tensor:
 def uniform(counter: Tensor) -> Tensor:
     """The tick's own, of the counter's shape."""
     return _unit(mix(counter + _signed(_GOLDEN)))
+
+
+def fixed_normals(rows: int, like: Tensor, index: int = 0) -> Tensor:
+    """(rows, dim) for ``like`` (..., dim), the same in every run: directions in which to probe."""
+    dim, ids = like.shape[-1], torch.arange(rows, device=like.device)
+    counters = streams(0, Purpose.PROBE, ids, index)
+    return normals(counters, salts(dim, like.device), dim).to(like.dtype)
 
 
 def normals(counter: Tensor, salts: Tensor, dim: int) -> Tensor:

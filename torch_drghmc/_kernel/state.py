@@ -38,7 +38,7 @@ class Stack(NamedTuple):
 class Counts(NamedTuple):
     iterations: Tensor  # (chains,)
     gradients: Tensor  # (chains,)
-    nonfinite: Tensor  # (chains,): gradients that were not finite
+    nonfinite: Tensor  # (chains,): points at which the energy was not finite
     divergences: Tensor  # (chains,)
     accepted: Tensor  # (chains, stages)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import functools
+import zlib
 from ctypes import c_char_p, c_int, c_int64, c_void_p
 from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
@@ -47,7 +48,16 @@ class Library:
         self.work.argtypes = [c_void_p, c_void_p, c_int64, c_int]
         self.width: int = built.widest_vectors()  # in bytes
         names = built.operation_names().decode().split()
+        self.is_stale = not hasattr(built, "source_checksum") or (
+            built.source_checksum() != source_checksum()
+        )
         self.codes = {name: code for code, name in enumerate(names)}
+
+
+def source_checksum() -> int:
+    """As ``setup.py`` computes it for the build."""
+    paths = sorted(Path(__file__).with_name("c").glob("*.[ch]"), key=lambda path: path.name)
+    return zlib.crc32(b"".join(path.read_bytes() for path in paths).replace(b"\r", b"")) >> 1
 
 
 @functools.cache
@@ -56,6 +66,6 @@ def load() -> Library | None:
     for suffix in EXTENSION_SUFFIXES:
         try:
             return Library(Path(__file__).with_name("_machine" + suffix))
-        except OSError:
+        except (OSError, AttributeError):
             continue
     return None

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._base import threads
+from .._base.alerts import warn
 from .._density.mapping import Unsupported
 from .._density.program import Program
 from . import library
@@ -155,6 +156,10 @@ class NativeRunner:
             raise
         except Exception as error:
             # A form of an operation that its rule did not foresee. Torch can still run it.
+            warn(
+                f"The native engine failed to lower the model ({error!r}), so this run takes the "
+                "torch route, which is slower. Please report this."
+            )
             raise Unsupported(f"it could not be lowered ({error!r})") from error
         self._machine = Machine(self.routine)
 

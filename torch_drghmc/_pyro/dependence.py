@@ -38,6 +38,13 @@ def support_of(distribution: Any) -> Any:
     return None if constraints.is_dependent(support) else support
 
 
+def base_support(distribution: Any) -> Any:
+    support = support_of(priors.innermost(distribution))
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    return support
+
+
 class Dependence(Messenger):
     """Watches a run of the model, with its discrete latents enumerated."""
 

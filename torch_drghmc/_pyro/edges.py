@@ -7,9 +7,8 @@ from torch.distributions import Transform, constraints
 
 from .._density.batching import Batched
 from .._density.mapping import TorchRunner
-from .dependence import parameters, support_of
+from .dependence import base_support, parameters
 from .model import BoundModel
-from .priors import innermost
 from .sites import to_support
 
 _LOST = 0.1  # of an unconstrained value, on its way to the support and back
@@ -17,7 +16,8 @@ _TELLING_SHARE = 0.004
 
 
 def rounded_edges(model: BoundModel, rows: Tensor) -> list[str]:
-    """From draws (n, dim) in the model's unconstrained coordinates."""
+    """The sites that have such mass, from draws (n, dim) in the model's unconstrained
+    coordinates."""
     sites = model.prototype.nodes
     names = [
         name
@@ -39,9 +39,7 @@ def rounded_edges(model: BoundModel, rows: Tensor) -> list[str]:
     else:
         marks = list(Batched(lost, rows[:1], [TorchRunner])(rows))
     return [
-        f"Site {name!r} has mass so near to an edge of its support that "
-        f"{str(rows.dtype).removeprefix('torch.')} rounds it onto the edge, and what lies beyond "
-        "is cut off. Sample it on an unbounded scale, such as its log or logit, or use float64."
+        name
         for name, mark in zip(names, marks, strict=True)
         if mark.numel() and mark.float().mean(0).max() > _TELLING_SHARE
     ]
@@ -54,7 +52,5 @@ def _is_lost(free: Tensor, transform: Transform) -> Tensor:
 
 def _is_bounded(distribution: object) -> bool:
     """By numbers or as a simplex. A matrix can fail to invert merely for being ill-conditioned."""
-    support = support_of(innermost(distribution))
-    while isinstance(support, constraints.independent):
-        support = support.base_constraint
+    support = base_support(distribution)
     return bool(parameters(support)) or support is constraints.simplex

@@ -16,7 +16,7 @@ from torch.distributions import Transform
 
 from .._base.ranks import Ranks
 from .._result.export import to_arviz
-from .._result.result import Result, without_draws
+from .._result.result import Result, sample_stats, without_draws
 from .._run.driver import Run, announce
 from .._run.goal import pick_chains
 from .._run.progress import Progress
@@ -253,5 +253,5 @@ class MCMC(pyro.infer.MCMC):
                     groups["log_likelihood"] = derived.log_likelihood(model, complete)
         elif log_likelihood:
             raise ValueError("A potential_fn has no observed sites, and so no log likelihood.")
-        groups["sample_stats"] = self.result._sample_stats()
+        groups["sample_stats"] = sample_stats(self.result)
         return to_arviz(groups, coords=coords, dims=dims)

@@ -122,7 +122,7 @@ class DRGHMC(MCMCKernel):
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         seed = choose_seed(None)
         given = {name: value[None] for name, value in (self._given_params or {}).items()}
-        with isolated(seed, fork_safe=True):
+        with isolated(seed):
             try:
                 posterior = Posterior(
                     self, args, kwargs, given, self._given_transforms, seed, warmup_steps

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.distributions import Transform
 
 from .._base.layout import Layout
+from .._density.constructors import Connected
 from .._density.flow import following
 from .._density.mapping import FAILURES
 from .._kernel.centring import Centring, Located
@@ -72,7 +73,7 @@ class BoundModel:
         transforms: Mapping[str, Transform],
         max_plate_nesting: int | None,
     ) -> None:
-        self.call = functools.partial(model, *args, **kwargs)
+        self.call = Connected(functools.partial(model, *args, **kwargs))
         self.given_transforms = transforms
         self.treatment = Treatment(transforms)
         self.latents: dict[str, Latent] = {}
@@ -246,30 +247,26 @@ class BoundModel:
                         ".to_event()."
                     )
 
+    def failing_site(self, flat: Tensor) -> str | None:
+        """The first whose log density is not finite at this point."""
+        with suppress(*FAILURES), self.on_device():
+            trace, _ = self.trace_at(flat)
+            trace.compute_log_prob()
+            for name, site in trace.nodes.items():
+                is_outside = name in self.observations.moving and outside_support(site).any()
+                if is_outside or ("log_prob_sum" in site and not site["log_prob_sum"].isfinite()):
+                    return str(name)
+        return None
+
     def blame(self, flat: Tensor) -> str:
-        """Which site makes the density or its gradient not finite at this point."""
+        """Why the density is not finite at this point."""
         try:
-            with torch.enable_grad(), self.on_device():
-                flat = flat.detach().requires_grad_()
-                trace, _ = self.trace_at(flat)
-                trace.compute_log_prob()
-                terms = {
-                    n: s["log_prob_sum"] for n, s in trace.nodes.items() if "log_prob_sum" in s
-                }
-                for name, term in terms.items():
-                    moving = name in self.observations.moving
-                    if not term.isfinite() or (moving and outside_support(trace.nodes[name]).any()):
-                        return f"the log density of site {name!r} is not finite"
-                for name, term in terms.items():
-                    if term.requires_grad:
-                        (gradient,) = torch.autograd.grad(
-                            term, flat, retain_graph=True, allow_unused=True
-                        )
-                        if gradient is not None and not gradient.isfinite().all():
-                            return f"the gradient of site {name!r} is not finite"
+            with self.on_device():
+                self.trace_at(flat)[0].compute_log_prob()
         except FAILURES as error:
             return f"the model raises {type(error).__name__}: {error}"
-        return "the log density is not finite"
+        site = self.failing_site(flat)
+        return f"the log density{f' of site {site!r}' if site else ''} is not finite"
 
 
 def _like_the_data(trace: Any, device: torch.device | None) -> Tensor:

@@ -18,24 +18,27 @@ from .._base import threads
 from .._base.alerts import warn
 from .._base.layout import Layout
 from .._density.batching import Batched
+from .._density.constructors import Connected
 from .._density.density import Density, from_one_chain
 from .._density.lines import advice
 from .._engine.engine import runners
 from .._fitting.hierarchy import Hierarchy
 from .._kernel.centring import Centring, Located
 from .._run.checkpoint import digest
-from .._run.target import Target
 from .._settings import Settings, check_names
 from .._start.search import ATTEMPTS, borrow, search
+from .._target import Target
 from .devices import on_device
 from .edges import rounded_edges
+from .invariants import Invariants
 from .model import BoundModel
+from .observations import observed_sites
 from .probing import check_deterministic, points_to_trace_at
-from .strategies import Starts, flatten_params
+from .strategies import Starts, flatten_params, prior_bulk
 
 
 @contextmanager
-def isolated(seed: int | None = None, fork_safe: bool = False) -> Iterator[None]:
+def isolated(seed: int | None = None) -> Iterator[None]:
     """Hide the model from outer handlers, and restore validation and the global random streams.
 
     Validation is off because it reads latent values in Python, which stops batching.
@@ -49,7 +52,7 @@ def isolated(seed: int | None = None, fork_safe: bool = False) -> Iterator[None]
             torch.random.fork_rng(devices=devices),
             torch.inference_mode(False),
             torch.no_grad(),
-            threads.one_thread(fork_safe),
+            threads.one_thread(),
         ):
             if seed is not None:
                 torch.default_generator.manual_seed(seed % 2**63)
@@ -108,7 +111,7 @@ class Posterior:
             dtype = dtype if dtype.is_floating_point else torch.get_default_dtype()
             self.like = next(iter(given.values())).new_empty(0, dtype=dtype)
             self.transforms = {name: transform.inv for name, transform in transforms.items()}
-            log_prob = functools.partial(_negated, kernel.potential_fn, self.coordinates)
+            log_prob = functools.partial(_negated, Connected(kernel.potential_fn), self.coordinates)
 
         self._starts = Starts(self.model, self.coordinates, self.like, kernel.init_strategy, seed)
         self._starts.give(*flatten_params(given, self.coordinates, self.like))
@@ -176,17 +179,26 @@ class Posterior:
             (),
             lambda flat: [flat.new_full([outputs.size], torch.nan)],
         )
-        return Target(
+        dtype = self.like.dtype
+        target = Target(
             self.density,
             self.coordinates,
             outputs,
-            lambda rows: mapped(rows)[0],
+            lambda rows: mapped(rows)[0].to(dtype),
             self.starts,
             self.like,
             lambda: digest(self._data),
             self.hierarchy,
-            mapped.recheck,
-            lambda rows: rounded_edges(model, rows) if model else [],
+            confirms_output=mapped.recheck,
+        )
+        if model is None:
+            return target
+        has_data = bool(observed_sites(model.prototype))
+        return target._replace(
+            prior=prior_bulk(model),
+            invariants=Invariants(model, self._points, self.back_ends) if has_data else None,
+            rounded_sites=lambda rows: rounded_edges(model, rows.to(dtype)),
+            nan_site=lambda point: model.failing_site(point.to(dtype)),
         )
 
     def check_saved(self, names: Sequence[str]) -> None:

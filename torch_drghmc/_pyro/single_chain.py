@@ -8,12 +8,11 @@ import torch
 from torch import Tensor
 
 from .._base.ranks import Ranks
-from .._engine.chains import Tuning, is_finite
+from .._engine.chains import Tuning
 from .._engine.engine import Engine
-from .._run import checks
 from .._run.driver import announce
+from .._run.run_state import Sampling
 from .._run.sampler import Sampler
-from .._run.target import Sampling
 from .._settings import Settings
 from .._warmup.schedule import Length
 from .._warmup.windows import WarmupState
@@ -79,7 +78,7 @@ class SingleChain:
     def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
         moved = self._last is None or not torch.equal(self._flat(params), self._last)
         if moved or not (self._ahead or (self._state and self._steps_left)):
-            with isolated(fork_safe=True):
+            with isolated():
                 if moved:
                     self._move(params)
                 if self._state is None:
@@ -98,13 +97,12 @@ class SingleChain:
     def _move(self, params: dict[str, Tensor]) -> None:
         self._position, self._ahead, self._unbroken = self._unconstrained(params), [], 0
         position, target = self._position[None], self._target
-        if not is_finite(*target.density(position)).all():
-            raise ValueError("The log density or its gradient is not finite at params.")
+        if not target.density(position)[0].isfinite().all():
+            raise ValueError("The log density is not finite at params.")
         if self._warmup is None:
             return
         tuning, chains = self._warmup.tuning, (self._state or self._warmup).chains
-        if target.hierarchy:
-            position = target.hierarchy.moved(position, None, tuning.centring)
+        position = target.in_sampler_coordinates(position.to(chains.position), tuning)
         chains = chains._replace(position=torch.cat([position, chains.position[1:]]))
         chains = chains.evaluated(self._sampler.engine.density_under(tuning), tuning.metric)
         if self._state:
@@ -140,12 +138,13 @@ class SingleChain:
         return usual + min(usual, spare)
 
     def _draw_ahead(self) -> None:
-        sampler, state, tuning = self._sampler, self._state, self.tuning
-        assert state is not None and tuning is not None
+        sampler, state, warmup = self._sampler, self._state, self._warmup
+        assert state is not None and warmup is not None
+        tuning = warmup.tuning
         seconds = tuning.steps_per_sample * sampler.engine.iteration_seconds(tuning, 1)
         draws = max(1, min(4 * self._unbroken, _MOST_AHEAD, int(_LOOKAHEAD_SECONDS / seconds)))
-        stretch = sampler.stretch(state, tuning, draws, max(self._steps, self._served))
-        self._state, self._unbroken = sampler.after(state, stretch), self._unbroken + draws
+        stretch = sampler.stretch(state, warmup, draws, max(self._steps, self._served))
+        self._state, self._unbroken = sampler.after(state, warmup, stretch), self._unbroken + draws
         counts = self._state.counts
         self._acceptance = float(counts.accepted.sum() / counts.iterations.sum())
         positions = self._target.in_own_coordinates(stretch.draws[0], tuning)
@@ -158,7 +157,7 @@ class SingleChain:
         )
 
     def _as_params(self, positions: Tensor) -> list[dict[str, Tensor]]:
-        values = self._target.coordinates.split(positions.clone())
+        values = self._target.coordinates.split(positions.to(self._target.like, copy=True))
         if self._dependent or (self._model and self._model.after_a_read):
             constrained = self._target.outputs.split(self._target.output(positions))
             for name, transform in self._posterior.transforms.items():
@@ -193,9 +192,9 @@ class SingleChain:
     def diagnostics(self) -> dict[str, Any]:
         problems: tuple[str, ...] = ()
         if self._warmup is not None and self._state is not None:
-            with isolated(fork_safe=True):
-                engine = self._sampler.engine
-                problems = checks.problems(self._target, engine, self._warmup, self._state, Ranks())
+            with isolated():
+                found, _ = self._sampler.examine(self._warmup, self._state, None, Ranks())
+            problems = tuple(problem.message for problem in found)
         announce(problems)
         return {
             "divergences": list(self._divergences),

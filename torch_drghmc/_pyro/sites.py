@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Transform
 
+from .._base import alerts
 from .supports import bijection
 
 
@@ -114,8 +114,7 @@ def _is_discrete(distribution: Any) -> bool:
 
 def _describe(distribution: Any, transform: Transform) -> Latent:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Only the shape and type matter.
+        with alerts.silenced():  # Only the shape and type matter.
             example = distribution.sample()
         return Latent(tuple(transform.inv(example).shape), example.dtype, example.device)
     except (NotImplementedError, RuntimeError, ValueError):

@@ -4,20 +4,26 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import torch
 from pyro.infer.autoguide.initialization import init_to_sample, init_to_uniform, init_to_value
 from torch import Tensor
+from torch.distributions import constraints
 
+from .._base import alerts
 from .._base.layout import Layout
+from .._density.mapping import FAILURES
 from .._engine.chains import scatter
 from .._kernel import noise
 from .._settings import check_names
+from .dependence import base_support
 from .model import BoundModel
 from .sites import to_support
 
 _RADIUS = 2.0
+_PRIOR_DRAWS, _LARGEST_LOG = 33, 40
 # A strategy takes a run of the model for each start, so further chains share these.
 _MOST_STRATEGY_RUNS = 256
 # The attempts in which the default strategy, having failed so far, gives way to the prior.
@@ -136,3 +142,28 @@ def _as_site_value(name: str, value: Any, like: Tensor) -> Tensor:
             f"The start for site {name!r} must have shape {tuple(like.shape)}, got "
             f"{tuple(torch.as_tensor(value).shape)}."
         ) from error
+
+
+def prior_bulk(model: BoundModel) -> tuple[Tensor, Tensor]:
+    """Each coordinate's prior median and spread, given the medians of the sites before it. They are
+    0 and 1 where the prior cannot be sampled, or is too vague for a float."""
+    centres = model.coordinates.split(model.like.new_zeros(model.coordinates.size))
+    spreads = {name: torch.ones_like(centre) for name, centre in centres.items()}
+
+    def choose(site: Any) -> Tensor:
+        name, transform = site["name"], to_support(site, model.given_transforms)
+        with suppress(NotImplementedError, RuntimeError, ValueError), alerts.silenced():
+            draws = transform.inv(site["fn"].sample((_PRIOR_DRAWS,))).to(model.like)
+            low, middle, high = draws.sort(0).values[_PRIOR_DRAWS // 4 :: _PRIOR_DRAWS // 4][:3]
+            spread = (high - low).view_as(centres[name])
+            is_usable = (spread > 0) & (spread < torch.inf)
+            if base_support(site["fn"]) is not constraints.real:
+                is_usable &= middle.abs() < _LARGEST_LOG
+            centres[name] = torch.where(is_usable, middle, 0.0)
+            spreads[name] = torch.where(is_usable, spread, 1.0)
+        return transform(centres[name].to(model.latents[name].dtype))
+
+    with suppress(*FAILURES), torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        model.run(choose)
+    return model.coordinates.join(centres), model.coordinates.join(spreads)

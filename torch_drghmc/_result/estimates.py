@@ -6,12 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._base.estimators import nested_rhat_of_moments
 from .._base.normal_scores import Ranking
 from .._base.ranks import Ranks
 from .._health.monitor import Moments
 
 # Chains are grouped for nested R-hat if there are this many, into this many groups.
 MANY_CHAINS, GROUPS = 128, 8
+_FALSE_ALARMS = 0.05  # over all the values
 _CHUNK_ELEMENTS = 2**22
 
 
@@ -39,23 +41,14 @@ def groups_by_origin(origin: Tensor, panel: Tensor) -> Tensor:
     return sum((origin > edge for edge in edges), torch.zeros_like(origin, dtype=torch.uint8))
 
 
-def nested_rhat(moments: Moments, groups: Tensor, ranks: Ranks) -> Tensor:
+def nested_by_origin(moments: Moments, groups: Tensor, ranks: Ranks) -> Tensor:
     """Nested R-hat (Margossian et al., arXiv:2110.13017), with superchains that nobody arranged.
 
     For each value, the chains are grouped by where they stood in that value well before their
     first draw. If they have forgotten it, the groups' means agree however short the chains are.
     """
-    count, index = moments.length, groups.long()
-    columns = from_moments(moments, ranks)
-
-    def by_group(values: Tensor) -> Tensor:
-        return ranks.sum(values.new_zeros(GROUPS, values.shape[1]).scatter_add_(0, index, values))
-
-    sizes = by_group(torch.ones_like(moments.mean))
-    offsets = by_group(moments.mean - columns["mean"]) / sizes.clamp(min=1)
-    between = (sizes * offsets.square()).sum(0) / sizes.sum(0)
-    total = columns["std"].square() * (1 - 1 / (sizes.sum(0) * count))
-    return (1 + between / (total - between).clamp(min=0)).sqrt()
+    variances = moments.deviation / max(moments.length - 1, 1)
+    return nested_rhat_of_moments(moments.mean, variances, groups, ranks, _FALSE_ALARMS)
 
 
 def nested_rhat_of_draws(draws: Tensor, groups: Tensor) -> Tensor:
@@ -64,7 +57,7 @@ def nested_rhat_of_draws(draws: Tensor, groups: Tensor) -> Tensor:
     ranking = Ranking(draws[..., 0].numel())
     for part, labels in zip(draws.split(step, -1), groups.split(step, -1), strict=True):
         scores = ranking(part.cpu().permute(2, 0, 1))[0].permute(1, 2, 0)
-        both = [nested_rhat(Moments.of(s), labels, Ranks()) for s in (scores, scores.abs())]
+        both = [nested_by_origin(Moments.of(s), labels, Ranks()) for s in (scores, scores.abs())]
         found.append(torch.fmax(*both))
     return torch.cat(found)
 

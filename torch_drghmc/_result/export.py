@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 from torch import Tensor
+
+from .._base import alerts
 
 
 def to_arviz(groups: Mapping[str, Mapping[str, Tensor]], **labels: Any) -> Any:
@@ -21,9 +22,8 @@ def to_arviz(groups: Mapping[str, Mapping[str, Tensor]], **labels: Any) -> Any:
         for group, values in groups.items()
         if values
     }
-    with warnings.catch_warnings():
-        # ArviZ takes more chains than draws for a transposed array; here it is the normal case.
-        warnings.filterwarnings("ignore", message=".*([Mm]ore chains|chain dimension).*")
+    # ArviZ takes more chains than draws for a transposed array; here it is the normal case.
+    with alerts.silenced(".*([Mm]ore chains|chain dimension)"):
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(**arrays, **labels)
         return arviz.from_dict(arrays, **labels)

@@ -14,10 +14,16 @@ _SHOWN_MASS = (0.002, 0.998)
 
 
 def figure(
-    values: np.ndarray, labels: Sequence[str], extra: np.ndarray, diverging: np.ndarray, title: str
+    values: np.ndarray,
+    labels: Sequence[str],
+    extra: np.ndarray,
+    diverging: np.ndarray,
+    title: str,
+    modes: Sequence[tuple[float, Sequence[float]]],
 ) -> Any:
     """A row for each of ``values`` (chains, draws, rows). ``extra`` (chains, draws) is the
-    gradients that retries added to each of a draw's iterations."""
+    gradients that retries added to each of a draw's iterations. Each of ``modes`` is a weight, and
+    a centre for each row."""
     try:
         from matplotlib import pyplot
     except ImportError as error:
@@ -27,12 +33,15 @@ def figure(
     result, rows = pyplot.subplots(
         len(labels), 3, figsize=size, squeeze=False, layout="constrained"
     )
-    for axes, label, series in zip(rows, labels, np.moveaxis(values, -1, 0), strict=True):
+    for row, (axes, label) in enumerate(zip(rows, labels, strict=True)):
+        series = values[..., row]
         is_log = _is_best_in_logs(series)
         series = np.log10(series) if is_log else series
         low, high = np.quantile(series, _SHOWN_MASS)
         edges = np.linspace(low, high, 41) if high > low else low + np.linspace(-1, 1, 41)
         _marginal(axes[0], series, edges)
+        for weight, centre in modes:
+            _mark_mode(axes[0], np.log10(centre[row]) if is_log else centre[row], weight)
         _ensemble(axes[1], series)
         _trouble(axes[2], series, extra, diverging)
         axes[0].set_ylabel(f"log10 {label}" if is_log else label, fontweight="bold")
@@ -44,6 +53,8 @@ def figure(
     for panel, name in zip(rows[-1], ("value", "draw", "value"), strict=True):
         panel.set_xlabel(name)
     result.suptitle(title, fontsize="medium", wrap=True)
+    if "inline" in pyplot.get_backend():
+        pyplot.close(result)  # A notebook would show it once for being open, and once as a value.
     return result
 
 
@@ -61,6 +72,11 @@ def _marginal(axes: Any, series: np.ndarray, edges: np.ndarray) -> None:
         shares = np.histogram(chain, edges[::2])[0] / (2 * len(chain))
         axes.plot(edges[1::2], shares, linewidth=0.8)
     axes.set_yticks([])
+
+
+def _mark_mode(axes: Any, place: float, weight: float) -> None:
+    axes.axvline(place, color=_ORANGE, linestyle=":")
+    axes.text(place, 0.9, f" {weight:.1%}", transform=axes.get_xaxis_transform(), fontsize="small")
 
 
 def _ensemble(axes: Any, series: np.ndarray) -> None:

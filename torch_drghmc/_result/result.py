@@ -5,15 +5,16 @@ from __future__ import annotations
 import functools
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .. import diagnostics
 from .._base import archive
+from .._base.estimators import by_ranks
 from .._base.layout import Layout
 from .._base.ranks import Ranks
 from .._health.monitor import Moments
@@ -26,9 +27,22 @@ from .export import to_arviz
 _BY_CHAIN = (
     "draws", "log_prob", "diverging", "draw_grad_evals", "final_position", "num_grad_evals",
     "num_warmup_grad_evals", "num_iterations", "num_accepted", "num_divergences", "num_nonfinite",
-    "num_restarts", "_groups",
+    "num_restarts",
 )  # fmt: skip
 _PLOTTED = 4  # coordinates, unless sites are named
+
+
+class Details(NamedTuple):
+    """What a result holds for its own methods."""
+
+    layout: Layout
+    moments: Moments | None
+    groups: Tensor | None = None  # (chains, dim): the superchains of nested R-hat
+    remarks: tuple[str, ...] = ()  # for the summary
+    modes: Tensor | None = None  # (modes, dim): the centres of those that were jumped between
+    by_predictions: bool = False  # whether the only warning is that parameters are not identified
+    pooled: dict[str, Any] | None = None  # over the chains of all ranks
+    ranks: Ranks = Ranks()
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -53,18 +67,16 @@ class Result:
     num_restarts: Tensor  # (chains,): times that warm-up moved the chain to another's place
     tuning: dict[str, Any]  # keywords that give a later run the same kernel
     warnings: tuple[str, ...]
+    notes: tuple[str, ...]  # what the run decided that changes how the draws are read
+    mode_weights: Tensor  # (modes,): the share of the draws in each
     route: str  # "native", "torch.compile", "torch" or "chain by chain"
     seconds: dict[str, float]  # of this process: "compile", "warmup" and "sampling"
-    _layout: Layout
-    _moments: Moments | None
-    _groups: Tensor | None = None  # (chains, dim): the superchains of nested R-hat
-    _moved: tuple[str, ...] = ()  # the sites whose centring was learned
-    _pooled: dict[str, Any] | None = None  # over the chains of all ranks
-    _ranks: Ranks = field(default_factory=Ranks)
+    _details: Details
 
     def __repr__(self) -> str:
         sizes = f"{len(self.num_iterations)} chains × {self.num_samples} draws"
-        return f"<Result: {sizes} of {self._layout.size} values, {len(self.warnings)} warnings>"
+        sizes += f" of {self._details.layout.size} values"
+        return f"<Result: {sizes}, {len(self.warnings)} warnings>"
 
     @property
     def compiled(self) -> bool:
@@ -78,7 +90,7 @@ class Result:
                 "No draws were kept, as keep='moments'. Use diagnostics(), chain_mean or "
                 "chain_variance."
             )
-        return self._layout.split(self.draws)
+        return self._details.layout.split(self.draws)
 
     @property
     def chain_mean(self) -> Tensor:
@@ -101,10 +113,12 @@ class Result:
         Also "ess_bulk" and "ess_tail" if all the draws are at hand, and "nested_r_hat" if there
         are many chains.
         """
-        columns = {name: self._layout.split(part.clone()) for name, part in self._columns.items()}
+        columns = {
+            name: self._details.layout.split(part.clone()) for name, part in self._columns.items()
+        }
         return {
             site: {name: column[site] for name, column in columns.items()}
-            for site in self._layout.shapes
+            for site in self._details.layout.shapes
         }
 
     def summary(self, prob: float = 0.9) -> None:
@@ -112,20 +126,32 @@ class Result:
         a verdict."""
         if not 0 < prob < 1:
             raise ValueError(f"prob must be in (0, 1), got {prob}.")
-        if not self._layout.size:
+        if not self._details.layout.size:
             return print("There are no continuous latents, and so no draws.")
         convergence = summary.convergence_columns(self._columns, self.num_samples)
-        rows = summary.shown_rows(self._layout, summary.badness(convergence))
+        rows = summary.shown_rows(self._details.layout, summary.badness(convergence))
         shown = [index for indices in rows.values() for index in indices]
         columns = {name: self._columns[name][shown] for name in ("mean", "std")}
-        if self.draws is not None and self._pooled is None:
+        if self.draws is not None and self._details.pooled is None:
             columns |= estimates.intervals(self.draws[..., shown], prob)
         columns["mcse"] = self._columns["mcse"][shown]
         columns |= {name: column[shown] for name, column in convergence.items()}
-        totals = self._pooled["totals"] if self._pooled else self._totals(Ranks())
-        print(summary.table(columns, self._layout, rows), end="\n\n")
-        print(summary.health(totals, self.num_samples, self.tuning, self.route, self._moved))
-        print(summary.verdict(convergence, self.warnings))
+        totals = self._details.pooled["totals"] if self._details.pooled else self._totals(Ranks())
+        print(summary.table(columns, self._details.layout, rows), end="\n\n")
+        layout, remarks, modes = self._details.layout, self._details.remarks, self._details.modes
+        if modes is not None:
+            print(
+                summary.modes_table(self.mode_weights, modes, self._columns["std"], layout),
+                end="\n\n",
+            )
+        print(summary.health(totals, self.num_samples, self.tuning, self.route, remarks))
+        for note in self.notes:
+            print(f"Note: {note}")
+        print(self._verdict(convergence))
+
+    def _verdict(self, convergence: dict[str, Tensor]) -> str:
+        varies = self._columns["std"] != 0
+        return summary.verdict(convergence, varies, self.warnings, self._details.by_predictions)
 
     def plot(self, sites: str | Sequence[str] | None = None) -> Any:
         """A matplotlib figure of a few coordinates: the worst of ``sites``, by default of all."""
@@ -136,7 +162,7 @@ class Result:
         assert self.draws is not None and self.diverging is not None
         assert self.draw_grad_evals is not None
         convergence = summary.convergence_columns(self._columns, self.num_samples)
-        places = self._layout.split(torch.arange(self._layout.size, device="cpu"))
+        places = self._details.layout.split(torch.arange(self._details.layout.size, device="cpu"))
         bad = summary.badness(convergence).tolist()
         # Each site's worst coordinate comes before any site's second.
         ranked = [
@@ -153,44 +179,42 @@ class Result:
         )
         steps = self.tuning["steps_per_sample"] * self.tuning["num_steps"]
         sizes = f"{len(self.draws):,} chains × {self.num_samples:,} draws. "
-        verdict = summary.verdict(convergence, self.warnings).splitlines()[-1]
+        verdict = self._verdict(convergence).splitlines()[-1]
+        modes = self._details.modes
         return plotting.figure(
             self.draws[..., shown].cpu().double().numpy(),
-            [self._layout.label(index) for index in shown],
+            [self._details.layout.label(index) for index in shown],
             (self.draw_grad_evals.cpu() / steps - 1).numpy(),
             self.diverging.cpu().numpy(),
             sizes + verdict.replace("see above", "see the warning"),
+            []
+            if modes is None
+            else list(zip(self.mode_weights.tolist(), modes[:, shown].tolist(), strict=True)),
         )
 
     def to_arviz(self) -> Any:
         """An ``InferenceData`` under ArviZ 0.x, and a ``DataTree`` under 1.x."""
-        return to_arviz({"posterior": self.samples, "sample_stats": self._sample_stats()})
-
-    def _sample_stats(self) -> dict[str, Any]:
-        assert self.log_prob is not None
-        return {
-            "lp": self.log_prob,
-            "diverging": self.diverging,
-            "n_steps": self.draw_grad_evals,
-            "step_size": torch.full_like(self.log_prob, self.tuning["step_size"]),
-        }
+        return to_arviz({"posterior": self.samples, "sample_stats": sample_stats(self)})
 
     def gather(self) -> Result:
         """The chains of all ranks, on the host. Every rank must call this."""
-        ranks, moments = self._ranks, self._moments
+        ranks, moments = self._details.ranks, self._details.moments
         if ranks.size == 1:
             return self
         present = [name for name in _BY_CHAIN if getattr(self, name) is not None]
         joined: dict[str, Any] = {name: ranks.rows(getattr(self, name)) for name in present}
         if moments is not None:
             moments = Moments(moments.length, *map(ranks.rows, moments[1:]))
-        return replace(self, **joined, _moments=moments, _pooled=None, _ranks=Ranks())
+        groups = self._details.groups
+        groups = None if groups is None else ranks.rows(groups)
+        details = self._details._replace(moments=moments, groups=groups, pooled=None, ranks=Ranks())
+        return replace(self, **joined, _details=details)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, atomically."""
         content = {f.name: getattr(self, f.name) for f in fields(self) if f.name[0] != "_"}
-        content |= {"sites": self._layout.shapes, "moments": self._moments, "pooled": self._pooled}
-        content |= {"groups": self._groups, "moved": self._moved}
+        content |= self._details._asdict() | {"sites": self._details.layout.shapes}
+        del content["layout"], content["ranks"]
         archive.write(Path(path), "result", content)
 
     @classmethod
@@ -200,48 +224,42 @@ class Result:
         for name, kind in (("metric", Metric), ("reparameterize", Centring)):
             if isinstance(content["tuning"].get(name), dict):
                 content["tuning"][name] = kind(**content["tuning"][name])
-        moments = content.pop("moments")
-        private = {
-            "_layout": Layout(content.pop("sites")),
-            "_moments": Moments(**moments) if moments else None,
-            "_groups": content.pop("groups"),
-            "_moved": tuple(content.pop("moved")),
-            "_pooled": content.pop("pooled"),
-        }
-        return cls(**content | private | {"warnings": tuple(content["warnings"])})
+        own = {name: content.pop(name) for name in Details._fields if name in content}
+        own["moments"] = own["moments"] and Moments(**own["moments"])
+        own["remarks"] = tuple(own["remarks"])
+        content |= {name: tuple(content[name]) for name in ("warnings", "notes")}
+        details = Details(Layout(content.pop("sites")), **own)
+        return cls(**content, _details=details)
 
     def _chain_moments(self) -> Moments:
-        if self._moments is not None:
-            return self._moments
+        if self._details.moments is not None:
+            return self._details.moments
         assert self.draws is not None
         return Moments.in_chunks(self.draws)
-
-    def _pool(self, ranks: Ranks) -> Result:
-        """With diagnostics over all ranks, so that looking at them needs no communication."""
-        if ranks.size == 1:
-            return self
-        pooled = {"columns": self._from_moments(ranks), "totals": self._totals(ranks)}
-        return replace(self, _pooled=pooled, _ranks=ranks)
 
     def _from_moments(self, ranks: Ranks) -> dict[str, Tensor]:
         moments = self._chain_moments()
         columns = estimates.from_moments(moments, ranks)
-        if self._groups is not None:
-            columns["nested_r_hat"] = estimates.nested_rhat(moments, self._groups, ranks)
+        if self._details.groups is not None:
+            columns["nested_r_hat"] = estimates.nested_by_origin(
+                moments, self._details.groups, ranks
+            )
         return columns
 
     @functools.cached_property
     def _columns(self) -> dict[str, Tensor]:
-        if self._pooled is not None:
-            return dict(self._pooled["columns"])
+        if self._details.pooled is not None:
+            return dict(self._details.pooled["columns"])
         columns = self._from_moments(Ranks())
-        if self.draws is not None and self._layout.size:
+        if self.draws is not None and self._details.layout.size:
             ess = diagnostics.ess(self.draws).cpu()
-            bulk, tail, rhat = diagnostics._by_ranks(self.draws).cpu().T
+            bulk, tail, rhat = by_ranks(self.draws).cpu().T
             columns |= {"mcse": columns["std"] / ess.sqrt(), "n_eff": ess, "r_hat": rhat}
             columns |= {"ess_bulk": bulk, "ess_tail": tail}
-            if self._groups is not None:
-                columns["nested_r_hat"] = estimates.nested_rhat_of_draws(self.draws, self._groups)
+            if self._details.groups is not None:
+                columns["nested_r_hat"] = estimates.nested_rhat_of_draws(
+                    self.draws, self._details.groups
+                )
         return columns
 
     def _totals(self, ranks: Ranks) -> dict[str, Any]:
@@ -256,6 +274,29 @@ class Result:
             "restarted": self.num_restarts > 0,
         }
         return {name: ranks.sum(count.sum(0)).tolist() for name, count in counts.items()}
+
+
+def pooled(result: Result, ranks: Ranks) -> Result:
+    """With diagnostics over all ranks, so that looking at them needs no communication."""
+    if ranks.size == 1:
+        return result
+    found = {"columns": result._from_moments(ranks), "totals": result._totals(ranks)}
+    return replace(result, _details=result._details._replace(pooled=found, ranks=ranks))
+
+
+def sample_stats(result: Result) -> dict[str, Any]:
+    """As ArviZ names them."""
+    assert result.log_prob is not None
+    return {
+        "lp": result.log_prob,
+        "diverging": result.diverging,
+        "n_steps": result.draw_grad_evals,
+        "step_size": torch.full_like(result.log_prob, result.tuning["step_size"]),
+    }
+
+
+def made(details: Details, **attributes: Any) -> Result:
+    return Result(**attributes, _details=details)
 
 
 def without_draws(chains: int, layout: Layout) -> Result:
@@ -273,8 +314,9 @@ def without_draws(chains: int, layout: Layout) -> Result:
         num_samples=0,
         tuning={"step_size": 0.0},
         warnings=(),
+        notes=(),
+        mode_weights=torch.ones(1, dtype=torch.float64, device="cpu"),
         route="torch",
         seconds=dict.fromkeys(("compile", "warmup", "sampling"), 0.0),
-        _layout=layout,
-        _moments=Moments(0, none.double(), none.double()),
+        _details=Details(layout, Moments(0, none.double(), none.double())),
     )

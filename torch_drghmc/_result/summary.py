@@ -88,7 +88,7 @@ def health(
     draws: int,
     tuning: Mapping[str, Any],
     route: str,
-    moved: Sequence[str],
+    remarks: Sequence[str],
 ) -> str:
     iterations = total["iterations"]
     stages = [f"{count / iterations:.1%}" for count in total["accepted"]]
@@ -102,9 +102,7 @@ def health(
         f"Number of divergences: {total['divergences']}. Non-finite proposals: "
         f"{total['nonfinite']}. Stuck chains: {total['stuck']}.",
     ]
-    if moved:
-        names = ", ".join(moved[:6]) + (f" and {len(moved) - 6} more" if len(moved) > 6 else "")
-        lines.append(f"Sampled with learned centring: {names}.")
+    lines += remarks
     if total["restarted"]:
         lines.append(
             f"Warm-up restarted {total['restarted']} chains from regions of negligible mass."
@@ -112,13 +110,32 @@ def health(
     return "\n".join(lines)
 
 
-def verdict(convergence: Mapping[str, Tensor], warnings: Sequence[str]) -> str:
+def centring_remark(moved: Sequence[str]) -> str | None:
+    names = ", ".join(moved[:6]) + (f" and {len(moved) - 6} more" if len(moved) > 6 else "")
+    return f"Sampled with learned centring: {names}." if moved else None
+
+
+def modes_table(weights: Tensor, centres: Tensor, spread: Tensor, layout: Layout) -> str:
+    """Each mode's weight, and its centre in the few values that tell the modes apart best."""
+    shown = (centres.std(0) / spread).nan_to_num(0, 0).topk(min(4, len(spread))).indices.sort()[0]
+    lines = [["mode", "weight", *map(layout.label, shown.tolist())]]
+    for index, (weight, centre) in enumerate(zip(weights, centres, strict=True)):
+        lines.append([str(index), f"{weight:.3f}", *(f"{value:.4g}" for value in centre[shown])])
+    widths = [max(6, *map(len, column)) + 2 for column in zip(*lines, strict=True)]
+    return "\n".join("".join(map(str.rjust, line, widths)) for line in lines)
+
+
+def verdict(
+    convergence: Mapping[str, Tensor], varies: Tensor, warnings: Sequence[str], by_predictions: bool
+) -> str:
+    """A value that ``varies`` must have every diagnostic. A constant has none, and needs none."""
     if warnings:
         lines = [f"Warning: {message}" for message in warnings]
-        return "\n".join([*lines, "Verdict: do not trust these draws; see above."])
+        advice = "trust the predictions, but not single values" * by_predictions
+        return "\n".join([*lines, f"Verdict: {advice or 'do not trust these draws'}; see above."])
     *sizes, (name, rhats) = convergence.items()
-    known = [column[~column.isnan()] for column in (torch.cat([s for _, s in sizes]), rhats)]
-    if not all(map(len, known)):
+    known = [torch.cat([size[varies] for _, size in sizes]), rhats[varies]]
+    if not varies.any() or any(column.isnan().any() for column in known):
         return "Verdict: too few draws to judge. Take more draws."
     ess, rhat = float(known[0].min()), float(known[1].max())
     figures = f"least ESS {ess:,.0f}, largest {'nested ' * (name != 'r_hat')}R-hat {rhat:.3f}"

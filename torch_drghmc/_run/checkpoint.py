@@ -8,21 +8,26 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+import filelock
 import torch
 from torch import Tensor
 
 from .._base import archive
 from .._base.ranks import Ranks
-from .._density.batching import nudged
+from .._density.agreement import nudged
 from .._engine.chains import Chains, Tuning
+from .._fitting.gaussians import Gaussian
 from .._health.monitor import Moments, Monitor
+from .._health.problems import Problem
 from .._kernel.centring import Centring
 from .._kernel.metric import Metric
 from .._kernel.state import Counts
+from .._modes.jumps import Visits
 from .._settings import RunOptions, Settings
+from .._target import Target
 from .._warmup.windows import WarmupState, Window
+from .run_state import RunState, Sampling
 from .storage import DrawStore
-from .target import RunState, Sampling, Target
 
 # Seconds between saves, or this many times the last save's duration if that is longer.
 INTERVAL = 2.0
@@ -72,7 +77,11 @@ class Checkpoint:
         self._saved_draws = 0
         self._chain_of_digests = ""  # ties each file of draws to this run and to those before it
         self._probe: list[Tensor] | None = None
-        self._due = 0.0
+        self._due, self._probe_is_guarded = 0.0, False
+        self._lock = filelock.FileLock(self.folder / f"lock-{ranks.rank}")
+
+    def release(self) -> None:
+        self._lock.release()
 
     def resume(self, store: DrawStore | None, most_draws: int) -> RunState | None:
         """The saved state, with its draws put in ``store``; None for a new run."""
@@ -95,7 +104,7 @@ class Checkpoint:
 
         content = matching[-1]
         self.seed, self._generation = content["seed"], candidates[-1]["generation"]
-        self._probe = content["probe"]
+        self._probe, self._probe_is_guarded = content["probe"], self.target.density.is_guarded
         state = _decode(content["state"], self.target.like.device)
         if state.sampling is not None and store is not None:
             self._read_draws(store, state.sampling.drawn, content["draws_digest"])
@@ -121,10 +130,12 @@ class Checkpoint:
         # A later run computes the probe before it knows that this one changed its arithmetic.
         may_move = state.sampling is None or not state.sampling.drawn
         if self._probe is None or (
-            may_move and not (state.warmup.widened or state.warmup.replaced)
+            may_move and not (state.warmup.guarded or state.warmup.replaced)
         ):
             points = state.warmup.chains.position[:_PROBES]
             points = self.target.in_own_coordinates(points, state.warmup.tuning)
+            points = points.to(self.target.like.dtype)
+            self._probe_is_guarded = state.warmup.guarded
             self._probe = [points, *self.target.density(points)]
         self._generation += 1
         content = {
@@ -132,6 +143,7 @@ class Checkpoint:
             "seed": self.seed,
             "generation": self._generation,
             "probe": self._probe,
+            "probe_is_guarded": self._probe_is_guarded,
             "draws_digest": chained,
             "state": state,
         }
@@ -153,6 +165,13 @@ class Checkpoint:
         except OSError as error:
             message = f"Could not write the checkpoint {self.folder} ({error.strerror})"
             raise OSError(error.errno, message) from error
+        try:
+            # The system's own lock, which ends with the process however that dies.
+            self._lock.acquire(timeout=0)
+        except filelock.Timeout:
+            raise ValueError(self._refused("another run is using it")) from None
+        except OSError:
+            pass  # A folder that cannot be written can still be read, and harms no other run.
         contents = [archive.read(path, "checkpoint") for path in self._state_paths()]
         if not contents and any(self.folder.glob(f"draws-{self.ranks.rank}-*.npz")):
             raise ValueError(self._refused("it is damaged: it has draws but no state"))
@@ -168,6 +187,8 @@ class Checkpoint:
         if self.options.seed not in (None, content["seed"]):
             raise ValueError(self._refused(f"it was made with another seed ({content['seed']})"))
         # The model is known by what it computes, which outlasts edits that change nothing.
+        if content.get("probe_is_guarded"):
+            self.target.density.guard_gradients()
         points, *expected = (part.to(self.target.like.device) for part in content["probe"])
         here, nearby = (self.target.density(rows) for rows in (points, nudged(points, 2)))
         for got, near, saved in zip(here, nearby, expected, strict=True):
@@ -244,7 +265,12 @@ def _decode(state: dict[str, Any], device: torch.device) -> RunState:
             centring=centring and build(Centring, centring),
         ),
         window=window,
-        problems=tuple(saved["problems"]),
+        problems=tuple(Problem(**problem) for problem in saved["problems"]),
+        notes=tuple(saved.get("notes", ())),
+        modes=tuple(
+            build(Gaussian, mode, metric=build(Metric, mode["metric"]))
+            for mode in saved.get("modes", ())
+        ),
     )
     if sampling is not None:
         sampling = build(
@@ -253,6 +279,7 @@ def _decode(state: dict[str, Any], device: torch.device) -> RunState:
             chains=build(Chains, sampling["chains"]),
             counts=build(Counts, sampling["counts"]),
             monitor=build(Monitor, sampling["monitor"], ("sums",)),
+            visits=build(Visits, sampling["visits"]) if sampling.get("visits") else None,
             moments=Moments(**sampling["moments"]) if sampling["moments"] else None,
         )
     return RunState(warmup, sampling)

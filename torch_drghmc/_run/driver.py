@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import time
 from collections.abc import Callable
 from typing import Any
@@ -10,25 +9,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base.alerts import ConvergenceWarning, warn
+from .._base.alerts import LOG, ConvergenceWarning, warn
 from .._base.ranks import Ranks
 from .._engine.chains import Tuning
 from .._engine.engine import Engine, Stretch
 from .._engine.stepper import STATISTICS
-from .._health.monitor import Moments
-from .._health.problems import lone_chain
-from .._result import estimates
-from .._result.result import Result
+from .._health.monitor import DRAW_WORTH, Moments
+from .._health.problems import present
+from .._kernel.metric import HOST
+from .._result import estimates, summary
+from .._result.result import Details, Result, made, pooled
 from .._settings import RunOptions, Settings
+from .._target import Target
 from .._warmup.schedule import Length
 from .._warmup.windows import WarmupState
-from . import checks
 from .checkpoint import Checkpoint
-from .goal import Goal, Standing, clearly_short, standing
-from .progress import Progress
+from .goal import Attained, Goal, clearly_short, measure
+from .progress import Progress, what_was_slow
+from .run_state import RunState, Sampling
 from .sampler import Sampler
 from .storage import DrawStore, check_room
-from .target import DRAW_WORTH, RunState, Sampling, Target
 
 # Called with the chains' positions (chains, dim), "Warmup" or "Sample", and the step's index.
 Hook = Callable[[Tensor, str, int], None]
@@ -63,7 +63,11 @@ class Run:
         seed = self.ranks.first(lambda: seed)
         if options.checkpoint is not None:
             self.checkpoint = Checkpoint(target, settings, options, num_chains, self.ranks, seed)
-            self.state = self.checkpoint.resume(self.store, self.goal.cap)
+            try:
+                self.state = self.checkpoint.resume(self.store, self.goal.cap)
+            except BaseException:
+                self.checkpoint.release()
+                raise
             seed = self.checkpoint.seed
         self.engine = Engine(target.density, settings)
         self.engine.tell = progress.tell
@@ -74,7 +78,7 @@ class Run:
         if self.state is not None:
             self.sampler.warmup.repairs.restore(self.state.warmup)
         self.seconds = {"warmup": 0.0, "sampling": 0.0}
-        self._standing: Standing | None = None
+        self._attained: Attained | None = None
 
     def _allocate(self) -> DrawStore | None:
         if self.options.keep != "draws":
@@ -91,10 +95,13 @@ class Run:
             self._timed("sampling", self._sample)
         except KeyboardInterrupt:
             return self._interrupted()
+        finally:
+            if self.checkpoint is not None:
+                self.checkpoint.release()
         assert self.state is not None and self.state.sampling is not None
         result = self._result(self.state.warmup, self.state.sampling, self.ranks)
         self.progress.finish(self._ess_so_far(result.num_samples))
-        return result._pool(self.ranks)
+        return pooled(result, self.ranks)
 
     def _timed(self, name: str, phase: Callable[[], None]) -> None:
         started = time.perf_counter() - self.engine.compile_seconds
@@ -119,14 +126,16 @@ class Run:
                 progress.update(done + share * by)
 
             total = previous.iterations + window.iterations_left
-            progress.update(
-                previous.iterations, total, f"step size {previous.tuning.step_size:.2g}"
-            )
+            note = f"step size {previous.tuning.step_size:.2g}"
+            if previous.slowest is not None:
+                note += f", waiting for {self.target.coordinates.label(previous.slowest)}"
+            progress.update(previous.iterations, total, note)
             warmup = self.sampler.warmup.step(previous, report)
             self.state = RunState(warmup, None)
             if self.hook:
                 position = warmup.chains.position[: self.num_chains]
                 position = self.target.in_own_coordinates(position, warmup.tuning)
+                position = position.to(self.target.like.dtype)
                 for step in range(self._steps_done(previous), self._steps_done(warmup)):
                     self.hook(position, "Warmup", step)
             self._save(together=True)
@@ -136,7 +145,7 @@ class Run:
             self._save(together=True, force=True)
             if restarted := int((warmup.restarts > 0).sum()):
                 message = "Warm-up restarted %d chains from regions of negligible mass."
-                logging.getLogger("torch_drghmc").warning(message, restarted)
+                LOG.warning(message, restarted)
 
     def _steps_done(self, warmup: WarmupState) -> int:
         """In the user's count of warm-up steps or, if there is none, in rounds."""
@@ -157,16 +166,20 @@ class Run:
             if goal.ess is None:
                 return
             # More draws would not mend what the warm-up could not.
-            is_last = total == goal.cap or bool(warmup.problems)
-            self._standing = self._look(sampling, goal.ess, is_last)
-            if goal.shortfall(self._standing) <= 1 or is_last:
+            is_last = total == goal.cap or warmup.has_failed
+            self._attained = self._look(sampling, goal.ess, is_last)
+            if goal.shortfall(self._attained) <= 1 or is_last:
                 return
-            total = goal.next_try(total, self._standing)
+            total = goal.next_try(total, self._attained)
 
-    def _look(self, sampling: Sampling, ess: float, is_last: bool) -> Standing:
+    def _look(self, sampling: Sampling, ess: float, is_last: bool) -> Attained:
         draws = self.store.values[:, : sampling.goal] if self.store else None
+        if sampling.predictions is not None:
+            found = measure(sampling.predictions, None, self.ranks)
+            watched = sum(self.ranks.each(len(sampling.predictions)))
+            return found._replace(ess=found.ess * self.all_chains / watched)
         short = None if draws is None or is_last else clearly_short(draws, ess, self.ranks)
-        return short or standing(draws, sampling.moments, self.ranks)
+        return short or measure(draws, sampling.moments, self.ranks)
 
     def _draw_until(self, total: int) -> Sampling:
         assert self.state is not None and self.state.sampling is not None
@@ -178,8 +191,8 @@ class Run:
                 drawn = start + share * draws
                 self.progress.update(drawn, total, self._ess_so_far(drawn))
 
-            stretch = self.sampler.stretch(sampling, warmup.tuning, draws, total, report)
-            sampling, positions = self._keep(sampling, stretch, warmup.tuning)
+            stretch = self.sampler.stretch(sampling, warmup, draws, total, report)
+            sampling, positions = self._keep(sampling, stretch, warmup)
             self.state = RunState(warmup, sampling)
             report(1.0)
             self._save(together=False, force=sampling.drawn == total)
@@ -190,10 +203,19 @@ class Run:
 
     def _ess_so_far(self, drawn: float) -> str:
         """From the last look, or else from what the spacing of the draws should give."""
-        if self._standing is None:
+        if self._attained is None:
             return f"ESS about {DRAW_WORTH * self.all_chains * drawn:,.0f}"
-        ess, looked = self._standing.ess, self._standing.drawn
-        return f"ESS {ess:,.0f}" if drawn == looked else f"ESS about {ess * drawn / looked:,.0f}"
+        ess, looked = self._attained.ess, self._attained.drawn
+        if drawn == looked:
+            return f"ESS {ess:,.0f}"
+        slowest = self._label(self._attained.ess_at)
+        return f"ESS about {ess * drawn / looked:,.0f}, waiting for {slowest}"
+
+    def _label(self, index: int) -> str:
+        assert self.state is not None
+        return (
+            "a prediction" if self.state.warmup.by_predictions else self.target.outputs.label(index)
+        )
 
     def _stretch_length(self, sampling: Sampling, tuning: Tuning) -> int:
         seconds = tuning.steps_per_sample * self.engine.iteration_seconds(tuning, self.num_chains)
@@ -206,12 +228,12 @@ class Run:
         )
 
     def _keep(
-        self, sampling: Sampling, stretch: Stretch, tuning: Tuning
+        self, sampling: Sampling, stretch: Stretch, warmup: WarmupState
     ) -> tuple[Sampling, Tensor]:
         """Also the draws in the model's own unconstrained coordinates."""
         shape, rows, kept = stretch.draws.shape[:2], stretch.draws.flatten(0, 1), stretch.statistics
-        if self.target.hierarchy and tuning.centring:
-            located = self.target.hierarchy.locate(rows, tuning.centring)
+        if self.target.hierarchy and warmup.tuning.centring:
+            located = self.target.hierarchy.locate(rows, warmup.tuning.centring)
             rows, kept = located.value, kept.clone()
             kept[..., 0] -= located.log_jacobian.view(shape)
         values = self.target.output(rows).unflatten(0, shape)
@@ -220,8 +242,8 @@ class Run:
             self.store.write(sampling.drawn, values, kept)
         else:
             moments = moments.merged(Moments.of(values)) if moments else Moments.of(values)
-        sampling = self.sampler.after(sampling, stretch)._replace(moments=moments)
-        return sampling, rows.unflatten(0, shape)
+        sampling = self.sampler.after(sampling, warmup, stretch)._replace(moments=moments)
+        return sampling, rows.unflatten(0, shape).to(values.dtype)
 
     def _save(self, together: bool, force: bool = False) -> None:
         if self.checkpoint is not None and self.state is not None:
@@ -234,13 +256,14 @@ class Run:
             self._save(together=False, force=True)
         resume = " The same call resumes from the checkpoint." * (self.checkpoint is not None)
         if self.state is None or sampling is None or not sampling.drawn:
-            raise KeyboardInterrupt(f"Interrupted before the first draw.{resume}") from None
+            slow = what_was_slow(self.target, self.engine, self.state and self.state.warmup)
+            raise KeyboardInterrupt(f"Interrupted before the first draw.{slow}{resume}") from None
         asked = f" of {self.goal.first}" if self.goal.ess is None else ""
         warn(
             f"Interrupted: keeping the {sampling.drawn}{asked} draws that every chain had "
             f"finished.{resume}"
         )
-        self._standing = None
+        self._attained = None
         return self._result(self.state.warmup, sampling, Ranks())
 
     def _result(self, warmup: WarmupState, sampling: Sampling, ranks: Ranks) -> Result:
@@ -248,17 +271,32 @@ class Run:
         values, kept = self.store.first(drawn) if self.store else (None, None)
         moments = sampling.moments if values is None else Moments.in_chunks(values)
         assert moments is not None
-        label, found = target.outputs.label, self._standing
-        problems = checks.problems(target, self.engine, warmup, sampling, ranks)
-        problems = problems or tuple(lone_chain(moments, ranks, label))
-        if found is not None and self.goal.shortfall(found) > 1 and not warmup.problems:
-            problems += (self.goal.missed(found, label),)
-        return Result(
+        problems, notes = self.sampler.examine(warmup, sampling, moments, ranks)
+        found = self._attained
+        if found is not None and self.goal.shortfall(found) > 1 and not warmup.has_failed:
+            problems += present(self.goal.missed(found, self._label))
+        weights = torch.ones(1, dtype=torch.float64, device="cpu")
+        if sampling.visits is not None:
+            weights = ranks.sum(sampling.visits.draws.sum(0)).double()
+            weights = weights / weights.sum()
+            shares = ", ".join(f"{weight:.3f}" for weight in weights.tolist())
+            notes += (f"The chains jumped between {len(weights)} modes, with weights of {shares}.",)
+        position = target.in_own_coordinates(sampling.chains.position, tuning)
+        details = Details(
+            layout=target.outputs,
+            moments=sampling.moments,
+            groups=self._superchains(warmup, ranks),
+            remarks=self._remarks(warmup),
+            modes=self._mode_centres(warmup),
+            by_predictions=[problem.kind for problem in problems] == ["not identified"],
+        )
+        return made(
+            details,
             draws=values,
             log_prob=None if kept is None else kept[..., 0],
             diverging=None if kept is None else kept[..., 1] > 0,
             draw_grad_evals=None if kept is None else kept[..., 2].int(),
-            final_position=target.in_own_coordinates(sampling.chains.position, tuning),
+            final_position=position.to(target.like.dtype),
             num_samples=drawn,
             num_grad_evals=counts.gradients,
             num_warmup_grad_evals=warmup.gradients[: self.num_chains],
@@ -268,20 +306,32 @@ class Run:
             num_nonfinite=counts.nonfinite,
             num_restarts=warmup.restarts[: self.num_chains],
             tuning=as_keywords(tuning, self.settings),
-            warnings=problems,
+            warnings=tuple(problem.message for problem in problems),
+            notes=notes,
+            mode_weights=weights,
             route=self.engine.route,
             seconds={"compile": self.engine.compile_seconds, **self.seconds},
-            _layout=target.outputs,
-            _moments=sampling.moments,
-            _groups=self._superchains(warmup, ranks),
-            _moved=tuple(
-                name
-                for name, moved in target.coordinates.split(tuning.centring.moved).items()
-                if moved.any()
-            )
-            if tuning.centring
-            else (),
         )
+
+    def _remarks(self, warmup: WarmupState) -> tuple[str, ...]:
+        """Of how the run went, for the summary."""
+        centring, density, found = warmup.tuning.centring, self.target.density, []
+        if centring is not None:
+            moved = self.target.coordinates.split(centring.moved.cpu())
+            found.append(summary.centring_remark([name for name in moved if moved[name].any()]))
+        if warmup.chains.position.dtype != self.target.like.dtype:
+            found.append("Computed in float64, since float32 was too coarse.")
+        if warmup.discontinuous:
+            found.append("The log density has jumps, which slow the chains.")
+        if self.engine.route != "native" and density.runner and density.batched.refusal:
+            found.append(f"Not on the native engine: {density.batched.refusal}.")
+        return tuple(filter(None, found))
+
+    def _mode_centres(self, warmup: WarmupState) -> Tensor | None:
+        if not warmup.modes:
+            return None
+        centres = torch.stack([mode.center for mode in warmup.modes])
+        return self.target.output(self.target.in_own_coordinates(centres, warmup.tuning)).cpu()
 
     def _superchains(self, warmup: WarmupState, ranks: Ranks) -> Tensor | None:
         if self.all_chains < estimates.MANY_CHAINS:
@@ -297,13 +347,12 @@ def announce(problems: tuple[str, ...]) -> None:
 
 
 def as_keywords(tuning: Tuning, settings: Settings) -> dict[str, Any]:
-    on_host = torch.empty(0, dtype=torch.float64, device="cpu")
-    metric = tuning.metric.to(on_host)
+    metric = tuning.metric.to(HOST)
     inverse_mass = metric if metric.kind == "low_rank" else metric.inverse_mass()
     fixed = {
         name: getattr(settings, name) for name in ("reduction_factor", "num_steps", "acceptance")
     }
     keywords = tuning._asdict() | {"metric": inverse_mass} | fixed
     if centring := keywords.pop("centring"):
-        keywords["reparameterize"] = centring.to(on_host)
+        keywords["reparameterize"] = centring.to(HOST)
     return keywords

@@ -9,14 +9,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import diagnostics
+from .._base.estimators import by_ranks
 from .._base.ranks import Ranks
 from .._engine.engine import runs_natively
+from .._health import endings
 from .._health.monitor import Moments
+from .._health.problems import Problem
 from .._result import estimates
 from .._result.summary import GOOD_RHAT
 from .._settings import RunOptions
-from .target import Target
+from .._target import Target
 
 # An R-hat of 1.01 takes 100 to 300 kept draws a chain.
 _FIRST_FOR_RHAT, _FEWEST_DRAWS = 100, 20
@@ -45,7 +47,7 @@ def pick_chains(target: Target, target_ess: float, ranks: int) -> int:
     return chains * ranks if ranks > chains // 16 else chains
 
 
-class Standing(NamedTuple):
+class Attained(NamedTuple):
     """The worst of any saved coordinate."""
 
     drawn: int
@@ -67,35 +69,28 @@ class Goal:
             most = max(_LEAST_CAP * needed, min(_CAP * needed, _CAP_BYTES // bytes_a_draw))
             self.cap = max(self.first, most)
 
-    def shortfall(self, standing: Standing) -> float:
+    def shortfall(self, attained: Attained) -> float:
         """By about what factor the draws must grow; at most 1 if the goal is met."""
         assert self.ess is not None
-        excess = (standing.rhat**2 - 1) / (GOOD_RHAT**2 - 1) if self._wants_rhat else 0.0
-        return max(self.ess / max(standing.ess, 1e-9), excess)
+        excess = (attained.rhat**2 - 1) / (GOOD_RHAT**2 - 1) if self._wants_rhat else 0.0
+        return max(self.ess / max(attained.ess, 1e-9), excess)
 
-    def next_try(self, drawn: int, standing: Standing) -> int:
+    def next_try(self, drawn: int, attained: Attained) -> int:
         assert self.ess is not None
         # R-hat is a noisy guide to how far there is to go.
-        most = max(_GROWTH_FOR_RHAT, min(_MARGIN * self.ess / max(standing.ess, 1e-9), _GROWTH[1]))
-        growth = min(max(_MARGIN * self.shortfall(standing), _GROWTH[0]), most)
+        most = max(_GROWTH_FOR_RHAT, min(_MARGIN * self.ess / max(attained.ess, 1e-9), _GROWTH[1]))
+        growth = min(max(_MARGIN * self.shortfall(attained), _GROWTH[0]), most)
         return min(self.cap, math.ceil(drawn * growth))
 
-    def missed(self, standing: Standing, name: Callable[[int], str]) -> str:
+    def missed(self, attained: Attained, name: Callable[[int], str]) -> Problem | None:
         assert self.ess is not None
-        if standing.ess < self.ess:
-            fault = (
-                f"{name(standing.ess_at)} has an ESS of {standing.ess:,.0f}, not {self.ess:,.0f}"
-            )
-        else:
-            fault = f"{name(standing.rhat_at)} has an R-hat of {standing.rhat:.3f}, not {GOOD_RHAT}"
-        return (
-            f"The run stopped at its cap of {standing.drawn:,} draws a chain, and {fault}. The "
-            "chains mix too slowly for that. Raise steps_per_sample or num_samples, or "
-            "reparameterize."
-        )
+        index, fault = attained.rhat_at, f"an R-hat of {attained.rhat:.3f}, not {GOOD_RHAT}"
+        if attained.ess < self.ess:
+            index, fault = attained.ess_at, f"an ESS of {attained.ess:,.0f}, not {self.ess:,.0f}"
+        return endings.capped(name(index), fault, attained.drawn)
 
 
-def clearly_short(draws: Tensor, ess: float, ranks: Ranks) -> Standing | None:
+def clearly_short(draws: Tensor, ess: float, ranks: Ranks) -> Attained | None:
     """An estimate from a few of the chains, if it shows that there is some way to go. Ranking all
     the draws of a cheap model takes longer than making them."""
     chains = int(ranks.sum(torch.tensor(len(draws), device="cpu")))
@@ -103,12 +98,12 @@ def clearly_short(draws: Tensor, ess: float, ranks: Ranks) -> Standing | None:
     if chains < 4 * few:
         return None
     some = draws[: -(-few // ranks.size)]
-    found = standing(some, None, ranks)
+    found = measure(some, None, ranks)
     estimate = found.ess * chains / int(ranks.sum(torch.tensor(len(some), device="cpu")))
     return found._replace(ess=estimate, rhat=1.0) if estimate < _CLEARLY * ess else None
 
 
-def standing(draws: Tensor | None, moments: Moments | None, ranks: Ranks) -> Standing:
+def measure(draws: Tensor | None, moments: Moments | None, ranks: Ranks) -> Attained:
     """By the standard definitions or, if only moments were kept, from the chains' means."""
     if draws is None:
         assert moments is not None
@@ -118,14 +113,15 @@ def standing(draws: Tensor | None, moments: Moments | None, ranks: Ranks) -> Sta
     chains = int(ranks.sum(torch.tensor(len(draws), device="cpu")))
     for part in draws.split(max(1, _CHUNK_ELEMENTS // (chains * draws.shape[1])), -1):
         joined = ranks.rows(part)
-        found.append(ranks.first(lambda joined=joined: diagnostics._by_ranks(joined)))  # type: ignore[misc]
+        found.append(ranks.first(lambda joined=joined: by_ranks(joined)))  # type: ignore[misc]
     bulk, tail, rhat = torch.cat(found).T
     return _worst(draws.shape[1], torch.fmin(bulk, tail), rhat)
 
 
-def _worst(drawn: int, ess: Tensor, rhat: Tensor) -> Standing:
-    """A constant has neither, and needs no draws."""
+def _worst(drawn: int, ess: Tensor, rhat: Tensor) -> Attained:
+    """A constant has neither. Draws that should not be constant, or are NaN, have a check of their
+    own, and more of them would not help."""
     if not len(ess):
-        return Standing(drawn, math.inf, 0, 1.0, 0)
+        return Attained(drawn, math.inf, 0, 1.0, 0)
     least, largest = ess.nan_to_num(math.inf, math.inf).min(0), rhat.nan_to_num(1, math.inf).max(0)
-    return Standing(drawn, float(least[0]), int(least[1]), float(largest[0]), int(largest[1]))
+    return Attained(drawn, float(least[0]), int(least[1]), float(largest[0]), int(largest[1]))

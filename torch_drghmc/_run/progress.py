@@ -9,6 +9,10 @@ from types import TracebackType
 
 from tqdm.auto import tqdm
 
+from .._engine.engine import Engine
+from .._target import Target
+from .._warmup.windows import WarmupState
+
 _SECONDS_A_LINE = 30
 _BAR = "{desc:<10} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left{postfix}"
 
@@ -72,3 +76,24 @@ class Progress:
     def _print(self, *parts: str) -> None:
         self._printed = time.monotonic()
         print(", ".join(filter(None, parts)), file=sys.stderr, flush=True)
+
+
+def what_was_slow(target: Target, engine: Engine, state: WarmupState | None) -> str:
+    """For a user who has given up on a warm-up: sentences, each after a space."""
+    batched, text = engine.density.batched, ""
+    if engine.density.rowwise:
+        text += f" Each gradient is a run of the model, since {batched.obstacle}."
+    elif engine.route != "native" and batched.refusal:
+        text += f" The native engine was not used, since {batched.refusal}."
+    if state is None or state.slowest is None:
+        done = state.iterations if state else 0
+        return f"{text} The warm-up had made only {done} iterations, so gradients are dear."
+    name = target.coordinates.label(state.slowest)
+    memory = f"takes {state.memory:,.0f} iterations" if state.memory else "has yet"
+    advice = "A tighter prior on it, or a form in which it depends less on the others, might help."
+    if state.discontinuous:
+        advice = "The log density has jumps; enumerating or smoothing them might help."
+    return (
+        f"{text} After {state.iterations:,} iterations the warm-up was waiting for {name}, which "
+        f"{memory} to forget where it was. {advice}"
+    )

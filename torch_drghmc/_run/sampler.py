@@ -7,16 +7,21 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._base.alerts import warn
 from .._base.ranks import Ranks
-from .._engine.chains import Tuning
 from .._engine.engine import Engine, Stretch
-from .._health.monitor import WATCHED_CHAINS, start_monitor
+from .._health import arithmetic, smoothness
+from .._health.evidence import Evidence, examine
+from .._health.monitor import WATCHED_CHAINS, Moments, start_monitor
+from .._health.problems import Problem, present
 from .._kernel import noise
 from .._kernel.state import Counts
-from .._start.search import scattered, with_helpers
+from .._modes import jumps
+from .._start.search import with_helpers
+from .._target import Target
 from .._warmup.schedule import Length, Warmup
 from .._warmup.windows import WarmupState
-from .target import Sampling, Target
+from .run_state import Sampling
 
 _RECENT_ROWS, _RECENT_ELEMENTS = 2048, 2**19
 
@@ -28,22 +33,19 @@ class Sampler:
         self, target: Target, engine: Engine, ranks: Ranks, seed: int, length: Length
     ) -> None:
         self.target, self.engine, self.ranks, self.seed = target, engine, ranks, seed
-        self.warmup = Warmup(
-            engine, target.hierarchy, ranks, seed, length, target.coordinates.label
-        )
+        self.warmup = Warmup(target, engine, ranks, seed, length)
 
     def begin(self, ids: Tensor) -> WarmupState:
-        if self.warmup.length.steps == 0:
-            return self.warmup.begin(self.target.starts(ids), ids)
-        density = self.target.density
-        ids = with_helpers(ids, density, self.ranks)
-        return self.warmup.begin(scattered(density, self.target.starts(ids), ids, self.seed), ids)
+        if self.warmup.length.steps != 0:
+            ids = with_helpers(ids, self.target.density, self.ranks)
+        return self.warmup.begin(self.target.starts(ids), ids)
 
     def begin_sampling(self, warmup: WarmupState, num_chains: int) -> Sampling:
         """Dismiss the helpers."""
         chains = warmup.chains
         watched = -(-WATCHED_CHAINS // self.ranks.size)
-        ensemble = torch.cat([chains.position[:watched], chains.log_prob[:watched, None]], -1)
+        values = self._judged(warmup, chains.position[:watched])
+        ensemble = torch.cat([values, chains.log_prob[:watched, None]], -1)
         ensemble = self.ranks.rows(ensemble).to(chains.position.device)
         rows = max(64, min(_RECENT_ROWS, _RECENT_ELEMENTS // chains.position.shape[1]))
         recent = chains.position[torch.arange(rows, device=chains.ids.device) % len(chains.ids)]
@@ -57,25 +59,73 @@ class Sampler:
     def stretch(
         self,
         state: Sampling,
-        tuning: Tuning,
+        warmup: WarmupState,
         draws: int,
-        outlook: int,
+        expected: int,
         report: Callable[[float], None] | None = None,
     ) -> Stretch:
-        """``outlook`` is about how many draws the whole run will take."""
-        chains, spacing = state.chains, tuning.steps_per_sample
+        """``expected`` is about how many draws the whole run will take."""
+        chains, tuning, spacing = state.chains, warmup.tuning, warmup.tuning.steps_per_sample
         counters = noise.streams(self.seed, noise.Purpose.SAMPLING, chains.ids, state.stretches)
-        return self.engine.advance(
-            chains, tuning, counters, spacing, draws, outlook * spacing, report
-        )
+        return jumps.advance(
+            self.engine, warmup.modes, chains, tuning, counters, spacing, draws,
+            expected * spacing, report,
+        )  # fmt: skip
 
-    def after(self, state: Sampling, stretch: Stretch) -> Sampling:
+    def after(self, state: Sampling, warmup: WarmupState, stretch: Stretch) -> Sampling:
         size, latest = len(state.recent), stretch.draws.transpose(0, 1)
         latest = latest[-max(1, size // latest.shape[1]) :, :size].flatten(0, 1)
+        values, log_prob = self._judged(warmup, stretch.draws), stretch.statistics[..., 0]
+        if warmup.by_predictions:
+            new = torch.cat([values, log_prob[..., None]], -1)[: len(state.monitor.last)]
+            old = new[:, :0] if state.predictions is None else state.predictions
+            state = state._replace(predictions=torch.cat([old, new], 1))
+        if warmup.modes:
+            visits = jumps.visited(warmup.modes, state.chains.position, stretch.draws, state.visits)
+            state = state._replace(visits=visits)
         return state._replace(
             chains=stretch.chains,
             stretches=state.stretches + 1,
             counts=Counts(*map(torch.add, state.counts, stretch.counts)),
-            monitor=state.monitor.add(stretch.draws, stretch.statistics[..., 0]),
+            monitor=state.monitor.add(values, log_prob),
             recent=torch.cat([latest, state.recent])[:size],
         )
+
+    def _judged(self, warmup: WarmupState, position: Tensor) -> Tensor:
+        return (
+            self.target.predictions(position, warmup.tuning) if warmup.by_predictions else position
+        )
+
+    def examine(
+        self, warmup: WarmupState, state: Sampling, moments: Moments | None, ranks: Ranks
+    ) -> tuple[tuple[Problem, ...], tuple[str, ...]]:
+        """The run's problems and its notes, over all ranks."""
+        tuning, label, earlier = warmup.tuning, self.target.coordinates.label, warmup.problems
+        density = self.engine.density_under(tuning)
+        if not warmup.rounds:
+            length = min(tuning.step_size, 0.5)
+            flaw = smoothness.find_flaw(density, state.chains, tuning.metric, length)
+            if flaw is not None and flaw.cause is not smoothness.Cause.JUMP:
+                earlier += present(arithmetic.as_problem(flaw, ""))
+        evidence = Evidence(
+            target=self.target,
+            density=density,
+            tuning=tuning,
+            ranks=ranks,
+            chains=state.chains,
+            recent=state.recent,
+            counts=state.counts,
+            monitor=state.monitor,
+            name=(lambda index: "a prediction") if warmup.by_predictions else label,
+            moments=None if warmup.by_predictions else moments,
+            warmup_iterations=warmup.iterations,
+            memory=warmup.neck_memory,
+            reduction_factor=self.engine.settings.reduction_factor,
+            mode_weights=jumps.weights(warmup.modes).tolist() if warmup.modes else (),
+            mode_changes=int(ranks.sum(state.visits.changes.sum())) if state.visits else 0,
+        )
+        problems = examine(evidence, earlier)
+        wall = next(filter(None, ranks.each(arithmetic.nan_wall(evidence))), None)
+        if wall is not None:
+            warn(wall)
+        return problems, (*warmup.notes, *filter(None, [wall]))

@@ -10,6 +10,8 @@ from torch import Tensor
 
 from .._engine.stepper import STATISTICS
 
+CGROUP = Path("/sys/fs/cgroup")
+
 
 class DrawStore:
     def __init__(
@@ -56,7 +58,9 @@ def available_bytes(device: torch.device) -> int | None:
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
         text = Path("/proc/meminfo").read_text()
         limits.append(int(text.split("MemAvailable:")[1].split()[0]) * 1024)
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+        limit, used = (int((CGROUP / f"memory.{n}").read_text()) for n in ("max", "current"))
+        cache = (CGROUP / "memory.stat").read_text().split("inactive_file")[1].split()[0]
+        limits.append(limit - used + int(cache))
     except (AttributeError, IndexError, OSError, ValueError):
         pass
     return min(limits, default=None)

@@ -1,4 +1,4 @@
-"""Starting points: helper chains, scatter for equal starts, and the search for finite ones."""
+"""Starting points: helper chains, and the search for finite ones."""
 
 from __future__ import annotations
 
@@ -9,14 +9,11 @@ from torch import Tensor
 
 from .._base.ranks import Ranks
 from .._density.density import Density
-from .._engine.chains import is_finite, scatter
-from .._kernel import noise
 
 # Tuning pools the chains, so a run with fewer than this borrows helpers for its warm-up.
 _ENSEMBLE, _ENSEMBLE_ROWWISE = 64, 16
 _LEAST_ON_A_RANK = 16
 _FIRST_HELPER = 2**40
-_JITTER = 0.1
 ATTEMPTS = 100
 
 
@@ -33,14 +30,14 @@ def search(
     """Replace starts that are not finite by ``propose(attempt, rows)``. Also returns the rows
     that are still not finite."""
     position = position.clone()
-    rows = (~is_finite(*density(position))).nonzero()[:, 0]
+    rows = (~density(position)[0].isfinite()).nonzero()[:, 0]
     for attempt in range(1, attempts + 1):
         if not len(rows):
             break
         # While there is no finite start at all, a few chains can look for the first.
         tried = rows if len(rows) < len(position) else rows[: 4 if density.rowwise else 256]
         position[tried] = propose(attempt, tried)
-        rows = torch.cat([tried[~is_finite(*density(position[tried]))], rows[len(tried) :]])
+        rows = torch.cat([tried[~density(position[tried])[0].isfinite()], rows[len(tried) :]])
     return position, rows
 
 
@@ -53,19 +50,3 @@ def borrow(position: Tensor, rows: Tensor) -> Tensor:
     return position.index_copy(
         0, rows, donors[torch.arange(len(rows), device=rows.device) % len(donors)]
     )
-
-
-def scattered(density: Density, position: Tensor, ids: Tensor, seed: int) -> Tensor:
-    """Jitter the coordinates in which most chains start alike: tuning needs their spread."""
-    ordered = position[:1024].sort(0).values
-    alike = (ordered.diff(dim=0) == 0).float().mean(0) >= 0.5
-    if not alike.any():
-        return position
-    shift = scatter(noise.streams(seed, noise.Purpose.JITTER, ids), position) * alike
-    shift = shift * (_JITTER + 1e-3 * position.abs())
-
-    def nearer(attempt: int, rows: Tensor) -> Tensor:
-        return position[rows] + shift[rows] * 0.25**attempt
-
-    moved, failed = search(density, position + shift, nearer, 12)
-    return moved.index_copy(0, failed, position[failed])

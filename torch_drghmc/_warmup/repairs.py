@@ -2,102 +2,201 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
+from .._base import trees
 from .._base.alerts import warn
 from .._base.ranks import Ranks
 from .._engine.engine import Engine
-from .._health import angles
-from .._health.consistency import ROUGH, extremes, roughness, telling_points
-from .stragglers import rescue
-from .windows import OPENING_SPACINGS, WarmupState, Window
+from .._fitting.gaussians import Gaussian
+from .._fitting.panel import Panel
+from .._health import angles, endings
+from .._health.problems import present
+from .._kernel.metric import HOST, Metric, moved_to
+from .._modes.jumps import mode_of
+from .._modes.survey import Beyond, Gather, Surveyor, Weigh
+from .._start.challenge import other_places
+from .._target import Target
+from . import precision
+from .laggards import laggards
+from .windows import OPENING_SPACINGS, WarmupState, Window, panel_size
 
-# In the first windows the chains are still finding the scale of things.
-_FIRST_REPAIRED = 2
+FIRST_REPAIRED = 2  # Before this window, the chains are still finding the scale of things.
 _WINDOWS_A_RECHECK = 3  # A run of a long model in Python can cost more than a window.
+_MOST_CHALLENGES = 8
+
+
+class Repair(NamedTuple):
+    state: WarmupState
+    panel: Panel  # without the chains that were restarted
+    what: str | None = None  # None if nothing changed. Anything else spoils the window
+    reopens: bool = False  # whether all chains were moved, so that tuning must begin again
 
 
 class Repairs:
-    def __init__(self, engine: Engine, ranks: Ranks) -> None:
-        self._engine, self._ranks = engine, ranks
+    def __init__(self, target: Target, engine: Engine, ranks: Ranks, seed: int) -> None:
+        self._target, self._engine, self._ranks, self._seed = target, engine, ranks, seed
 
-    def apply(
-        self, state: WarmupState, window: Window, panel_size: int
-    ) -> tuple[WarmupState, bool]:
-        """Also whether anything changed, which spoils the window."""
-        if window.number < _FIRST_REPAIRED:
-            return state, False
-        mended = self._with_sound_arithmetic(state, window)
-        if mended is state:
-            mended = self._rescued(self._folded(state, panel_size), window, panel_size)
-        if mended is state:
-            return state, False
-        tuning = mended.tuning
-        chains = mended.chains.evaluated(self._engine.density_under(tuning), tuning.metric)
-        return mended._replace(chains=chains, gradients=mended.gradients + 1), True
+    def apply(self, state: WarmupState, window: Window, panel: Panel) -> Repair:
+        repair = Repair(state, panel)
+        if window.number < FIRST_REPAIRED:
+            return self._guard(repair, window)
+        for step in (self._guard, self._check_arithmetic, self._fold, self._restart, self._group):
+            repair = step(repair, window)
+        return repair
 
     def restore(self, state: WarmupState) -> None:
-        """After a checkpoint is read: the arithmetic that the run had arrived at."""
-        density, position = self._engine.density_under(state.tuning), state.chains.position
-        if state.replaced:
-            density.batched.recheck(telling_points(position), *density.shared)
-        if state.widened:
-            density.batched.widen(position[:1], *density.shared)
-
-    def _with_sound_arithmetic(self, state: WarmupState, window: Window) -> WarmupState:
-        """The recording was checked near the start, and rounding may only bite further on."""
+        """After a checkpoint is read: the recording that the run had arrived at."""
         density = self._engine.density_under(state.tuning)
-        if density.runner is None:
-            return state
-        positions, _, log_probs = (torch.cat(part) for part in zip(*window.snapshots, strict=True))
-        is_due = window.judged and (window.number - len(OPENING_SPACINGS)) % _WINDOWS_A_RECHECK == 0
-        if is_due and self._on_any_rank(
-            not density.batched.recheck(telling_points(positions), *density.shared)
-        ):
-            if density.runner is None:
-                warn(
-                    "Where the chains now are, the recording of the model differs from the model. "
-                    "The run goes on with the model itself, which is slower."
-                )
-            return state._replace(replaced=True)
-        if state.widened or positions.dtype == torch.float64:
-            return state
-        # Far below the others, a density is rough only because it is vast.
-        level = log_probs.median() - 10 * positions.shape[1] - 30
-        points = extremes(positions[log_probs > level], log_probs[log_probs > level])
-        usual = state.chains.position[: len(points)]
-        outer, usual = (
-            roughness(density, torch.cat([points, usual])).cpu().split([len(points), len(usual)])
-        )
-        # Where rounding is the rule, the data or the positions lack digits too, and the run warns.
-        if self._on_any_rank(bool((outer > ROUGH).any() and usual.median() < ROUGH / 20)):
-            if density.batched.widen(points[:1], *density.shared):
-                return state._replace(widened=True)
-        return state
+        if state.guarded:
+            density.guard_gradients()
+        if state.replaced:
+            precision.recording_holds(density, state.chains.position, state.chains.log_prob)
 
-    def _folded(self, state: WarmupState, panel_size: int) -> WarmupState:
+    def challenge(self, state: WarmupState, panel: Panel, may_go_on: bool) -> Repair:
+        """Climb from points that owe nothing to the chains, and take in what that finds."""
+        density, tuning = self._engine.density_under(state.tuning), state.tuning
+
+        def search() -> tuple[Gather | Weigh | Beyond | None, int]:
+            rows, log_prob = panel.position.flatten(0, 1), panel.log_prob.flatten()
+            places, spent = other_places(
+                self._target, density, tuning, rows, log_prob, self._seed, state.challenges
+            )
+            modes = [mode.to(HOST) for mode in state.modes]
+            surveyor, is_stuck = (
+                self._surveyor(state),
+                not may_go_on or state.challenges >= _MOST_CHALLENGES,
+            )
+            return surveyor.of_places(panel, modes, places, is_stuck) if places else None, spent
+
+        found, spent = self._ranks.first(search)
+        gradients = state.gradients + -(-spent // (len(state.gradients) * self._ranks.size))
+        state = state._replace(challenges=state.challenges + 1, gradients=gradients)
+        if isinstance(found, Beyond):
+            name = self._target.coordinates.label(found.coordinate)
+            problems = state.problems + present(endings.mass_elsewhere(name, found.log_ratio))
+            return Repair(state._replace(problems=problems), panel)
+        return self._follow(Repair(state, panel), found)
+
+    def _guard(self, repair: Repair, window: Window) -> Repair:
+        state = repair.state
+        density = self._engine.density_under(state.tuning)
+        position, _, log_prob = window.snapshots[-1]
+        near = log_prob > precision.reachable(position, log_prob)
+        if state.guarded or not self._ranks.any(
+            bool((precision.lacks_gradient(density, position) & near).any())
+        ):
+            return repair
+        density.guard_gradients()
+        return repair._replace(state=state._replace(guarded=True), what="guarded the gradient")
+
+    def _check_arithmetic(self, repair: Repair, window: Window) -> Repair:
+        """The recording was checked near the start, and rounding may only bite further on."""
+        state, ranks = repair.state, self._ranks
+        density = self._engine.density_under(state.tuning)
+        position, _, log_prob = (torch.cat(p[-8:]) for p in zip(*window.snapshots, strict=True))
+        is_recorded = density.runner is not None
+        if ranks.any(is_recorded and precision.needs_float64(density, position, log_prob)):
+            return repair._replace(state=precision.in_float64(state), what="switched to float64")
+        is_due = window.judged and (window.number - len(OPENING_SPACINGS)) % _WINDOWS_A_RECHECK == 0
+        if is_due and ranks.any(not precision.recording_holds(density, position, log_prob)):
+            return repair._replace(
+                state=state._replace(replaced=True), what="replaced the recording"
+            )
+        return repair
+
+    def _fold(self, repair: Repair, window: Window) -> Repair:
+        state = repair.state
         density, position = self._engine.density_under(state.tuning), state.chains.position
-        panel: Tensor = self._ranks.rows(position[:panel_size])
         found = self._ranks.first(
             lambda: [
-                a for a in angles.scattered_turns(panel) if angles.repeats(density, position, a[0])
+                angle
+                for angle in angles.scattered_turns(repair.panel.position[:, -1])
+                if angles.repeats(density, position, angle[0])
             ]
         )
         if not found:
-            return state
-        return state._replace(chains=state.chains._replace(position=angles.folded(position, found)))
+            return repair
+        chains = state.chains._replace(position=angles.folded(position, found))
+        panel = repair.panel._replace(position=angles.folded(repair.panel.position, found))
+        return Repair(state._replace(chains=chains), panel, "brought an angle into one turn")
 
-    def _rescued(self, state: WarmupState, window: Window, panel_size: int) -> WarmupState:
+    def _restart(self, repair: Repair, window: Window) -> Repair:
+        state = repair.state
         density = self._engine.density_under(state.tuning)
-        found = rescue(density, state.chains, state.tuning.metric, window, panel_size, self._ranks)
-        if found is None:
-            return state
-        return state._replace(
-            chains=state.chains._replace(position=found.position, momentum=found.momentum),
-            restarts=state.restarts + found.restarted,
-            gradients=state.gradients + found.gradients,
-        )
+        lags = laggards(density, state.chains, state.tuning.metric, window, self._ranks)
+        if lags is None:
+            return repair
+        in_panel = lags[: panel_size(state.chains.position.shape[1], self._ranks)]
+        panel = repair.panel.of(~self._ranks.rows(in_panel))
+        state = _restarted(state, lags, panel.position[:, -1])
+        return Repair(state, panel, f"restarted {int(self._ranks.sum(lags.sum()))} laggards")
 
-    def _on_any_rank(self, holds: bool) -> bool:
-        return any(self._ranks.each(holds))
+    def _group(self, repair: Repair, window: Window) -> Repair:
+        state = repair.state
+        if state.modes or self._engine.settings.modes == "ignore":
+            return repair
+        found = self._ranks.first(lambda: self._surveyor(state).of_groups(repair.panel))
+        # Modes are fitted for good, so the chains should have settled in them first.
+        is_early = window.number < len(OPENING_SPACINGS) - 1
+        return repair if isinstance(found, Weigh) and is_early else self._follow(repair, found)
+
+    def _surveyor(self, state: WarmupState) -> Surveyor:
+        density = self._engine.density_under(state.tuning)
+        return Surveyor(self._target, density, state.tuning, self._engine.settings.modes)
+
+    def _follow(self, repair: Repair, plan: Gather | Weigh | None) -> Repair:
+        if plan is None:
+            return repair
+        return self._gather(repair, plan) if isinstance(plan, Gather) else self._weigh(repair, plan)
+
+    def _gather(self, repair: Repair, plan: Gather) -> Repair:
+        state, name = repair.state, self._target.coordinates.label(plan.coordinate)
+        moved = _restarted(state, torch.ones_like(state.restarts, dtype=torch.bool), plan.donors)
+        if self._engine.settings.fixed_metric(state.chains.position) is None:
+            metric = Metric(plan.fit.metric.scale).to(state.chains.position)
+            moved = moved._replace(tuning=state.tuning._replace(metric=metric))
+        if not plan.copies:
+            what = f"found far more mass at another {name}"
+            return Repair(moved._replace(modes=()), repair.panel, what, reopens=True)
+        if not state.notes:
+            note = (
+                f"The posterior has copies of one mode, which differ in {name} by a relabelling or "
+                f"a sign and predict alike. The chains found {plan.copies}, and the draws are all "
+                'from one. Pass modes="all" to sample every copy.'
+            )
+            moved = moved._replace(notes=(note,))
+            warn(note)
+        moved = moved._replace(restarts=state.restarts)
+        return Repair(moved, repair.panel, f"kept one of {plan.copies} copies", reopens=True)
+
+    def _weigh(self, repair: Repair, plan: Weigh) -> Repair:
+        state, panel = repair[:2]
+        modes: tuple[Gaussian, ...] = tuple(m.to(state.chains.position) for m in plan.modes)
+        if plan.kept < len(modes):
+            panel = panel.of(mode_of(plan.modes, panel.position[:, -1].double()) < plan.kept)
+            if not len(panel.position):
+                return repair
+            lags = mode_of(modes, state.chains.position) >= plan.kept
+            state = _restarted(state, lags, panel.position[:, -1])
+        if plan.kept == 1:
+            return Repair(state, panel, "restarted the chains of negligible modes")
+        # The modes are fitted in the present coordinates, which therefore stay.
+        state = state._replace(modes=modes[: plan.kept], learning=False)
+        return Repair(state, panel, f"began to jump between {plan.kept} modes")
+
+
+def _restarted(state: WarmupState, lags: Tensor, donors: Tensor) -> WarmupState:
+    chains = state.chains
+    chosen = moved_to(donors, chains.position)[(lags.cumsum(0) - 1) % len(donors)]
+    # The speed that a chain gathered on its way down would throw it out again.
+    calm = torch.nn.functional.normalize(chains.momentum, dim=-1) * chosen.shape[1] ** 0.5
+    position, momentum = trees.mapped(
+        lambda new, old: torch.where(lags[:, None], new, old), (chosen, calm), tuple(chains[:2])
+    )
+    return state._replace(
+        chains=chains._replace(position=position, momentum=momentum), restarts=state.restarts + lags
+    )

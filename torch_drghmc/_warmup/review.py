@@ -1,4 +1,4 @@
-"""The verdict on a window of warm-up, from a panel of chains: new tuning, and whether to stop."""
+"""From a window's panel, the tuning for the next window."""
 
 from __future__ import annotations
 
@@ -9,33 +9,29 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.ranks import Ranks
-from .._base.statistics import separated
 from .._engine import cost
 from .._engine.chains import Tuning
 from .._engine.engine import SLICE_STAGES, Engine
 from .._fitting.hierarchy import WORTH_RECENTRING, Hierarchy, learn
-from .._fitting.inverse_mass import Sample, choose_metric, widest_scale
-from .._health.mixing import Mixing, measure_mixing
+from .._fitting.inverse_mass import Sample, choose_metric, widest_scale, with_jumps_smoothed
+from .._fitting.panel import Panel
 from .._kernel.centring import Centring, Located
+from .._kernel.metric import HOST, moved_to
+from .._modes.jumps import mode_of
 from .._settings import Settings
-from .windows import Window
+from .windows import WarmupState, Window
 
 TARGET_ACCEPTANCE = 0.82
-_LEAST_DAMPING = 0.02
-_VAST, _ENDLESS = 1e10, 1e17  # a scale, and a position
-_METRIC_ROWS = 2048
-_CENTRING_ROWS, _CENTRING_ELEMENTS = (256, 1024), 2**16
+_FRICTION, _LEAST_DAMPING = 1.5, 0.02  # the first for each width travelled
+_CENTRING_ROWS, _CENTRING_ELEMENTS = (192, 1024), 2**16
 _COSTLY_STAGES = 5  # the most where an iteration's cost can grow exponentially with K
+_SPARE_STAGES = 3
 
 
 class Review(NamedTuple):
-    tuning: Tuning  # for the next window
+    tuning: Tuning  # on the host; without a centring if the present one stays
     gain: float  # expected of its metric or its centring
-    mixing: Mixing | None
-    split: int | None  # a coordinate in which the chains form two groups
-    runaway: int | None  # a coordinate that is heading for infinity
-    gradients: int = 0  # that the review took, for each chain
+    gradients: int  # that the review took
 
 
 def next_step_size(step_size: float, acceptance: float) -> float:
@@ -48,92 +44,61 @@ def next_step_size(step_size: float, acceptance: float) -> float:
     return min(max(step_size * (0.25 if acceptance < 0.02 else factor), 1e-20), 1e20)
 
 
-def next_max_proposals(settings: Settings, current: int, accepted: Tensor, failed: bool) -> int:
-    """``failed`` says that a proposal diverged or was not finite."""
+def next_max_proposals(settings: Settings, current: int, window: Window) -> int:
+    assert window.totals is not None
+    failed, accepted = window.judged and bool(window.totals[1] > 0), window.totals[2:]
     if settings.max_proposals is not None:
         return settings.max_proposals
     if settings.acceptance == "paper" or settings.num_steps > 1:
         return min(current + failed, _COSTLY_STAGES)
     # Under the slice rule a stage costs nothing until it is needed, so there are some to spare.
     deepest = int(accepted.nonzero().max()) + 1 if accepted.any() else 0
-    return SLICE_STAGES if failed else min(max(deepest + 3, current), SLICE_STAGES)
+    return SLICE_STAGES if failed else min(max(deepest + _SPARE_STAGES, current), SLICE_STAGES)
 
 
-class Reviewer:
-    def __init__(self, engine: Engine, hierarchy: Hierarchy | None, ranks: Ranks) -> None:
-        self._engine, self._hierarchy, self._ranks = engine, hierarchy, ranks
+def review(engine: Engine, hierarchy: Hierarchy | None, state: WarmupState, panel: Panel) -> Review:
+    settings, tuning, like = engine.settings, state.tuning, state.chains.position
+    sample, centring, gain = panel.late_rows()[0], None, 1.0
+    if state.learning and hierarchy:
+        centring, gain = _better_centring(hierarchy, sample, tuning.centring, like)
+    if hierarchy and centring:
+        rows = hierarchy.moved(moved_to(sample.position, like), tuning.centring, centring.to(like))
+        gradient = engine.density_under(tuning._replace(centring=centring.to(like)))(rows)[1]
+        sample = Sample(moved_to(rows, HOST), moved_to(gradient, HOST))
+    usable = sample.position.isfinite().all(-1)
+    sample = sample if usable.all() or not usable.any() else Sample(*(p[usable] for p in sample))
+    if state.modes:  # They share one metric, from the spread within them.
+        modes = [mode.to(HOST) for mode in state.modes]
+        centres = torch.stack([mode.center for mode in modes])[mode_of(modes, sample.position)]
+        sample = sample._replace(position=sample.position - centres)
+    if state.discontinuous:
+        sample = with_jumps_smoothed(sample)
 
-    def review(self, tuning: Tuning, window: Window, learning: bool) -> Review:
-        ranks, like = self._ranks, tuning.metric.scale
-        # (chains, time, ...)
-        position, force, log_prob = (torch.stack(p, 1) for p in zip(*window.snapshots, strict=True))
-        panel = ranks.rows(torch.cat([position, log_prob[..., None]], -1))
-        extent = panel[..., :-1].abs().amax((0, 1)).nan_to_num(math.inf)
-        if extent.max() > _ENDLESS:
-            return Review(tuning, 1.0, None, None, int(extent.argmax()))
-
-        # The later snapshots are nearer equilibrium.
-        chains, length = panel.shape[:2]
-        first = length // 3 if window.judged else length // 2
-        times = list(
-            range(length - 1, first - 1, -max(1, (length - first) * chains // _METRIC_ROWS))
+    metric, damping = panel.metric, tuning.damping
+    if isinstance(settings.metric, str) and settings.metric != "identity":
+        metric, of_metric = choose_metric(
+            sample, metric, settings.metric, lambda m: cost.chain_seconds(engine.density, m)
         )
-        rows = position[:, times].flatten(0, 1)
-        on_host = tuning.metric.to(torch.empty(0, dtype=torch.float64, device="cpu"))
-        gradient = on_host.gradient(force[:, times].flatten(0, 1).cpu().double())
-        centring, gain = tuning.centring, 1.0
-        if learning and self._hierarchy:
-            centring, gain = self._centring(self._hierarchy, rows, gradient, tuning.centring)
-            if centring is not tuning.centring:
-                rows = self._hierarchy.moved(rows, tuning.centring, centring)
-                gradient = self._engine.density_under(tuning._replace(centring=centring))(rows)[1]
-        sample = Sample(*(ranks.rows(part).double() for part in (rows, gradient)))
-        plain = tuning._replace(metric=on_host, centring=None)
-        found = ranks.first(lambda: self._on_the_host(panel, sample, plain, window.judged))
-        return found._replace(
-            tuning=found.tuning._replace(metric=found.tuning.metric.to(like), centring=centring),
-            gain=found.gain if centring is tuning.centring else gain,
-            gradients=len(times) * (centring is not tuning.centring),
-        )
+        gain = gain if centring else of_metric
+    if settings.damping is None:
+        # Friction matched to the widest direction (Hoffman and Sountsov 2022).
+        widest = max(widest_scale(sample.position, metric), 1e-30)
+        travel = tuning.step_size * settings.num_steps / widest
+        damping = max(-math.expm1(-_FRICTION * travel), _LEAST_DAMPING)
+    retuned = tuning._replace(metric=metric, damping=damping, centring=centring)
+    return Review(retuned, gain, len(usable) * (centring is not None))
 
-    def _centring(
-        self, hierarchy: Hierarchy, rows: Tensor, gradient: Tensor, current: Centring | None
-    ) -> tuple[Centring | None, float]:
-        fewest, most = _CENTRING_ROWS
-        wanted = min(max(_CENTRING_ELEMENTS // rows.shape[1], fewest), most)
-        ranks, every = self._ranks, max(1, len(rows) * self._ranks.size // wanted)
-        points = Located(*map(ranks.rows, hierarchy.locate(rows[::every], current)))
-        gradient = ranks.rows(gradient[::every]).to(points.value)
-        old = (current or Centring.as_written(rows[0])).to(gradient)
-        learned = ranks.first(lambda: learn(points, gradient, old, hierarchy.movable))
-        if learned.gain < WORTH_RECENTRING:
-            return current, 1.0
-        return learned.centring.to(rows), learned.gain
 
-    def _on_the_host(self, panel: Tensor, sample: Sample, tuning: Tuning, judge: bool) -> Review:
-        settings, density = self._engine.settings, self._engine.density
-        usable = sample.gradient.isfinite().all(-1)
-        sample = (
-            sample if usable.all() or not usable.any() else Sample(*(p[usable] for p in sample))
-        )
-        metric, gain = tuning.metric, 1.0
-        if isinstance(settings.metric, str) and settings.metric != "identity":
-            metric, gain = choose_metric(
-                sample, metric, settings.metric, lambda m: cost.chain_seconds(density, m)
-            )
-        # A flat direction widens in every window, without end.
-        widening = (metric.scale > _VAST) & (metric.scale > 5 * tuning.metric.scale)
-        if judge and widening.any():
-            return Review(tuning, 1.0, None, None, int(widening.nonzero()[0]))
-        tuning = tuning._replace(metric=metric)
-        if settings.damping is None:
-            # Friction matched to the widest direction (Hoffman and Sountsov 2022).
-            widest = max(widest_scale(sample.position, metric), 1e-30)
-            travel = tuning.step_size * settings.num_steps / widest
-            tuning = tuning._replace(damping=max(-math.expm1(-1.5 * travel), _LEAST_DAMPING))
-        if not judge:
-            return Review(tuning, gain, None, None, None)
-
-        position = panel[..., :-1]
-        split = separated(position.amin(1), position.amax(1), max(2, len(panel) // 20))
-        return Review(tuning, gain, measure_mixing(panel), split[0] if split else None, None)
+def _better_centring(
+    hierarchy: Hierarchy, sample: Sample, current: Centring | None, like: Tensor
+) -> tuple[Centring | None, float]:
+    """None if the current one is good enough."""
+    fewest, most = _CENTRING_ROWS
+    rows, dim = sample.position.shape
+    every = max(1, rows // min(max(_CENTRING_ELEMENTS // dim, fewest), most))
+    located = hierarchy.locate(moved_to(sample.position[::every], like), current)
+    points = Located(*(part.cpu() for part in located))
+    gradient = sample.gradient[::every].to(points.value)
+    old = (current or Centring.as_written(like[0])).to(gradient)
+    learned = learn(points, gradient, old, hierarchy.movable)
+    return (None, 1.0) if learned.gain < WORTH_RECENTRING else learned

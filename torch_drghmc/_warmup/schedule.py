@@ -1,7 +1,11 @@
-"""The warm-up as a state machine. Each step is one round: a few iterations and a snapshot.
+"""The warm-up, as steps from one state to the next. A step is a round: a few iterations, and a
+snapshot of the chains. Rounds make up windows.
 
-Rounds make up windows. The opening windows find the scale of things. Each later one runs on
-frozen tuning and is judged, and the first that passes ends the warm-up with that tuning.
+1. The descent brings the chains to the typical set.
+2. The opening windows find the scale of things.
+3. Each later window runs on frozen tuning, and is judged. The first that passes, and survives a
+   challenge, ends the warm-up with that tuning.
+4. Closing windows give a thin neck the time to fill.
 """
 
 from __future__ import annotations
@@ -13,39 +17,37 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.alerts import runaway, separate_modes
+from .._base.alerts import LOG
 from .._base.ranks import Ranks
+from .._base.statistics import separated, stirs
 from .._engine.chains import Tuning, start_chains
 from .._engine.engine import Engine
-from .._fitting.hierarchy import Hierarchy
-from .._fitting.inverse_mass import diagonal_scale
-from .._health import necks
-from .._health.consistency import inconsistency
+from .._fitting.panel import Panel
+from .._health import endings, necks
+from .._health.arithmetic import as_problem
+from .._health.mixing import Mixing, measure_mixing
+from .._health.problems import Problem, present
+from .._health.smoothness import Cause, find_flaw
 from .._kernel import noise
 from .._kernel.metric import Metric
+from .._modes import jumps
 from .._start.descent import descend
-from .repairs import Repairs
-from .review import TARGET_ACCEPTANCE, Review, Reviewer, next_max_proposals, next_step_size
+from .._target import Target
+from . import judging, precision
+from .judging import LAST_CHANCE_LAG, SETTLED_LAG, STEADY_DRIFT, Shortfall
+from .repairs import FIRST_REPAIRED, Repair, Repairs
+from .review import Review, next_max_proposals, next_step_size, review
 from .windows import CLOSING, OPENING_ROUNDS, OPENING_SPACINGS, WarmupState, Window, observe
 
 # In iterations. Chain by chain, an iteration is a thousand times dearer.
-CAP, CAP_ROWWISE = 64_000, 8_000
-_CAP_IF_INCONSISTENT = 2_000
-_LONGEST_STEP = 64  # what one of the user's warmup_steps may take, as a trajectory of NUTS might
-
-# What a judged window must show. Lags are in rounds, and spacings in iterations a round.
-_SETTLED_LAG, _LAST_CHANCE_LAG = 4, 8
-_STEADY_DRIFT = 0.05  # in sds
-_ACCEPTANCE_SLACK, _DAMPING_SLACK = 0.08, 1.6
-_WORTH_A_WINDOW = 1.4  # the gain expected of a new metric or centring
-_LATE_SPACING = 16  # from here on, imperfect tuning is not worth another window
-_SUSPECT_SPACING = 8  # from here on, slowness may come from a wrong gradient
-_SPLIT_SPACING = 40  # groups that stay apart through a window this slow are separate modes
+_CAP, _CAP_ROWWISE = 64_000, 8_000
+_CAP_IF_FLAWED = 2_000  # No length of warm-up mends rounding or a wrong gradient.
 _FAIR_ACCEPTANCE = (0.4, 0.99)  # outside this the step size adapts even in a judged window
 _GROWTH, _FAST_GROWTH = 1.5, 2.0  # of the spacing, from one judged window to the next
 _LAST_REPEATED = len(OPENING_SPACINGS) + 4  # the number of a window
+_SUSPECT_SPACING = 8  # from here on, slowness may come from a flaw in the density
+_SPLIT_SPACING = 40  # groups that stay apart through a window this slow will not meet
 _UNMIXED_STEPS_PER_SAMPLE = 32
-_PANEL_CHAINS, _PANEL_ELEMENTS = 256, 2**20
 
 
 class Length(NamedTuple):
@@ -57,64 +59,72 @@ class Length(NamedTuple):
     ess: float  # of all of them, about
 
 
+class Ending(NamedTuple):
+    reason: str  # for the log
+    problem: Problem | None = None
+    is_mixed: bool = True  # whether some affordable spacing makes the draws independent
+
+
 class Warmup:
     def __init__(
-        self,
-        engine: Engine,
-        hierarchy: Hierarchy | None,
-        ranks: Ranks,
-        seed: int,
-        length: Length,
-        name: Callable[[int], str],
+        self, target: Target, engine: Engine, ranks: Ranks, seed: int, length: Length
     ) -> None:
-        """``name`` labels a coordinate."""
-        self.engine, self.settings, self.hierarchy = engine, engine.settings, hierarchy
-        self.ranks, self.seed, self.length, self.name = ranks, seed, length, name
-        self.repairs = Repairs(engine, ranks)
-        self._reviewer = Reviewer(engine, hierarchy, ranks)
+        self.target, self.engine, self.settings = target, engine, engine.settings
+        self.ranks, self.seed, self.length = ranks, seed, length
+        self.repairs, self._name = Repairs(target, engine, ranks, seed), target.coordinates.label
+
+    # 1. The descent
 
     def begin(self, position: Tensor, ids: Tensor) -> WarmupState:
         """``position`` is in the model's own coordinates."""
-        settings, dim, budget = self.settings, position.shape[1], self._budget()
+        settings, ranks, dim, budget = self.settings, self.ranks, position.shape[1], self._budget()
         tuning = Tuning(
-            settings.step_size or 0.5 * dim**-0.25,
+            self._first_step_size(dim),
             settings.damping or (0.5 if budget else 0.08),
             settings.max_proposals or 3,
             settings.fixed_metric(position) or Metric(position.new_ones(dim)),
             settings.steps_per_sample or 1,
-            settings.fixed_centring(position) if self.hierarchy else None,
+            settings.fixed_centring(position) if self.target.hierarchy else None,
         )
-        density, passes = self.engine.density_under(tuning), 0
-        if self.hierarchy:
-            position = self.hierarchy.moved(position, None, tuning.centring)
+        density, passes, none = self.engine.density_under(tuning), 0, torch.zeros_like(ids)
+        position = self.target.in_sampler_coordinates(position, tuning)
+        # A few wild starts may overflow in any model, so those do not call for guards.
+        lacking = float(precision.lacks_gradient(density, position[:64]).float().mean())
+        if guarded := ranks.any(lacking > (0.25 if budget else 0)):
+            density.guard_gradients()
         if budget:
-            position, passes = descend(density, position, budget // 2)
-        if budget and settings.fixed_metric(position) is None:
-            panel = position[: self._panel_size(dim)]
-            wide, steep = self.ranks.rows(panel), self.ranks.rows(density(panel)[1])
-            scale = self.ranks.first(lambda: diagonal_scale(wide, steep, wide.new_ones(dim)))
-            tuning = tuning._replace(metric=Metric(scale).to(position))
+            position, width, passes = descend(
+                self.target, density, tuning, position, ids, self.seed, budget // 2, ranks
+            )
+            if settings.fixed_metric(position) is None:
+                tuning = tuning._replace(metric=Metric(width))
+            LOG.info("Descent: %d gradients for each chain.", passes)
         counters = noise.streams(self.seed, noise.Purpose.MOMENTUM, ids)
-        none = torch.zeros_like(ids)
         return WarmupState(
             chains=start_chains(density, position, tuning.metric, counters, ids),
             tuning=tuning,
             window=Window(0, OPENING_SPACINGS[0]) if budget else None,
             rounds=0,
-            iterations=max(self.ranks.each(passes)),
+            iterations=min(max(ranks.each(passes)), budget // 2),
             budget=budget,
             gradients=none + passes + 1,
             restarts=none,
             origin=position,
-            learning=self.hierarchy is not None and settings.learns_centring(self.length.steps),
+            learning=bool(self.target.hierarchy) and settings.learns_centring(self.length.steps),
+            guarded=guarded,
         )
+
+    def _first_step_size(self, dim: int) -> float:
+        return self.settings.step_size or 0.5 * dim**-0.25
 
     def _budget(self) -> int:
         steps, rowwise = self.length.steps, self.engine.density.rowwise
         if steps is None:
-            return CAP_ROWWISE if rowwise else CAP
+            return _CAP_ROWWISE if rowwise else _CAP
         # Chain by chain, every helper costs a run of the model, so a short warm-up stays short.
-        return steps * min(max(1, steps // 10) if rowwise else steps, _LONGEST_STEP)
+        return steps * min(max(1, steps // 10) if rowwise else steps, endings.LONGEST_STEP)
+
+    # Rounds and windows
 
     def step(
         self, state: WarmupState, report: Callable[[float], None] | None = None
@@ -123,20 +133,22 @@ class Warmup:
         window = state.window
         assert window is not None
         if window.number == CLOSING:
-            return state._replace(window=None) if len(window.snapshots) == window.rounds else state
-        if len(window.snapshots) == window.rounds:
+            return state._replace(window=None) if window.is_over else state
+        if window.is_over:
             return self._close(state, window)
         if not window.judged and state.iterations >= state.budget:
-            return self._give_up(state, "it ended before the step size and metric were tuned")
+            reason = "it ended before the step size and metric were tuned"
+            return self._end(state, window, self._unsettled(state, None, reason))
         return state
 
     def _round(self, state: WarmupState, report: Callable[[float], None] | None) -> WarmupState:
         window, tuning = state.window, state.tuning
         assert window is not None
         counters = noise.streams(self.seed, noise.Purpose.WARMUP, state.chains.ids, state.rounds)
-        chains, counts, _, _ = self.engine.advance(
-            state.chains, tuning, counters, window.spacing, 0, state.iterations, report
-        )
+        chains, counts, _, _ = jumps.advance(
+            self.engine, state.modes, state.chains, tuning, counters, window.spacing, 0,
+            state.iterations, report,
+        )  # fmt: skip
         failures = counts.divergences + counts.nonfinite
         columns = [counts.iterations[:, None], failures[:, None], counts.accepted]
         totals = self.ranks.sum(torch.cat(columns, 1).sum(0))
@@ -145,117 +157,168 @@ class Warmup:
         adapting = window.number != CLOSING and not (window.judged and fair)
         if self.settings.step_size is None and adapting:
             tuning = tuning._replace(step_size=next_step_size(tuning.step_size, acceptance))
-
         return state._replace(
             chains=chains,
             tuning=tuning,
-            window=observe(window, chains, totals, self._panel_size(chains.position.shape[1])),
+            window=observe(window, chains, totals, self.ranks),
             rounds=state.rounds + 1,
             iterations=state.iterations + window.spacing,
             gradients=state.gradients + counts.gradients,
         )
 
     def _close(self, state: WarmupState, window: Window) -> WarmupState:
-        """Review a finished window, then end the warm-up or retune for the next."""
-        totals = window.totals
-        assert totals is not None
-        verdict = self._reviewer.review(state.tuning, window, state.learning)
-        if verdict.runaway is not None:
-            return state._replace(window=None, problems=(runaway(self.name(verdict.runaway)),))
-        failed = window.judged and bool(totals[1] > 0)
-        stages = next_max_proposals(self.settings, state.tuning.max_proposals, totals[2:], failed)
-        state = state._replace(gradients=state.gradients + verdict.gradients)
-        state, mended = self.repairs.apply(
-            state, window, self._panel_size(len(verdict.tuning.metric.scale))
-        )
-        retuned = verdict.tuning._replace(max_proposals=stages)
-        if verdict.mixing is None:
-            number = window.number + 1
-            return self._continue(state, retuned, Window(number, (*OPENING_SPACINGS, 1)[number]))
-
-        lag, acceptance = verdict.mixing.lag, float(totals[2] / totals[0])
-        estimate = math.ceil(min(lag, window.rounds) * window.spacing)
-        thinning = self.settings.steps_per_sample or estimate
-        frozen = state.tuning._replace(max_proposals=stages, steps_per_sample=thinning)
+        panel = window.panel(state.tuning, self.ranks)
+        if (index := judging.endless_coordinate(panel)) is not None:
+            return self._end(state, window, self._runaway(index))
+        repair = self.repairs.apply(state, window, panel)
+        if repair.reopens:
+            return self._reopen(repair, window)
+        state, hierarchy = repair.state, self.target.hierarchy
+        found = self.ranks.first(lambda: review(self.engine, hierarchy, state, repair.panel))
+        stages = next_max_proposals(self.settings, state.tuning.max_proposals, window)
         state = state._replace(
-            tuning=frozen, memory=max(lag, 1) * window.spacing if lag < math.inf else 0
+            tuning=state.tuning._replace(max_proposals=stages),
+            gradients=state.gradients + found.gradients // len(panel.position),
         )
-        state = self._judge(state, window, verdict, acceptance, mended)
-        if state.window is not window:
-            return state
+        if window.judged:
+            return self._judge(repair._replace(state=state), window, found)
+        # 2. The opening
+        following = Window(window.number + 1, (*OPENING_SPACINGS, 1)[window.number + 1])
+        self._log(state, window, repair.what or "opening")
+        return self._continue(state, following, found)
 
-        if self.settings.step_size is None:
-            retuned = retuned._replace(step_size=next_step_size(frozen.step_size, acceptance))
-        growth = _FAST_GROWTH if lag > _LAST_CHANCE_LAG else _GROWTH
-        if (mended or lag <= _SETTLED_LAG / 2) and window.number < _LAST_REPEATED:
-            growth = 1  # The window's length was not at fault.
-        spacing = math.ceil(window.spacing * growth)
-        # A window that would leave too little for another takes all that is left.
-        room = (state.budget - state.iterations) // window.rounds
-        following = Window(window.number + 1, room if room < 2.2 * spacing else spacing)
-        return self._continue(state, retuned._replace(steps_per_sample=thinning), following)
+    # 3. Judged windows
 
-    def _judge(
-        self, state: WarmupState, window: Window, verdict: Review, acceptance: float, mended: bool
-    ) -> WarmupState:
-        """The state still has ``window`` if tuning is to go on."""
-        assert verdict.mixing is not None
-        lag, steady = verdict.mixing.lag, verdict.mixing.drift < _STEADY_DRIFT and not mended
-        tuned = (
-            self.settings.step_size is not None
-            or abs(acceptance - TARGET_ACCEPTANCE) < _ACCEPTANCE_SLACK
+    def _judge(self, repair: Repair, window: Window, found: Review) -> WarmupState:
+        state, panel, spoiled, _ = repair
+        if (index := judging.widening_coordinate(panel, found)) is not None:
+            return self._end(state, window, self._runaway(index))
+        mixing = self.ranks.first(lambda: measure_mixing(panel.series()))
+        state = self._with_mixing(state, window, mixing)
+        short = (
+            Shortfall.REPAIRED
+            if spoiled
+            else judging.shortfall(
+                window, mixing, found, state.tuning.damping, self.settings.step_size is None
+            )
         )
-        # Chains that lagged in the last window made the posterior look wide, and the damping low.
-        tuned = tuned and verdict.tuning.damping < _DAMPING_SLACK * state.tuning.damping
-        tuned = (tuned and verdict.gain < _WORTH_A_WINDOW) or window.spacing > _LATE_SPACING
-        settled = steady and tuned and lag <= _SETTLED_LAG
+        is_first = window.number == len(OPENING_SPACINGS)
+        if not short or is_first or window.spacing >= _SUSPECT_SPACING or _is_last(state, window):
+            state, spoiled = self._look_for_flaws(state, spoiled)
+            short = Shortfall.REPAIRED if spoiled else short
+        state, ending = self._ending(state, window, panel, mixing, short)
 
-        def is_last() -> bool:
-            return state.budget - state.iterations < window.rounds * window.spacing
+        if ending or (is_first and not spoiled):
+            repair = self.repairs.challenge(state, panel, not _is_last(state, window))
+            if repair.reopens:
+                return self._reopen(repair, window)
+            state, spoiled = repair.state, repair.what or spoiled
+            if ending and not repair.what:
+                return self._end(state, window, ending)
+        self._log(state, window, spoiled or (short or Shortfall.REPAIRED).value)
+        return self._continue(state, _next_judged(state, window, mixing, bool(spoiled)), found)
 
-        if settled or window.spacing >= _SUSPECT_SPACING or is_last():
-            state = self._check_consistency(state)
-        if settled or (is_last() and steady and lag <= _LAST_CHANCE_LAG):
-            owed = -(-self._owed(state, window) // OPENING_ROUNDS)
-            return state._replace(window=Window(CLOSING, owed) if owed > 0 else None)
-        if verdict.split is not None and (window.spacing >= _SPLIT_SPACING or is_last()):
-            return self._end_unmixed(state, separate_modes(self.name(verdict.split)))
-        if not is_last():
-            return state
-        if lag > _LAST_CHANCE_LAG:
-            slowest = self.name(verdict.mixing.slowest)
-            return self._give_up(state, f"{slowest} still remembers where it started")
-        return self._give_up(state, "the chains are still drifting", keep_thinning=True)
-
-    def _owed(self, state: WarmupState, window: Window) -> int:
-        """Iterations to go on for, so that the bias left is small beside the run's error bars."""
-        assert window.totals is not None
-        length, totals = self.length, window.totals
-        neck = necks.Neck.of(totals[2:], float(totals[0]), self.settings.reduction_factor)
-        # The neck goes on filling while the draws are taken.
-        done = state.iterations + length.draws * state.tuning.steps_per_sample / 2
-        enough, least = (
-            state.memory * neck.times_until(errors / math.sqrt(length.ess)) - done
-            for errors in (necks.TOLERATED, necks.ALARMING)
+    def _with_mixing(self, state: WarmupState, window: Window, mixing: Mixing) -> WarmupState:
+        lag = mixing.lag
+        spacing = self.settings.steps_per_sample or math.ceil(
+            min(lag, window.rounds) * window.spacing
         )
-        left = state.budget - state.iterations
-        for_the_neck = min(enough, left) if least <= left else 0  # Otherwise the run will warn.
-        return max(length.least_iterations - state.iterations, math.ceil(for_the_neck))
+        return state._replace(
+            tuning=state.tuning._replace(steps_per_sample=spacing),
+            memory=max(lag, 1) * window.spacing if lag < math.inf else 0,
+            slowest=mixing.slowest,
+        )
 
-    def _check_consistency(self, state: WarmupState) -> WarmupState:
+    def _look_for_flaws(
+        self, state: WarmupState, spoiled: str | None
+    ) -> tuple[WarmupState, str | None]:
+        """Also what was repaired, by this or before it."""
+        if spoiled or state.discontinuous:
+            return state, spoiled
         density = self.engine.density_under(state.tuning)
-        found = self.ranks.first(
-            lambda: inconsistency(density, state.chains, state.tuning.metric, 0.5)
-        )
-        if found is None:
-            return state._replace(problems=())
-        budget = min(state.budget, max(_CAP_IF_INCONSISTENT, state.iterations))
-        return state._replace(problems=(found,), budget=budget)
+        flaw = self.ranks.first(lambda: find_flaw(density, state.chains, state.tuning.metric))
+        if flaw is None:
+            return state, None
+        if flaw.cause is Cause.ROUNDING:
+            return precision.in_float64(state), "switched to float64"
+        problems = present(as_problem(flaw, self._name(flaw.coordinate)))
+        if flaw.cause is Cause.JUMP:
+            return state._replace(
+                discontinuous=True, problems=problems
+            ), "found a jump in the density"
+        budget = min(state.budget, max(_CAP_IF_FLAWED, state.iterations))
+        return state._replace(problems=problems, budget=budget), None
 
-    def _continue(self, state: WarmupState, tuning: Tuning, window: Window) -> WarmupState:
-        chains = state.chains
-        if self.hierarchy and tuning.centring is not state.tuning.centring:
-            moved = self.hierarchy.moved(chains.position, state.tuning.centring, tuning.centring)
+    def _ending(
+        self,
+        state: WarmupState,
+        window: Window,
+        panel: Panel,
+        mixing: Mixing,
+        short: Shortfall | None,
+    ) -> tuple[WarmupState, Ending | None]:
+        """Every way in which a judged window can end the warm-up. None if it goes on."""
+        is_last, is_steady = _is_last(state, window), mixing.drift < STEADY_DRIFT
+        if not short:
+            return state, Ending("settled")
+        if (
+            is_last
+            and is_steady
+            and mixing.lag <= LAST_CHANCE_LAG
+            and short is not Shortfall.REPAIRED
+        ):
+            return state, Ending("nearly settled, and out of iterations")
+        if short is Shortfall.MEMORY and (
+            found := self.ranks.first(
+                lambda: judging.unidentified(self.target, self.engine, state, window, panel)
+            )
+        ):
+            problem = endings.not_identified(found[1])
+            return self._with_mixing(state, window, found[0]), Ending(
+                "predictions settled", problem
+            )
+        if short is Shortfall.MEMORY and (window.spacing >= _SPLIT_SPACING or is_last):
+            if (problem := self._apart(state, panel)) is not None:
+                return state, Ending("the chains stay apart", problem, is_mixed=False)
+        if not is_last:
+            return state, None
+        if mixing.lag > LAST_CHANCE_LAG:
+            name = self._name(mixing.slowest)
+            return state, self._unsettled(state, name, f"{name} still remembers where it started")
+        return state, self._unsettled(state, None, Shortfall.DRIFT.value)._replace(is_mixed=True)
+
+    def _apart(self, state: WarmupState, panel: Panel) -> Problem | None:
+        position = panel.position
+        split = separated(position.amin(1), position.amax(1), max(2, len(position) // 20))
+        if split is None or not stirs(position[..., split[0], None])[0]:
+            return None
+        if state.modes:
+            return endings.jumps_fail(jumps.weights(state.modes).tolist())
+        return endings.groups_stay_apart(self._name(split[0]))
+
+    def _runaway(self, index: int) -> Ending:
+        return Ending("a coordinate runs away", endings.runaway(self._name(index)))
+
+    def _unsettled(self, state: WarmupState, name: str | None, reason: str) -> Ending:
+        is_short = state.budget < _CAP_ROWWISE and self.length.steps is not None
+        problem = endings.unsettled(name, reason, state.iterations, state.budget, is_short)
+        return Ending(f"out of iterations: {reason}", problem, is_mixed=False)
+
+    # From one window to the next
+
+    def _continue(self, state: WarmupState, window: Window, found: Review | None) -> WarmupState:
+        chains, tuning, hierarchy = state.chains, state.tuning, self.target.hierarchy
+        assert state.window is not None
+        if found is not None:
+            metric = found.tuning.metric.to(chains.position)
+            tuning = tuning._replace(metric=metric, damping=found.tuning.damping)
+        if found is not None and state.window.judged and self.settings.step_size is None:
+            tuning = tuning._replace(
+                step_size=next_step_size(tuning.step_size, state.window.acceptance)
+            )
+        if found is not None and found.tuning.centring and hierarchy and state.learning:
+            tuning = tuning._replace(centring=found.tuning.centring.to(chains.position))
+            moved = hierarchy.moved(chains.position, state.tuning.centring, tuning.centring)
             # A scale so extreme that it overflows has no place in the new coordinates.
             placed = moved.isfinite().all(-1, keepdim=True)
             chains = chains._replace(position=torch.where(placed, moved, moved.nanmedian(0).values))
@@ -267,27 +330,68 @@ class Warmup:
             origin=chains.position,
         )
 
-    def _give_up(self, state: WarmupState, reason: str, keep_thinning: bool = False) -> WarmupState:
-        steps = max(200, 4 * math.ceil(state.budget / _LONGEST_STEP))
-        advice = f"Try warmup_steps={steps}"
-        if state.budget < CAP_ROWWISE and self.length.steps is not None:
-            advice = "Leave warmup_steps unset in torch_drghmc's own driver, or raise it to 1000"
-        problem = (
-            f"The warm-up did not settle in {state.iterations} iterations: {reason}. {advice}. "
-            "If that does not help, check that the posterior is proper, or reparameterize."
-        )
-        if keep_thinning:
-            return state._replace(window=None, problems=(*state.problems, problem))
-        return self._end_unmixed(state, problem)
+    def _reopen(self, repair: Repair, window: Window) -> WarmupState:
+        state = repair.state
+        self._log(state, window, f"{repair.what}, so the opening begins again")
+        step_size, damping = self._first_step_size(state.origin.shape[1]), self.settings.damping
+        tuning = state.tuning._replace(step_size=step_size, damping=damping or 0.5)
+        following = Window(FIRST_REPAIRED + 1, OPENING_SPACINGS[FIRST_REPAIRED + 1])
+        return self._continue(state._replace(tuning=tuning, memory=0), following, None)
 
-    def _end_unmixed(self, state: WarmupState, problem: str) -> WarmupState:
-        """No affordable spacing would make the draws independent, so do not spend long on them."""
-        thinning = self.settings.steps_per_sample or min(
-            state.tuning.steps_per_sample, _UNMIXED_STEPS_PER_SAMPLE
-        )
-        tuning = state.tuning._replace(steps_per_sample=thinning)
-        return state._replace(window=None, tuning=tuning, problems=(*state.problems, problem))
+    # 4. The end, and closing windows
 
-    def _panel_size(self, dim: int) -> int:
-        """How many of this rank's chains are in the panel."""
-        return -(-max(32, min(_PANEL_CHAINS, _PANEL_ELEMENTS // dim)) // self.ranks.size)
+    def _end(self, state: WarmupState, window: Window, ending: Ending) -> WarmupState:
+        self._log(state, window, f"{ending.reason}, so the warm-up ends")
+        problems, tuning = state.problems, state.tuning
+        if ending.is_mixed:  # The jumps in the density did no harm.
+            problems = tuple(p for p in problems if p.kind != "jump in the density")
+        else:
+            spacing = min(tuning.steps_per_sample, _UNMIXED_STEPS_PER_SAMPLE)
+            tuning = tuning._replace(steps_per_sample=self.settings.steps_per_sample or spacing)
+        owed = 0 if ending.problem else -(-self._owed(state, window) // OPENING_ROUNDS)
+        return state._replace(
+            chains=state.chains.evaluated(self.engine.density_under(tuning), tuning.metric),
+            tuning=tuning,
+            window=Window(CLOSING, owed) if owed > 0 else None,
+            problems=problems + present(ending.problem),
+        )
+
+    def _owed(self, state: WarmupState, window: Window) -> int:
+        """Iterations to go on for, so that the bias left is small beside the run's error bars."""
+        assert window.totals is not None
+        length, totals = self.length, window.totals
+        neck = necks.Neck.of(totals[2:], float(totals[0]), self.settings.reduction_factor)
+        # The neck goes on filling while the draws are taken.
+        done = state.iterations + length.draws * state.tuning.steps_per_sample / 2
+        enough, least = (
+            state.neck_memory * neck.times_until(errors / math.sqrt(length.ess)) - done
+            for errors in (necks.TOLERATED, necks.ALARMING)
+        )
+        left = state.budget - state.iterations
+        for_the_neck = min(enough, left) if least <= left else 0  # Otherwise the run will warn.
+        return max(length.least_iterations - state.iterations, math.ceil(for_the_neck))
+
+    def _log(self, state: WarmupState, window: Window, outcome: str) -> None:
+        slowest = ""
+        if window.judged and state.slowest is not None:
+            memory = f"{state.memory:.3g} iterations" if state.memory else "over half the window"
+            slowest = f", {self._name(state.slowest)} forgets in {memory}"
+        LOG.info(
+            "Window %d, to iteration %d: step size %.2g, %s metric, accepted %.0f%%%s; %s.",
+            window.number, state.iterations, state.tuning.step_size, state.tuning.metric.kind,
+            100 * window.acceptance, slowest, outcome,
+        )  # fmt: skip
+
+
+def _is_last(state: WarmupState, window: Window) -> bool:
+    return state.budget - state.iterations < window.rounds * window.spacing
+
+
+def _next_judged(state: WarmupState, window: Window, mixing: Mixing, spoiled: bool) -> Window:
+    growth = _FAST_GROWTH if mixing.lag > LAST_CHANCE_LAG else _GROWTH
+    if (spoiled or mixing.lag <= SETTLED_LAG / 2) and window.number < _LAST_REPEATED:
+        growth = 1  # The window's length was not at fault.
+    spacing = math.ceil(window.spacing * growth)
+    # A window that would leave too little for another takes all that is left.
+    room = (state.budget - state.iterations) // window.rounds
+    return Window(window.number + 1, room if room < 2.2 * spacing else spacing)

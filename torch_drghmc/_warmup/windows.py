@@ -4,12 +4,19 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
+from .._base.ranks import Ranks
 from .._engine.chains import Chains, Tuning
+from .._fitting.gaussians import Gaussian
+from .._fitting.panel import Panel
+from .._health.problems import Problem
+from .._kernel.metric import HOST
 
 OPENING_SPACINGS = (1, 1, 2, 2, 4, 4)
 OPENING_ROUNDS, JUDGED_ROUNDS = 8, 24
+_PANEL_CHAINS, _PANEL_ELEMENTS = (32, 256), 2**20
 CLOSING = -1  # the number of a window that only adds iterations, under the final tuning
 
 
@@ -32,6 +39,22 @@ class Window(NamedTuple):
         return JUDGED_ROUNDS if self.judged else OPENING_ROUNDS
 
     @property
+    def is_over(self) -> bool:
+        return len(self.snapshots) == self.rounds
+
+    @property
+    def acceptance(self) -> float:
+        """Of the first proposal."""
+        assert self.totals is not None
+        return float(self.totals[2] / self.totals[0])
+
+    def panel(self, tuning: Tuning, ranks: Ranks) -> Panel:
+        position, force, log_prob = (
+            ranks.rows(torch.stack(part, 1)) for part in zip(*self.snapshots, strict=True)
+        )
+        return Panel(position, force, log_prob, tuning.metric.to(HOST))
+
+    @property
     def iterations_left(self) -> int:
         """At the least, in the whole warm-up."""
         left = (self.rounds - len(self.snapshots)) * self.spacing
@@ -51,20 +74,45 @@ class WarmupState(NamedTuple):
     restarts: Tensor  # (chains,)
     origin: Tensor  # (chains, dim): where the chains stood when the last tuned window began
     learning: bool  # whether the centring is
-    problems: tuple[str, ...] = ()
+    problems: tuple[Problem, ...] = ()
+    notes: tuple[str, ...] = ()
     memory: float = 0  # iterations in which the chains forget; 0 if unknown
+    slowest: int | None = None  # the coordinate that did so last
     replaced: bool = False  # whether the first recording proved unfaithful
-    widened: bool = False  # whether the density is computed in float64
+    guarded: bool = False  # whether the gradient is
+    discontinuous: bool = False  # whether the density is
+    modes: tuple[Gaussian, ...] = ()  # that the chains jump between
+    challenges: int = 0  # so far
+
+    @property
+    def neck_memory(self) -> float:
+        """0 where retries come from a narrow mode or from jumps, and so tell nothing of a neck."""
+        return 0 if self.modes or self.discontinuous or self.by_predictions else self.memory
+
+    @property
+    def by_predictions(self) -> bool:
+        return any(problem.kind == "not identified" for problem in self.problems)
+
+    @property
+    def has_failed(self) -> bool:
+        return len(self.problems) > self.by_predictions
 
 
-def observe(window: Window, chains: Chains, totals: Tensor, panel_size: int) -> Window:
+def panel_size(dim: int, ranks: Ranks) -> int:
+    """How many of this rank's chains are in the panel."""
+    fewest, most = _PANEL_CHAINS
+    return -(-max(fewest, min(most, _PANEL_ELEMENTS // dim)) // ranks.size)
+
+
+def observe(window: Window, chains: Chains, totals: Tensor, ranks: Ranks) -> Window:
     """The window after one more round."""
 
     def added(total: Tensor | None, value: Tensor) -> Tensor:
         return value if total is None else total + value
 
+    size = panel_size(chains.position.shape[1], ranks)
     position, force, log_prob = (
-        part[:panel_size].clone() for part in (chains.position, chains.force, chains.log_prob)
+        part[:size].clone() for part in (chains.position, chains.force, chains.log_prob)
     )
     return window._replace(
         snapshots=(*window.snapshots, (position, force, log_prob)),

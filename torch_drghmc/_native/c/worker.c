@@ -7,6 +7,12 @@
 #define AS_NAME(name, ...) #name " "
 const char* operation_names(void) { return ALL_OPERATIONS(AS_NAME) "loop call"; }
 
+// Tells a library that was built from other sources than those beside it.
+#ifndef SOURCE_CHECKSUM
+#define SOURCE_CHECKSUM 0
+#endif
+int source_checksum(void) { return SOURCE_CHECKSUM; }
+
 // In bytes: the widest vectors that this processor has.
 int widest_vectors(void) {
 #if defined(__x86_64__)

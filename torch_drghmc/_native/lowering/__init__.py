@@ -32,7 +32,7 @@ def lower(
             raise Unsupported(f"it has no instructions for {node.op}")
         if node.dtype is not None and not node.size:
             return builder.empty(node.shape, node.dtype)
-        result = rule(Context(builder, node), *args, **kwargs)
+        result = rule(Context(builder, node, program), *args, **kwargs)
         if node.dtype is None:
             return result
         result = builder.value(result, node.dtype)

@@ -213,6 +213,9 @@ def _div(c: Context, a: Any, b: Any, rounding_mode: str | None = None) -> Value:
     if rounding_mode == "trunc":
         a = c.value(a)
         return _trunc(a / b) if a.dtype.is_floating_point else a.map("quotient", b)
+    is_power_of_two = isinstance(b, (int, float)) and math.frexp(b)[0] == 0.5
+    if c.node in c.program.exact and not is_power_of_two:
+        return c.value(a) / c.value(b)
     if not isinstance(b, Value):
         inverse = 1 / torch.as_tensor(b, dtype=c.node.dtype, device="cpu")
         if (inverse.isfinite() & (inverse.abs() >= torch.finfo(inverse.dtype).tiny)).all():
@@ -337,6 +340,8 @@ def _polygamma(c: Context, order: int, x: Any) -> Value:
 def _nan_to_num(x: Value, nan: Any = None, posinf: Any = None, neginf: Any = None) -> Value:
     if not x.dtype.is_floating_point:
         return x
+    if nan == posinf == neginf == 0:
+        return (x.map("abs") < math.inf).choose(x, 0)
     largest = torch.finfo(x.dtype).max
     finite = x.equals(math.inf).choose(largest if posinf is None else posinf, x)
     finite = x.equals(-math.inf).choose(-largest if neginf is None else neginf, finite)

@@ -51,6 +51,8 @@ RULES["trace"] = lambda c, x: c.value(x).view(torch.diagonal).sum([0])
 
 @lowers("all")
 def _all(c: Context, x: Value, dims: Any = None, keepdim: bool = False) -> Value:
+    if dims in ([], ()):  # Here alone, torch takes that at its word.
+        return c.value(x)
     # True is -1, so the largest is false if any is.
     return c.value(x).largest(_dims(x, dims)) if x.size else c.value(True)
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ..._density.program import Node
+from ..._density.program import Node, Program
 from ..builder import Builder
 from ..values import Value
 
@@ -18,6 +18,7 @@ RULES: dict[str, Rule] = {}
 class Context(NamedTuple):
     builder: Builder
     node: Node
+    program: Program
 
     def value(self, operand: Any) -> Value:
         """In the type of the result, or as it is if there are several results."""

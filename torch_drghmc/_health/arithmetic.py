@@ -1,0 +1,128 @@
+"""Checks of the density itself, where this rank's chains have been."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .._density.rounding import roughness
+from .._kernel import noise
+from . import endings
+from .evidence import Evidence, final_check
+from .problems import ALL_BUT_CAUSES, KINDS, Finding, Problem, check
+from .smoothness import ROUGH, Cause, Flaw, extremes, float64_helps
+
+_WALL_PROBES, _BISECTIONS = 256, 8
+_PRESSING_SHARE = 1e-3  # of all proposals
+
+
+def _rounding_message(is_tested: bool) -> Finding:
+    advice = "The same density is smooth in float64. Use that"
+    if not is_tested:
+        advice = "Float64 could not be tried on this route or device. Try it"
+    return None, (
+        "Rounding in float32 swamps the changes in the log density, so proposals are accepted or "
+        f"rejected at random. {advice}: convert the data and starts with .double(), and call "
+        "torch.set_default_dtype(torch.float64)."
+    )
+
+
+_rounded = check("rounding", ALL_BUT_CAUSES)(_rounding_message)
+
+
+def as_problem(flaw: Flaw | None, name: str) -> Problem | None:
+    """``name`` is that of its coordinate."""
+    if flaw is None:
+        return None
+    if flaw.cause is Cause.JUMP:
+        return endings.discontinuous(name)
+    return (
+        endings.detached()
+        if flaw.cause is Cause.DETACHED
+        else _rounded(flaw.cause is Cause.ROUNDING)
+    )
+
+
+@final_check("runs off to infinity", KINDS["runs off to infinity"])
+def overflow(run: Evidence) -> Finding | None:
+    """A constrained value that is about to overflow passes for a wall in the density."""
+    sizes = run.target.output(run.own_points).abs().nan_to_num(0, torch.inf).amax(0)
+    if not sizes.numel() or sizes.max() < 1e-6 * torch.finfo(sizes.dtype).max:
+        return None
+    return endings.runaway_message(run.target.outputs.label(int(sizes.argmax())))
+
+
+@final_check("not a number", ())
+def nan_draws(run: Evidence) -> Finding | None:
+    if run.moments is None or not run.moments.mean.isnan().any():
+        return None
+    name = run.target.outputs.label(int(run.moments.mean.isnan().any(0).nonzero()[0]))
+    return name, f"Some draws of {name} are NaN or infinite. Check how the model computes it."
+
+
+@final_check("recording differs", ALL_BUT_CAUSES)
+def unfaithful(run: Evidence) -> Finding | None:
+    density, points = run.density, torch.cat([run.recent[:1], extremes(run.recent)[:1]])
+    if density.batched.confirms(points, *density.shared):
+        if run.target.confirms_output(run.own_points[:1]):
+            return None
+    return None, (
+        "The recording of the model gives other values than the model itself where the chains "
+        "ended up, so the draws are not from the model. Please report this."
+    )
+
+
+@final_check("rounding", ALL_BUT_CAUSES)
+def rounding(run: Evidence) -> Finding | None:
+    if run.density.runner is None or run.points.dtype == torch.float64:
+        return None
+    outer = extremes(run.points)
+    if not (roughness(run.density, outer) > 2 * ROUGH).any():
+        return None
+    helps = float64_helps(run.density, outer)
+    return None if helps is False else _rounding_message(bool(helps))
+
+
+@final_check("edge", ALL_BUT_CAUSES)
+def rounded_onto_an_edge(run: Evidence) -> Finding | None:
+    if not (sites := run.target.rounded_sites(run.own_points[: len(run.recent)])):
+        return None
+    return sites[0], (
+        f"Site {sites[0]!r} has mass so near to an edge of its support that "
+        f"{str(run.target.like.dtype).removeprefix('torch.')} rounds it onto the edge, and what "
+        "lies beyond is cut off. Sample it on an unbounded scale, such as its log or logit."
+    )
+
+
+def nan_wall(run: Evidence) -> str | None:
+    """A note, if the chains press against a region in which the density is NaN. They are right for
+    a density that is zero there, which may or may not be what the model means."""
+    counts = run.counts
+    if counts.nonfinite.sum() < _PRESSING_SHARE * counts.gradients.sum() + 1:
+        return None
+    point = _just_beyond_a_wall(run)
+    if point is None:
+        return None
+    site = run.target.nan_site(run.target.in_own_coordinates(point[None], run.tuning)[0])
+    return (
+        f"The log density{f' of site {site!r}' if site else ''} is NaN in a region that the chains "
+        "press against, and was taken to be zero there. If that is not what the model means, "
+        "constrain its parameters or mend the formula."
+    )
+
+
+def _just_beyond_a_wall(run: Evidence) -> Tensor | None:
+    """A wild proposal that overflows has a very low density before it, and a wall does not."""
+    density, inside = run.density, run.recent[: 16 if run.density.rowwise else _WALL_PROBES]
+    floor = density(inside)[0].sort().values[len(inside) // 50]
+    outside = inside + 2 * run.tuning.metric.velocity(noise.fixed_normals(len(inside), inside))
+    hits = density(outside)[0].isnan()
+    inside, outside = inside[hits], outside[hits]
+    if not len(inside):
+        return None
+    for _ in range(_BISECTIONS):
+        middle = (inside + outside) / 2
+        is_nan = density(middle)[0].isnan()[:, None]
+        inside, outside = torch.where(is_nan, inside, middle), torch.where(is_nan, middle, outside)
+    level, best = density(inside)[0].max(0)
+    return outside[best] if level > floor else None

@@ -1,0 +1,131 @@
+"""Whether the gradient accounts for the changes in the log density and, if not, why."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from enum import Enum
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._density.density import Density
+from .._density.rounding import roughness
+from .._engine.chains import Chains
+from .._kernel.metric import Metric
+
+ROUGH = 0.5  # nats of rounding error at a single point
+_INTERVALS = 16
+_LINES, _LINES_ROWWISE = 31, 7
+_TELLING_RESIDUAL = 0.1  # nats along a line of half an sd
+_MOST_EXTREMES = 28  # coordinates
+
+Evaluate = Callable[[Tensor], Sequence[Tensor]]
+
+
+class Cause(Enum):
+    ROUNDING = "rounding, which float64 mends"
+    ROUNDING_UNTESTED = "rounding, where float64 cannot be tried"
+    JUMP = "a jump"
+    DETACHED = "a missing term"
+
+
+class Flaw(NamedTuple):
+    cause: Cause
+    coordinate: int = 0  # of a jump
+
+
+def find_flaw(density: Density, chains: Chains, metric: Metric, length: float = 0.5) -> Flaw | None:
+    """Integrate the gradient along short lines from the chains, and try each cause of a
+    residual."""
+    start, momentum = (p[: _LINES_ROWWISE if density.rowwise else _LINES] for p in chains[:2])
+    end = start + metric.velocity(momentum / momentum.norm(dim=-1, keepdim=True)) * length
+    evaluate: Evaluate = density
+    points, residual = _residuals(evaluate, start, end)
+    if not _size(residual) > _TELLING_RESIDUAL:
+        return None
+
+    if start.dtype != torch.float64:
+        if in_float64(density, start[:1]) is not None:
+            narrow, evaluate = _size(residual), lambda rows: in_float64(density, rows) or ()
+            points, residual = _residuals(evaluate, start.double(), end.double())
+            if _size(residual) < narrow / 4:
+                return Flaw(Cause.ROUNDING)
+        elif _is_rough_or_flat(density, points):
+            return Flaw(Cause.ROUNDING_UNTESTED)
+
+    # A jump keeps its size in a shorter interval. A missing term shrinks with it, and the error
+    # of the integration far faster.
+    sizes = []
+    for _ in range(3):
+        worst, place = residual.abs().max(1)
+        each = torch.arange(len(points), device=points.device)
+        start, end = points[each, 2 * place], points[each, 2 * place + 2]
+        sizes.append(worst)
+        points, residual = _residuals(evaluate, start, end)
+    kept = (residual.abs().amax(1) / sizes[1]).nan_to_num(0, 0)[sizes[0] >= sizes[0].median()]
+    if (kept > 0.5).float().mean() > 0.25:
+        line = int(residual.abs().amax(1).argmax())
+        return Flaw(Cause.JUMP, _jumping_coordinate(evaluate, start[line], end[line]))
+    # A density that reads its latents in Python has had its warning, which covers this.
+    is_missing = (sizes[1] / sizes[0]).nanmedian() > 0.1 and _size(sizes[0][:, None]) > 0.01
+    return Flaw(Cause.DETACHED) if is_missing and not density.rowwise else None
+
+
+def in_float64(density: Density, rows: Tensor) -> Sequence[Tensor] | None:
+    found = density.batched.in_float64(rows, *density.shared)
+    return found and (found[0], found[1].nan_to_num(0, 0, 0))
+
+
+def _residuals(evaluate: Evaluate, start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
+    """The points (lines, intervals + 1, dim), and Simpson's error on each pair of intervals."""
+    along = torch.linspace(0, 1, _INTERVALS + 1, dtype=start.dtype, device=start.device)
+    points = start[:, None].lerp(end[:, None], along[:, None])
+    log_prob, gradient = evaluate(points.flatten(0, 1))
+    log_prob, gradient = log_prob.view(points.shape[:2]), gradient.view(points.shape)
+    mean_gradient = (gradient[:, :-2:2] + 4 * gradient[:, 1::2] + gradient[:, 2::2]) / 6
+    predicted = (mean_gradient * points[:, ::2].diff(dim=1)).sum(-1)
+    return points, (log_prob[:, ::2].diff(dim=1) - predicted).nan_to_num(0, 0, 0)
+
+
+def _size(residual: Tensor) -> float:
+    """The upper quartile over the lines, since most may cross no jump."""
+    return float(residual.abs().sum(1).cpu().quantile(0.75))
+
+
+def _is_rough_or_flat(density: Density, points: Tensor) -> bool:
+    """What rounding does, and a jump or a missing term does not."""
+    level = density(points.flatten(0, 1))[0].view(points.shape[:2])
+    ulp = torch.finfo(level.dtype).eps * level.abs().nanmedian()
+    return bool(roughness(density, points[:, 0]).mean().maximum(ulp) > _TELLING_RESIDUAL / 10)
+
+
+def _jumping_coordinate(evaluate: Evaluate, start: Tensor, end: Tensor) -> int:
+    """By bisection, taking the first coordinates from one side of the jump and the rest from the
+    other."""
+    low, high = 0, len(start)
+    place = torch.arange(high, device=start.device)
+    while high - low > 1:
+        middle = (low + high) // 2
+        counts = place.new_tensor([low, middle, high])[:, None]
+        steps = evaluate(torch.where(place < counts, end, start))[0].diff().abs()
+        low, high = (low, middle) if steps[0] > steps[1] else (middle, high)
+    return low
+
+
+def extremes(rows: Tensor, log_prob: Tensor | None = None) -> Tensor:
+    """The rows at the ends of the most far-flung coordinates, and of the log density."""
+    reach = (rows - rows.mean(0)).abs().amax(0) / rows.std(0)
+    columns = rows[:, reach.nan_to_num(0).topk(min(_MOST_EXTREMES, len(reach))).indices]
+    if log_prob is not None:
+        columns = torch.cat([columns, log_prob[:, None]], 1)
+    return rows[torch.cat([columns.argmax(0), columns.argmin(0)])]
+
+
+def float64_helps(density: Density, points: Tensor) -> bool | None:
+    """Whether it changes the differences in the log density at ``points``. None if unknown."""
+    wide = in_float64(density, points)
+    if wide is None:
+        return None
+    gaps = wide[0].cpu() - density(points)[0].cpu()
+    return not bool(((gaps - gaps.nanmedian()).abs()[wide[0].isfinite().cpu()] < ROUGH / 10).all())

@@ -1,0 +1,1 @@
+"""Tell the modes that the chains have found apart, and move between them."""

@@ -1,0 +1,167 @@
+"""Decide what to do about the groups that the chains form, and the places that a search found."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._density.density import Density
+from .._engine.chains import Tuning
+from .._fitting.gaussians import Gaussian, fit_around, fit_gaussian
+from .._fitting.panel import Panel
+from .._kernel.metric import moved_to
+from .._target import Target
+from . import copies
+from .grouping import basins, has_valleys
+from .jumps import mode_of, weights
+
+MOST_MODES = 8
+NEGLIGIBLE = 1e-4  # a weight
+_WORTH_ADDING = 2e-3  # the weight of a place that no chain is in
+_FITS_WELL = 1.0  # nats of typical error in a normal approximation
+
+
+class Gather(NamedTuple):
+    """Move every chain to one of ``donors``, and tune anew."""
+
+    donors: Tensor
+    fit: Gaussian
+    copies: int = 0  # of the mode that is kept
+    coordinate: int = 0  # in which they differ most
+
+
+class Weigh(NamedTuple):
+    """The modes, heaviest first. Chains leave all but the first ``kept``, and jump among those."""
+
+    modes: tuple[Gaussian, ...]
+    kept: int
+
+
+class Beyond(NamedTuple):
+    """There is mass that cannot be taken in."""
+
+    coordinate: int
+    log_ratio: float
+
+
+class Surveyor:
+    """All that it takes and gives is on the host."""
+
+    def __init__(self, target: Target, density: Density, tuning: Tuning, policy: str) -> None:
+        self._target, self._density, self._tuning = target, density, tuning
+        self._like, self._policy = tuning.metric.scale, policy
+        self._merges = policy == "auto" and target.invariants is not None
+
+    def of_groups(self, panel: Panel) -> Gather | Weigh | None:
+        """None if there is one group, or too many unlike ones."""
+        groups = [panel.of(chains) for chains in basins(self._density, panel.position, self._like)]
+        if len(groups) == 1:
+            return None
+        if self._merges:
+            classes = self._classes([group.position for group in groups])
+            if len(classes) < len(groups):
+                return _one_of_each([[groups[k] for k in members] for members in classes])
+        if len(groups) > 2 * MOST_MODES:
+            return None
+        modes = sorted(map(self._fit, groups), key=lambda mode: -mode.log_mass)
+        kept = int((weights(modes) > NEGLIGIBLE).sum())
+        return Weigh(tuple(modes), kept) if kept <= MOST_MODES else None
+
+    def of_places(
+        self, panel: Panel, modes: Sequence[Gaussian], places: Sequence[Gaussian], is_final: bool
+    ) -> Gather | Weigh | Beyond | None:
+        """``places`` has the heaviest first. None if they add nothing to what the chains know.
+        If ``is_final``, it is too late to take any in."""
+        known = list(modes) or [fit_gaussian(*panel.late_rows())]
+        here = known[0].log_mass - math.log(weights(known)[0])
+        best, rows = places[0], panel.position[:, ::2].flatten(0, 1).double()
+        # Either estimate of a mass can be off by a little for each coordinate.
+        if best.log_mass - here > -math.log(NEGLIGIBLE) + rows.shape[1] / 10:
+            coordinate = farthest(best, known[0])
+            if is_final:
+                return Beyond(coordinate, best.log_mass - here)
+            return Gather(self._draws_of(best), best, 0, coordinate)
+        if self._policy == "ignore":
+            return None
+        added: list[Gaussian] = []
+        for place in places:
+            weight = 1 / (1 + math.exp(min(here - place.log_mass, 100)))
+            if weight < _WORTH_ADDING:
+                break
+            share = (mode_of([place, *known], rows) == 0).float().mean()
+            if share < weight / 10 and self._is_a_mode(place, known, panel):
+                added.append(place)
+        if added and (is_final or len(known) + len(added) > MOST_MODES):
+            return Beyond(farthest(added[0], known[0]), added[0].log_mass - here)
+        found = sorted([*known, *added], key=lambda mode: -mode.log_mass)
+        return Weigh(tuple(found), len(found)) if added else None
+
+    def _is_a_mode(self, place: Gaussian, known: Sequence[Gaussian], panel: Panel) -> bool:
+        """It is nearly normal, or behind a valley; and it is no copy."""
+        draws = place.draws(64)
+        gaps = self._log_prob(draws) - place.log_density(draws)
+        centres = torch.stack([mode.center for mode in known])
+        if not (gaps - gaps.median()).abs().median() < _FITS_WELL:
+            if not has_valleys(self._density, centres, place.center[None], self._like).all():
+                return False
+        if not self._merges:
+            return True
+        others = [mode.draws(64).view(8, 8, -1) for mode in known] if len(known) > 1 else []
+        groups = [draws.view(8, 8, -1), *(others or [panel.position[:16].double()])]
+        return len(self._classes(groups)[0]) == 1
+
+    def _fit(self, group: Panel) -> Gaussian:
+        sample, log_prob = group.late_rows()
+        fit = fit_gaussian(sample, log_prob)
+        if len(log_prob) >= max(100, 2 * len(fit.center) + 8):
+            return fit
+        # A few chains say too little of the shape.
+        center, width = (
+            moved_to(p, self._like) for p in (sample.position.mean(0), fit.metric.scale)
+        )
+        return fit_around(self._density, center, width)[0]
+
+    def _draws_of(self, place: Gaussian) -> Tensor:
+        """The better half, since a normal's tails may reach where the density is not."""
+        draws = place.draws(128)
+        return draws[self._log_prob(draws).nan_to_num(-torch.inf).topk(64).indices]
+
+    def _log_prob(self, rows: Tensor) -> Tensor:
+        return self._density(moved_to(rows, self._like))[0].cpu().double()
+
+    def _classes(self, groups: Sequence[Tensor]) -> list[list[int]]:
+        """Which of these groups of snapshots are copies of each other."""
+        assert self._target.invariants is not None
+        position = torch.cat([group[:, :: group.shape[1] // 8] for group in groups])
+        rows = moved_to(position.flatten(0, 1), self._like)
+        found = self._target.invariants(self._target.in_own_coordinates(rows, self._tuning))
+        features = torch.cat([*found, self._density(rows)[0][:, None]], -1).cpu().double()
+        by_chain = features.nan_to_num(0, 0, 0).unflatten(0, position.shape[:2])
+        return copies.classes(by_chain.split([len(group) for group in groups]), rows.shape[1])
+
+
+def farthest(one: Gaussian, other: Gaussian) -> int:
+    """The coordinate in which they differ most."""
+    unit = one.metric.scale.minimum(other.metric.scale)
+    return int(((one.center - other.center) / unit).abs().argmax())
+
+
+def _one_of_each(classes: list[list[Panel]]) -> Gather:
+    def centre(group: Panel) -> Tensor:
+        return group.position.flatten(0, 1).mean(0)
+
+    chosen = [
+        groups[copies.to_keep(torch.stack([*map(centre, groups)]), [len(g.force) for g in groups])]
+        for groups in classes
+    ]
+    rows = [group.position[:, group.position.shape[1] // 2 :].flatten(0, 1) for group in chosen]
+    turns = torch.arange(max(map(len, rows)), device="cpu")
+    donors = torch.stack([own[turns % len(own)] for own in rows], 1).flatten(0, 1)
+    most = max(classes, key=len)
+    fit = fit_gaussian(*chosen[0].late_rows())
+    spread = torch.stack([*map(centre, most)]).std(0) / fit.metric.scale
+    return Gather(donors, fit, len(most), int(spread.argmax()))

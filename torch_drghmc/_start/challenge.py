@@ -1,0 +1,110 @@
+"""Look for mass where the chains are not. R-hat cannot see that all are in one wrong place."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._density.density import Density
+from .._density.rounding import roughness
+from .._engine.chains import Tuning
+from .._fitting.gaussians import Gaussian, fit_around
+from .._kernel.metric import moved_to
+from .._target import Target
+from . import climbing
+from .scouts import GRADIENTS_A_SCOUT, TOLERABLE, scouts
+
+_SCOUTS = 4  # of each kind
+_MOST_LEGS = 20
+_AT_REST = 0.1  # nats gained in a leg
+_MOST_SPIKES, _SPIKE_HEIGHT = 4, 2.0  # nats above the chains' best
+_MOST_ZEROED = 256  # coordinates
+_MOST_PLACES = 3
+_NEGLIGIBLE = 12  # nats of local mass
+
+
+def other_places(
+    target: Target,
+    density: Density,
+    tuning: Tuning,
+    visited: Tensor,
+    log_prob: Tensor,
+    seed: int,
+    attempt: int,
+) -> tuple[list[Gaussian], int]:
+    """The summits that the chains, which have ``visited`` (n, dim) on the host, have kept away
+    from, with the heaviest first. Also the gradients that it took."""
+    like = tuning.metric.scale
+    dim, best = len(like), moved_to(visited[log_prob.argmax()], like)
+    ids = torch.arange(1 if density.rowwise else _SCOUTS, device=like.device) + attempt * _SCOUTS
+    points, scale = scouts(target, density, tuning, -1 - ids, seed)
+    marks = _landmarks(target, density, tuning, best, float(log_prob.max()))
+    scale = torch.cat([like.expand_as(marks), scale])
+    climb = climbing.begin(density, torch.cat([marks, points]), scale)
+    cloud = [moved_to(edge, like) for edge in visited.aminmax(dim=0)]
+    # No point of a normal density is much higher than this above the typical ones.
+    ceiling = float(log_prob.max()) + dim / 2 + _SPIKE_HEIGHT
+
+    def is_known(climb: climbing.Climb) -> Tensor:
+        inside = ((climb.position >= cloud[0]) & (climb.position <= cloud[1])).all(-1)
+        return inside & (climb.log_prob < ceiling) & (climb.log_prob > float(log_prob.median()))
+
+    floor = float(climb.log_mass[0]) - _NEGLIGIBLE - dim
+    (position, width, log_mass, known), gradients = _summits(density, climb, is_known)
+    gradients += len(scale) * (climbing.GRADIENTS_TO_BEGIN + GRADIENTS_A_SCOUT)
+    candidates = (~known & (log_mass > floor)).nonzero()[:, 0]
+    if not len(candidates):
+        return [], gradients
+    score = (log_mass[candidates] - TOLERABLE * roughness(density, position[candidates])).cpu()
+    places: list[Gaussian] = []
+    for row in candidates.cpu()[score.argsort(descending=True)][: int((score > floor).sum())]:
+        summit = position[row].cpu().double()[None]
+        is_new = all(p.metric.whiten(summit - p.center).square().sum() > dim + 9 for p in places)
+        if is_new and len(places) < _MOST_PLACES:
+            place, spent = fit_around(density, position[row], width[row])
+            places, gradients = [*places, place], gradients + spent
+    return sorted(places, key=lambda place: -place.log_mass), gradients
+
+
+def _landmarks(
+    target: Target, density: Density, tuning: Tuning, best: Tensor, height: float
+) -> Tensor:
+    """The chains' best point, the origin and the prior's median. Also the best point with one
+    coordinate at zero, if the density is far higher there: the spike of a sparse prior."""
+    own = target.in_own_coordinates(best[None], tuning)
+    centres = [torch.zeros_like(best), *([target.prior[0].to(best)] if target.prior else [])]
+    # Only a coordinate that is near zero already can have much of its mass there.
+    nearest = (own[0].abs() / tuning.metric.scale).argsort()[:_MOST_ZEROED]
+    zeroed = own * (torch.arange(len(best), device=best.device) != nearest[:, None])
+    points = target.in_sampler_coordinates(torch.cat([torch.stack(centres), zeroed]), tuning)
+    rise = (density(points[len(centres) :])[0] - height).nan_to_num(0, 0)
+    rise, order = rise.topk(min(_MOST_SPIKES, len(rise)))
+    spikes = points[len(centres) + order[rise > _SPIKE_HEIGHT]]
+    return torch.cat([best[None], points[: len(centres)], spikes])
+
+
+def _summits(
+    density: Density, climb: climbing.Climb, is_known: Callable[[climbing.Climb], Tensor]
+) -> tuple[list[Tensor], int]:
+    """Position, width, local mass and ``is_known`` where each climb had the most mass."""
+    found = [climb.position, climb.width, climb.log_mass, is_known(climb)]
+    rows, gradients = torch.arange(len(found[0]), device=found[0].device), 0
+    idle = torch.zeros_like(rows)
+    for _ in range(_MOST_LEGS):
+        before, climb = climb.log_prob, climbing.leg(density, climb)
+        gradients += len(rows) * climbing.GRADIENTS_A_LEG
+        now = [climb.position, climb.width, climb.log_mass, is_known(climb)]
+        # Down a funnel's neck the density grows and the mass does not.
+        gained = now[2] > found[2][rows] + _AT_REST
+        kept = (gained | now[3]).nonzero()[:, 0]
+        found = [
+            old.index_copy(0, rows[kept], new[kept]) for old, new in zip(found, now, strict=True)
+        ]
+        idle = (idle + 1) * ~(gained & (climb.log_prob > before + _AT_REST))
+        going = ((idle < 3) & ~now[3]).nonzero()[:, 0]
+        if not len(going):
+            break
+        climb, rows, idle = climb.take(going), rows[going], idle[going]
+    return found, gradients
