@@ -2,13 +2,11 @@
 
 import collections
 import json
-import logging
 import signal
 import time
 import warnings
 
 import numpy as np
-import torch
 
 from torch_drghmc import DRGHMC, MCMC, diagnostics
 
@@ -51,13 +49,16 @@ class _OutOfTime(BaseException):
     pass
 
 
-def default_run(model, seed, limit):
+def default_run(model, seed, limit, **kernel):
     """The driver, or None after ``limit`` CPU seconds; the seconds; and all warnings."""
 
     def stop(*_):
         raise _OutOfTime
 
-    mcmc, began = MCMC(DRGHMC(model), seed=seed, disable_progbar=True), time.process_time()
+    mcmc, began = (
+        MCMC(DRGHMC(model, **kernel), seed=seed, disable_progbar=True),
+        time.process_time(),
+    )
     signal.signal(signal.SIGPROF, stop)
     signal.setitimer(signal.ITIMER_PROF, limit)
     with warnings.catch_warnings(record=True) as caught:
@@ -108,8 +109,7 @@ def main():
             REFERENCES.write_text(json.dumps(known) + "\n")
             print(name, "least ESS", min(site["ess"] for site in known[name].values()), flush=True)
         return
-    torch.set_num_threads(1)
-    logging.disable()
+    cli.one_quiet_thread()
     cli.print_row("model", *OUTCOMES, "median seconds", header=True)
     everything = []
 

@@ -91,10 +91,10 @@ def wrong_runs(seed):
 
     return {
         "improper": plain(lambda x: normal(x[:, 1:])),
-        "two modes": plain(two_modes, starts[:, :1] + 0.1 * starts),
+        "two modes, ignored": plain(two_modes, starts[:, :1] + 0.1 * starts, modes="ignore"),
         "short warm-up": plain(lambda x: normal(x - 1000), warmup_steps=2),
         "no warm-up": plain(lambda x: normal(x - 20), warmup_steps=0, step_size=0.1),
-        "rounding": plain(lambda x: normal(x) + 1e8),
+        "rounding, no warm-up": plain(lambda x: normal(x) + 1e8, warmup_steps=0),
         "mass cut off": of_a_model(edge, {}),
         "funnel, no retries": of_a_model(
             models.funnel, as_written | {"max_proposals": 1}, warmup_steps=60

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import logging
 import os
 from pathlib import Path
 
@@ -24,6 +25,14 @@ def use_device(options):
 
     if options.device != "cpu":
         torch.set_default_device(options.device)
+
+
+def one_quiet_thread():
+    """For benchmarks that count CPU seconds."""
+    import torch
+
+    torch.set_num_threads(1)
+    logging.disable()
 
 
 def fuse_jax_loops():

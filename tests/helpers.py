@@ -1,13 +1,17 @@
 import math
+import types
 
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
 
-from benchmarks import references
+from benchmarks import awkward, references
 from torch_drghmc import DRGHMC, MCMC, diagnostics, sample
+from torch_drghmc._base.ranks import Ranks
 from torch_drghmc._density.mapping import TorchRunner
+from torch_drghmc._health import mixing_checks
+from torch_drghmc._health.monitor import Moments
 from torch_drghmc._native.machine import NativeRunner
 
 BACK_ENDS = {"native": [NativeRunner], "torch": [TorchRunner]}
@@ -81,3 +85,24 @@ def assert_normal_mean_posterior(draws, y, **keywords):
 
 def exact_eight_schools():
     return {name: torch.tensor(mean) for name, mean in references.eight_schools_means().items()}
+
+
+def lone_chain(draws):
+    """The message of that check, or None."""
+    outputs = types.SimpleNamespace(outputs=types.SimpleNamespace(label=str))
+    run = types.SimpleNamespace(
+        num_chains=len(draws), ranks=Ranks(), moments=Moments.of(draws), target=outputs
+    )
+    problem = mixing_checks.lone_chain(run)
+    return problem and problem.message
+
+
+def assert_case(name, **keywords):
+    """Of ``benchmarks.awkward``. Its references are themselves good to a few hundredths of an
+    sd."""
+    model, quantity, mean, sd = awkward.bound(name)
+    mcmc = fit(model, **keywords)
+    found = quantity(mcmc.get_samples()).double().view(mcmc.num_chains, -1)
+    assert diagnostics.ess(found) > 500
+    assert abs(found.mean() - mean) < 4.5 * math.hypot(diagnostics.mcse(found), 0.01 * sd)
+    return mcmc

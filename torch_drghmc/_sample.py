@@ -134,6 +134,8 @@ def _points_without_errors(log_prob: Callable[[Tensor], Tensor], starts: Tensor)
 def _finite(density: Density, given: Tensor, ids: Tensor, seed: int, may_move: bool) -> Tensor:
     def nearby(attempt: int, rows: Tensor) -> Tensor:
         counters = noise.streams(seed, noise.Purpose.START, ids[rows], attempt)
+        if attempt % 4 == 0:  # The data may be in large units.
+            return given[rows] * 2.0**-attempt
         return given[rows] + scatter(counters, given[rows]) * (2 * attempt / ATTEMPTS)
 
     position, failed = search(density, given, nearby, 0)

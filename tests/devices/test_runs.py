@@ -15,7 +15,7 @@ from examples.eight_schools import model as eight_schools
 from torch_drghmc import DRGHMC, MCMC, Result
 from torch_drghmc._pyro.posterior import Posterior, isolated
 
-from .. import test_pyro_models as models
+from ..fitting.test_hierarchies import every_family
 from ..helpers import (
     EIGHT_SCHOOLS,
     assert_mean,
@@ -28,10 +28,10 @@ from ..helpers import (
     normal_mean,
     quiet_sample,
 )
-from ..test_distributions import ARGUMENTS
-from ..test_drivers import stock
-from ..test_hierarchies import every_family
-from ..test_pyro_models import Y
+from ..pyro import test_pyro_models as models
+from ..pyro.test_distributions import ARGUMENTS
+from ..pyro.test_drivers import stock
+from ..pyro.test_pyro_models import Y
 from . import simulated
 
 pytestmark = pytest.mark.filterwarnings("error:The model|The sampler|CUDA graph")

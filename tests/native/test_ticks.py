@@ -6,7 +6,7 @@ import torch
 from torch_drghmc._kernel.metric import Metric
 
 from ..helpers import funnel, funnel_draws
-from ..test_kernel import advance
+from ..kernel.test_kernel import advance
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["f32", "f64"])

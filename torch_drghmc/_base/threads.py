@@ -8,18 +8,31 @@ from __future__ import annotations
 
 import multiprocessing
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any
 
 import torch
 
 _LENT: ContextVar[int | None] = ContextVar("threads", default=None)
-_forked: list[bool] = []
+_is_forked, _lock = False, threading.RLock()
+
+
+def _after_a_fork() -> None:
+    global _is_forked, _lock
+    _is_forked, _lock = True, threading.RLock()
+
+
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: _forked.append(True))
+    os.register_at_fork(after_in_child=_after_a_fork)
+
+
+def alone() -> AbstractContextManager[object]:
+    """For work on state that the whole process shares."""
+    return _lock
 
 
 def available() -> int:
@@ -52,7 +65,7 @@ def one_thread() -> Iterator[None]:
 @contextmanager
 def all_threads() -> Iterator[None]:
     """But one in a child process: OpenMP hangs after a fork, if the parent had used it."""
-    is_child = bool(_forked) or multiprocessing.parent_process() is not None
+    is_child = _is_forked or multiprocessing.parent_process() is not None
     with _set_to(1 if is_child else available()):
         yield
 

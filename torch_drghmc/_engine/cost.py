@@ -37,6 +37,11 @@ def tick_seconds(density: Density, metric: Metric, chains: int, device: torch.de
     return fixed + slowdown * chains * chain_seconds(density, metric)
 
 
+def review_seconds(dim: int) -> float:
+    """What grows with the dimension in the review of a window."""
+    return 1e-4 * min(dim, 1000) + 1e-5 * dim
+
+
 def compile_seconds(density: Density) -> float:
     """Long graphs, as from Python loops, take the compiler more than linear time."""
     operations = density.work.operations

@@ -18,8 +18,11 @@ from .._kernel.centring import Centring, Located
 
 # Of the data's precision to the prior's, at a typical scale; then factors that refine the best.
 _RATIOS = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 300.0)
-_REFINEMENTS = (0.57, 1.75)
+_REFINEMENTS = (1.0, 0.57, 1.75)
 WORTH_RECENTRING = 1.1  # a gain
+_FITS = 1.5  # a misfit that leaves too little for an anchor that follows to gain
+_UNTOLD, _PRIOR_SHARE = 3.0, 0.5  # a misfit that says nothing; a variance of the standardized value
+_CACHED_ELEMENTS = 2**14  # of the coordinates that are learned together
 _OUTLIER = 3.0  # in sds of the standardized value; rows beyond it count for less
 
 
@@ -47,50 +50,113 @@ class Learned(NamedTuple):
 
 def learn(points: Located, gradient: Tensor, current: Centring, movable: Tensor) -> Learned:
     """From rows on the host. ``gradient`` is in the ``current`` coordinates."""
-    usable = torch.stack([*points[:4], gradient]).isfinite().all(-1).all(0)
+    usable = (sum(points[:4]) + gradient).sum(-1).isfinite()
     if usable.sum() < 8:
         return Learned(current, 1.0)
-    gradient = (gradient / current.slope(points.scale))[usable][:, movable]
-    value, loc, scale, standard = (part[usable][:, movable] for part in points[:4])
-    origin = quantile(value, 0.5)
-    points = Located(value - origin, loc - origin, scale, standard, points.log_jacobian)
-    center, spread = center_and_spread(standard)
-    weight = (_OUTLIER * spread / (standard - center).abs()).nan_to_num(1).clamp(max=1).square()
-    weight = weight / weight.sum(0)
+    columns = [part if usable.all() else part[usable] for part in (*points[:4], gradient)]
 
-    def misfit(centring: Centring) -> Tensor:
-        """1 / correlation². In equilibrium that is Var(z) Var(gradient)."""
-        z, g = centring.position(points), gradient * centring.slope(scale)
-        z, g = (part - (weight * part).sum(0) for part in (z, g))
-        z, g = (part / part.abs().amax(0) for part in (z, g))
-        covariance = (weight * z * g).sum(0).clamp(max=0)
-        found = (weight * z * z).sum(0) * (weight * g * g).sum(0) / covariance.square()
-        return found.nan_to_num(torch.inf, torch.inf)
+    def rows_of(block: Tensor) -> _Rows:
+        *parts, own = (part[:, block] for part in columns)
+        old = Centring(*(part[block] for part in current))
+        return _Rows(Located._make([*parts, points.log_jacobian]), own, old)
 
-    def with_precision(precision: Tensor) -> Centring:
+    # Only a coordinate that fits badly can gain.
+    places = movable.nonzero()[:, 0]
+    places = places[rows_of(places).misfit > WORTH_RECENTRING]
+    if not len(places):
+        return Learned(current, 1.0)
+    found = [
+        rows_of(block).best() for block in places.split(max(1, _CACHED_ELEMENTS // len(gradient)))
+    ]
+    best = (torch.cat(part) for part in zip(*(centring for centring, _ in found), strict=True))
+    parts = (whole.index_copy(0, places, part) for whole, part in zip(current, best, strict=True))
+    return Learned(Centring(*parts), float(torch.cat([gain for _, gain in found]).max()))
+
+
+class _Rows:
+    """Of some coordinates. Candidates for their centring lie along a first dimension."""
+
+    def __init__(self, points: Located, gradient: Tensor, current: Centring) -> None:
+        self._origin = quantile(points.value, 0.5)  # A large mean would cost the digits.
+        self._points = points._replace(
+            value=points.value - self._origin, loc=points.loc - self._origin
+        )
+        self._gradient, self._current = (
+            gradient / current.slope(points.scale),
+            self._shifted(current, -1),
+        )
+        center, self._spread = center_and_spread(points.standard)
+        weight = (_OUTLIER * self._spread / (points.standard - center).abs()).nan_to_num(1)
+        weight = weight.clamp(max=1).square()
+        self._weight = weight / weight.sum(0)
+        self.misfit = self._best_of(_stacked([self._current]))[1]
+
+    def best(self) -> tuple[Centring, Tensor]:
+        """Also each coordinate's gain."""
+        old, before = self._current, self.misfit
+        candidates, (fixed, least) = [old, Centring.as_written(before)], self._search(0.0)
+        if ((least > _FITS) & (self._points.loc.std(0) > 0)).any():
+            following, misfit = self._search(1.0)
+            fixed = _chosen(misfit * WORTH_RECENTRING < least, following, fixed)
+        best, least = self._best_of(_stacked([*candidates, fixed]))
+        # The best of many noisy estimates is better than the present one by chance, too.
+        chance = 1 + 2 * ((least - 1).clamp(min=0) / len(self._weight)).sqrt()
+        gain = (before / least / chance).nan_to_num(1, 1e6)
+        best = _chosen(gain > 1, best, old)
+
+        # The gradient of a step in a sum is that of all later steps, and tells nothing of its own
+        # data. If it keeps most of its prior's variance, it has little.
+        is_untold = (least > _UNTOLD) & (self._spread.square() > _PRIOR_SHARE)
+        non_centred = Centring.as_written(before)._replace(moved=torch.ones_like(before))
+        was_centred = (
+            old.slope(self._points.scale).div(self._points.scale).log().abs().mean(0) > 0.2
+        )
+        gain = torch.where(is_untold, torch.where(was_centred, _FITS, 1.0), gain)
+        return _chosen(is_untold, non_centred, self._shifted(best, 1)), gain
+
+    def _search(self, follows: float) -> tuple[Centring, Tensor]:
+        unit = quantile(self._points.scale, 0.5) ** -2
+        coarse, _ = self._best_of(self._anchored(unit.new_tensor(_RATIOS)[:, None] * unit, follows))
+        finer = unit.new_tensor(_REFINEMENTS)[:, None] * coarse.precision
+        return self._best_of(self._anchored(finer, follows))
+
+    def _anchored(self, precision: Tensor, follows: float) -> Centring:
         """The anchor makes z as small as it can be."""
-        centring = Centring(torch.ones_like(origin), precision, torch.zeros_like(origin))
-        lever = weight * precision * centring.slope(scale)
-        anchor = (lever * centring.position(points)).sum(0) / (lever * lever / weight).sum(0)
+        precision, weight = precision[:, None], self._weight
+        ones = torch.ones_like(precision)
+        centring = Centring(ones, precision, 0 * ones, follows * ones)
+        lever = precision * centring.slope(self._points.scale)
+        anchor = _mean(weight * lever, centring.position(self._points)) / _mean(
+            weight * lever, lever
+        )
         return centring._replace(anchor=anchor.nan_to_num(0, 0, 0))
 
-    def best_of(candidates: list[Centring]) -> tuple[Centring, Tensor]:
-        least, index = torch.stack([misfit(candidate) for candidate in candidates]).min(0)
-        parts = (
-            torch.stack(part).gather(0, index[None])[0] for part in zip(*candidates, strict=True)
+    def _best_of(self, candidates: Centring) -> tuple[Centring, Tensor]:
+        """Also its misfit, 1 / correlation². In equilibrium that is Var(z) Var(gradient)."""
+        weight = self._weight
+        z, g = (
+            candidates.position(self._points),
+            self._gradient * candidates.slope(self._points.scale),
         )
-        return Centring(*parts), least
+        z, g = (part - _mean(weight, part) for part in (z, g))
+        z, g = (part / part.abs().amax(-2, keepdim=True) for part in (z, g))
+        covariance = _mean(weight * z, g).clamp(max=0)
+        misfit = _mean(weight * z, z) * _mean(weight * g, g) / covariance.square()
+        least, index = misfit.nan_to_num(torch.inf, torch.inf).min(0, keepdim=True)
+        return Centring(*(part.gather(0, index)[0, 0] for part in candidates)), least[0, 0]
 
-    old = Centring(*(part[movable] for part in current))
-    old = old._replace(anchor=old.anchor - origin * old.moved)
-    before = misfit(old)
-    if before.max() < WORTH_RECENTRING:
-        return Learned(current, 1.0)
-    unit = quantile(scale, 0.5) ** -2
-    best, _ = best_of([with_precision(ratio * unit) for ratio in _RATIOS])
-    refined = [with_precision(factor * best.precision) for factor in _REFINEMENTS]
-    best, least = best_of([old, best, *refined, Centring.as_written(origin)])
-    gain = float((before / least).nan_to_num(1, 1e6).max())
-    best = best._replace(anchor=best.anchor + origin * best.moved)
-    parts = (whole.masked_scatter(movable, part) for whole, part in zip(current, best, strict=True))
-    return Learned(Centring(*parts), gain)
+    def _shifted(self, centring: Centring, sign: int) -> Centring:
+        shift = sign * self._origin * centring.moved * (1 - centring.follows)
+        return centring._replace(anchor=centring.anchor + shift)
+
+
+def _mean(weight: Tensor, values: Tensor) -> Tensor:
+    return (weight * values).sum(-2, keepdim=True)
+
+
+def _stacked(candidates: list[Centring]) -> Centring:
+    return Centring(*(torch.stack(part)[:, None] for part in zip(*candidates, strict=True)))
+
+
+def _chosen(mask: Tensor, one: Centring, other: Centring) -> Centring:
+    return Centring(*(torch.where(mask, *pair) for pair in zip(one, other, strict=True)))

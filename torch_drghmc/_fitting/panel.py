@@ -10,7 +10,7 @@ from torch import Tensor
 from .._kernel.metric import Metric
 from .inverse_mass import Sample
 
-_MOST_ROWS, _FEWEST_ROWS, _MOST_ELEMENTS = 2048, 192, 2**20  # of a sample
+_MOST_ROWS, _FEWEST_ROWS, _MOST_ELEMENTS = 1024, 128, 2**18  # of a sample
 
 
 class Panel(NamedTuple):

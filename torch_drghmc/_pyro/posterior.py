@@ -43,24 +43,25 @@ def isolated(seed: int | None = None) -> Iterator[None]:
 
     Validation is off because it reads latent values in Python, which stops batching.
     """
-    torch_validation = torch.distributions.Distribution._validate_args
     devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
-    try:
-        with (
-            poutine.block(),
-            pyro.validation_enabled(False),
-            torch.random.fork_rng(devices=devices),
-            torch.inference_mode(False),
-            torch.no_grad(),
-            threads.one_thread(),
-        ):
-            if seed is not None:
-                torch.default_generator.manual_seed(seed % 2**63)
-                for device in devices:
-                    torch.cuda.default_generators[device].manual_seed(seed % 2**63)
-            yield
-    finally:
-        torch.distributions.Distribution.set_default_validate_args(torch_validation)
+    with threads.alone():  # Pyro has one stack of handlers for the whole process.
+        torch_validation = torch.distributions.Distribution._validate_args
+        try:
+            with (
+                poutine.block(),
+                pyro.validation_enabled(False),
+                torch.random.fork_rng(devices=devices),
+                torch.inference_mode(False),
+                torch.no_grad(),
+                threads.one_thread(),
+            ):
+                if seed is not None:
+                    torch.default_generator.manual_seed(seed % 2**63)
+                    for device in devices:
+                        torch.cuda.default_generators[device].manual_seed(seed % 2**63)
+                yield
+        finally:
+            torch.distributions.Distribution.set_default_validate_args(torch_validation)
 
 
 class NothingToSample(Exception):

@@ -78,6 +78,8 @@ class Starts:
         counters = noise.streams(self._seed, noise.Purpose.START, ids, attempt)
         position = _RADIUS * scatter(counters, self._like.new_empty(1, self._layout.size))
         strategy = self._strategy
+        if attempt > max(_FROM_THE_PRIOR) and attempt % 2:  # The data may be in large units.
+            position = position * 16.0 ** -(1 + attempt // 2 % 8)
         if strategy is init_to_uniform and attempt in _FROM_THE_PRIOR:
             strategy = init_to_sample
         if self._model and strategy is not init_to_uniform and self.can_vary:

@@ -62,7 +62,8 @@ class Checkpoint:
         if isinstance(settings.metric, Metric):
             keywords["metric"] = digest([part for part in settings.metric if part is not None])
         if isinstance(settings.reparameterize, Centring):
-            keywords["reparameterize"] = digest(list(settings.reparameterize))
+            *parts, follows = settings.reparameterize  # Format 2 had no fourth part.
+            keywords["reparameterize"] = digest([*parts, *[follows] * bool(follows.any())])
         self._identity = keywords | {
             "number of ranks": ranks.size,
             "num_chains": num_chains,
@@ -262,7 +263,7 @@ def _decode(state: dict[str, Any], device: torch.device) -> RunState:
             Tuning,
             saved["tuning"],
             metric=build(Metric, saved["tuning"]["metric"]),
-            centring=centring and build(Centring, centring),
+            centring=centring and build(Centring, centring).to(saved["origin"].to(device)),
         ),
         window=window,
         problems=tuple(Problem(**problem) for problem in saved["problems"]),

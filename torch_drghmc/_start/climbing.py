@@ -39,6 +39,20 @@ class Climb(NamedTuple):
         """Local, and up to a constant. Unlike the density, it does not grow down a funnel."""
         return (self.log_prob + self.width.log().sum(-1)).nan_to_num(-torch.inf, -torch.inf)
 
+    @property
+    def basin_mass(self) -> Tensor:
+        """Likewise, but the same all over the bulk of a normal basin, from its peak outwards."""
+        to_the_peak = (self.gradient * self.scale).square().sum(-1) / 2
+        found = (
+            self.log_prob
+            + to_the_peak.clamp(max=self.scale.shape[1] + 3)
+            + self.scale.log().sum(-1)
+        )
+        # Where the density has no curvature, it is the slope that confines it.
+        return found.minimum(self.log_mass + self.scale.shape[1] + 3).nan_to_num(
+            -torch.inf, -torch.inf
+        )
+
     def take(self, rows: Tensor) -> Climb:
         parts = (part[:, rows] if part is self.signs else part[rows] for part in self)
         return Climb(*parts)

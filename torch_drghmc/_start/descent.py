@@ -22,6 +22,7 @@ from . import climbing
 from .scouts import GRADIENTS_A_SCOUT, TOLERABLE, scouts
 
 _MOST_LEGS, _PATIENCE = 100, 3  # in all, and without progress
+_HORIZON = 16  # legs, within which a chain should have arrived
 _CHAINS_A_SCOUT, _MOST_SCOUTS = 8, 8  # of each kind
 _MOST_DONORS = 256  # from each rank
 
@@ -29,6 +30,7 @@ _MOST_DONORS = 256  # from each rank
 class Arrived(NamedTuple):
     position: Tensor
     width: Tensor  # (dim,): that of a typical chain
+    restarted: Tensor  # (chains,): those that had come to rest in a negligible basin
     gradients: int  # for each chain
 
 
@@ -51,17 +53,21 @@ def descend(
     """Scouts descend beside the chains. A chain that ends hopelessly far behind the best of either
     takes the place of one that does not."""
     count, dim = position.shape
+    counters = noise.streams(seed, noise.Purpose.JITTER, ids)
+    if not (legs := min(_MOST_LEGS, most_passes // climbing.GRADIENTS_A_LEG)):
+        width = torch.ones_like(position[0])
+        moved = _jittered(density, position, width / 8, -torch.inf, counters)
+        return Arrived(moved, width, torch.zeros_like(ids, dtype=torch.bool), 1)
     scouted = ids[: min(_MOST_SCOUTS, math.ceil(count / _CHAINS_A_SCOUT))]
     extra, scale = scouts(target, density, tuning, scouted, seed)
     scale = torch.cat([torch.ones_like(position), scale])
     climb = climbing.begin(density, torch.cat([position, extra]), scale)
-    legs = min(_MOST_LEGS, most_passes // climbing.GRADIENTS_A_LEG)
     kept, gradients = _to_the_typical_set(density, climb, legs)
     gradients += len(scale) * climbing.GRADIENTS_TO_BEGIN + len(extra) * GRADIENTS_A_SCOUT
 
     # Climbing finds the spikes that rounding makes.
     score = kept.log_mass - TOLERABLE * roughness(density, kept.position)
-    floor = max(ranks.each(float(score.max()))) - TOLERABLE * (dim + 3)
+    floor = max(ranks.each(float(score.max()))) - _hopeless(dim)
     leads = score >= floor
     donors = ranks.rows(torch.stack(kept[:2], 1)[leads][-_MOST_DONORS:]).to(position.device)
     lags = ~leads[:count]
@@ -70,8 +76,16 @@ def descend(
         torch.where(lags[:, None], new, old[:count])
         for new, old in zip(chosen.unbind(1), kept, strict=False)
     )
-    position = jittered(density, position, width, noise.streams(seed, noise.Purpose.JITTER, ids))
-    return Arrived(position, donors[:, 1].median(0).values, math.ceil(gradients / count) + 5)
+    # In a basin, the slope over one width is about 1 in the typical set, and less within it.
+    at_rest = (density(kept.position[:count])[1] * kept.width[:count]).square().mean(-1) < 1 / 2
+    position = _jittered(density, position, width, density(position)[0] - TOLERABLE - dim, counters)
+    gradients = math.ceil(gradients / count) + 6
+    return Arrived(position, donors[:, 1].median(0).values, lags & at_rest, gradients)
+
+
+def _hopeless(dim: int) -> float:
+    """Nats of local mass, well beyond what the chains of one basin differ by when they stop."""
+    return 50 + 1.5 * dim
 
 
 def _to_the_typical_set(density: Density, climb: climbing.Climb, legs: int) -> tuple[_Kept, int]:
@@ -79,9 +93,9 @@ def _to_the_typical_set(density: Density, climb: climbing.Climb, legs: int) -> t
     kept = _Kept(climb.position, climb.width, climb.log_mass)
     count, dim = climb.position.shape
     rows, best = torch.arange(count, device=kept.position.device), kept.log_mass
-    idle, gradients = torch.zeros_like(rows), 0
-    for _ in range(legs):
-        climb = climbing.leg(density, climb)
+    idle, pace, gradients = torch.zeros_like(rows), torch.zeros_like(best), 0
+    for done in range(legs):
+        before, climb = climb.log_prob, climbing.leg(density, climb)
         gradients += len(rows) * climbing.GRADIENTS_A_LEG
         now = _Kept(climb.position, climb.width, climb.log_mass)
         gained = (now.log_mass > kept.log_mass[rows] + dim + 2).nonzero()[:, 0]
@@ -94,22 +108,31 @@ def _to_the_typical_set(density: Density, climb: climbing.Climb, legs: int) -> t
         # Below this rate, the chains' own dynamics would do as well.
         progressed = now.log_mass > best + 1 + dim / 8
         best, idle = torch.where(progressed, now.log_mass, best), (idle + 1) * ~progressed
-        going = (idle < _PATIENCE).nonzero()[:, 0]
+        # One that would not catch up at its present pace is given up.
+        behind = kept.log_mass.max() - _hopeless(dim) - now.log_mass
+        pace = torch.maximum(climb.log_prob - before, pace / 2)
+        going = ((idle < _PATIENCE) & ~(behind > pace * max(_HORIZON - done, _PATIENCE))).nonzero()[
+            :, 0
+        ]
         # The last few are far behind, and would be restarted in any case.
         if len(going) <= count // 8 and not (best[going] >= kept.log_mass.max()).any():
             break
         if len(going) < len(rows):
-            climb, rows, best, idle = climb.take(going), rows[going], best[going], idle[going]
+            climb, rows, best, idle, pace = (
+                climb.take(going),
+                *(p[going] for p in (rows, best, idle, pace)),
+            )
     return kept, gradients
 
 
-def jittered(density: Density, position: Tensor, width: Tensor, counters: Tensor) -> Tensor:
+def _jittered(
+    density: Density, position: Tensor, width: Tensor, floor: Tensor | float, counters: Tensor
+) -> Tensor:
     """Tuning needs the spread of the chains, which may have had one start or met at one mode."""
     dim = position.shape[1]
     shift = width * noise.normals(counters, noise.salts(dim, position.device), dim) / 2
-    floor = density(position)[0] - TOLERABLE - dim
     for _ in range(8):
-        fails = ~(density(position + shift)[0] >= floor)[:, None]
+        fails = ~(density(position + shift)[0] > floor)[:, None]
         if not fails.any():
             break
         shift = torch.where(fails, shift / 8, shift)

@@ -28,7 +28,7 @@ _MEASURED_LEADERS = 8
 
 
 def laggards(
-    density: Density, chains: Chains, metric: Metric, window: Window, ranks: Ranks
+    density: Density, chains: Chains, metric: Metric, window: Window, mixes: bool, ranks: Ranks
 ) -> Tensor | None:
     """Which of this rank's chains lag. None if no chain of any rank does."""
     assert window.log_prob is not None and window.squared_force is not None
@@ -38,9 +38,11 @@ def laggards(
     log_mass = window.log_prob / window.rounds - window.squared_force.clamp(1e-30).log().sum(-1) / 2
     log_mass = log_mass.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
     panel = ranks.rows(log_mass[:size])
-    span = _NATS_PER_ROOT_DIM * math.sqrt(dim)
-    if window.judged:  # Where the chains mix well, their means lie close.
-        span = min(span, _SPREADS * float(center_and_spread(panel[:, None])[1].nan_to_num(span)))
+    # Where the chains mix, their means lie close. Where they do not, the widths, which ignore
+    # correlations, can be off by a part of a nat for each coordinate.
+    usual = _NATS_PER_ROOT_DIM * math.sqrt(dim)
+    span = _SPREADS * float(center_and_spread(panel[:, None])[1].nan_to_num(usual))
+    span = min(span, usual) if mixes else min(max(span, usual), usual + dim / 2)
     margin = _NEGLIGIBLE + span
     if not ranks.sum((log_mass < _top(panel) - margin).sum()):
         return None
@@ -53,7 +55,7 @@ def laggards(
     leaders = (log_mass >= floor).nonzero()[:_MEASURED_LEADERS, 0]
     # The gradient misleads where a chain is too hot or too cold. The curvature does not.
     rows = torch.cat([suspects, leaders])
-    measured = climbing.begin(density, position[rows], metric.scale).log_mass - rough[rows]
+    measured = climbing.begin(density, position[rows], metric.scale).basin_mass - rough[rows]
     standard = float(ranks.rows(measured[len(suspects) :]).median())
     confirmed = suspects[measured[: len(suspects)] < standard - margin / 2]
     lags = torch.zeros_like(log_mass, dtype=torch.bool).index_fill(0, confirmed, True)

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._base import trees
 from .._base.alerts import warn
 from .._base.ranks import Ranks
+from .._base.statistics import stirs
 from .._engine.engine import Engine
 from .._fitting.gaussians import Gaussian
 from .._fitting.panel import Panel
@@ -127,7 +128,8 @@ class Repairs:
     def _restart(self, repair: Repair, window: Window) -> Repair:
         state = repair.state
         density = self._engine.density_under(state.tuning)
-        lags = laggards(density, state.chains, state.tuning.metric, window, self._ranks)
+        mixes = window.judged and bool(stirs(repair.panel.log_prob[..., None]))
+        lags = laggards(density, state.chains, state.tuning.metric, window, mixes, self._ranks)
         if lags is None:
             return repair
         in_panel = lags[: panel_size(state.chains.position.shape[1], self._ranks)]

@@ -23,7 +23,7 @@ from .windows import WarmupState, Window
 
 TARGET_ACCEPTANCE = 0.82
 _FRICTION, _LEAST_DAMPING = 1.5, 0.02  # the first for each width travelled
-_CENTRING_ROWS, _CENTRING_ELEMENTS = (192, 1024), 2**16
+_CENTRING_ROWS, _CENTRING_ELEMENTS = (96, 512), 2**15
 _COSTLY_STAGES = 5  # the most where an iteration's cost can grow exponentially with K
 _SPARE_STAGES = 3
 

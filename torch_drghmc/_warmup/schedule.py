@@ -20,6 +20,7 @@ from torch import Tensor
 from .._base.alerts import LOG
 from .._base.ranks import Ranks
 from .._base.statistics import separated, stirs
+from .._engine import cost
 from .._engine.chains import Tuning, start_chains
 from .._engine.engine import Engine
 from .._fitting.panel import Panel
@@ -48,6 +49,7 @@ _LAST_REPEATED = len(OPENING_SPACINGS) + 4  # the number of a window
 _SUSPECT_SPACING = 8  # from here on, slowness may come from a flaw in the density
 _SPLIT_SPACING = 40  # groups that stay apart through a window this slow will not meet
 _UNMIXED_STEPS_PER_SAMPLE = 32
+_MOST_STRETCHED, _ROOMY_BUDGET = 4, 1000  # times an opening, and iterations for each such time
 
 
 class Length(NamedTuple):
@@ -87,13 +89,15 @@ class Warmup:
             settings.fixed_centring(position) if self.target.hierarchy else None,
         )
         density, passes, none = self.engine.density_under(tuning), 0, torch.zeros_like(ids)
+        restarted = none
         position = self.target.in_sampler_coordinates(position, tuning)
         # A few wild starts may overflow in any model, so those do not call for guards.
-        lacking = float(precision.lacks_gradient(density, position[:64]).float().mean())
+        tried = position[: 2 if density.rowwise else 64]
+        lacking = float(precision.lacks_gradient(density, tried).float().mean())
         if guarded := ranks.any(lacking > (0.25 if budget else 0)):
             density.guard_gradients()
         if budget:
-            position, width, passes = descend(
+            position, width, restarted, passes = descend(
                 self.target, density, tuning, position, ids, self.seed, budget // 2, ranks
             )
             if settings.fixed_metric(position) is None:
@@ -103,12 +107,12 @@ class Warmup:
         return WarmupState(
             chains=start_chains(density, position, tuning.metric, counters, ids),
             tuning=tuning,
-            window=Window(0, OPENING_SPACINGS[0]) if budget else None,
+            window=self._opening(0, position) if budget else None,
             rounds=0,
             iterations=min(max(ranks.each(passes)), budget // 2),
             budget=budget,
             gradients=none + passes + 1,
-            restarts=none,
+            restarts=none + restarted,
             origin=position,
             learning=bool(self.target.hierarchy) and settings.learns_centring(self.length.steps),
             guarded=guarded,
@@ -116,6 +120,14 @@ class Warmup:
 
     def _first_step_size(self, dim: int) -> float:
         return self.settings.step_size or 0.5 * dim**-0.25
+
+    def _opening(self, number: int, position: Tensor) -> Window:
+        """Or the first judged one. Where reviews are dear beside iterations, windows are longer."""
+        chains, diagonal = sum(self.ranks.each(len(position))), Metric(position[0])
+        seconds = OPENING_ROUNDS * chains * cost.chain_seconds(self.engine.density, diagonal)
+        times = int(cost.review_seconds(position.shape[1]) / seconds / 2)
+        times = max(1, min(times, _MOST_STRETCHED, self._budget() // _ROOMY_BUDGET))
+        return Window(number, times * (*OPENING_SPACINGS, 1)[number])
 
     def _budget(self) -> int:
         steps, rowwise = self.length.steps, self.engine.density.rowwise
@@ -183,7 +195,7 @@ class Warmup:
         if window.judged:
             return self._judge(repair._replace(state=state), window, found)
         # 2. The opening
-        following = Window(window.number + 1, (*OPENING_SPACINGS, 1)[window.number + 1])
+        following = self._opening(window.number + 1, state.origin)
         self._log(state, window, repair.what or "opening")
         return self._continue(state, following, found)
 
@@ -335,7 +347,7 @@ class Warmup:
         self._log(state, window, f"{repair.what}, so the opening begins again")
         step_size, damping = self._first_step_size(state.origin.shape[1]), self.settings.damping
         tuning = state.tuning._replace(step_size=step_size, damping=damping or 0.5)
-        following = Window(FIRST_REPAIRED + 1, OPENING_SPACINGS[FIRST_REPAIRED + 1])
+        following = self._opening(FIRST_REPAIRED + 1, state.origin)
         return self._continue(state._replace(tuning=tuning, memory=0), following, None)
 
     # 4. The end, and closing windows
@@ -389,7 +401,10 @@ def _is_last(state: WarmupState, window: Window) -> bool:
 
 def _next_judged(state: WarmupState, window: Window, mixing: Mixing, spoiled: bool) -> Window:
     growth = _FAST_GROWTH if mixing.lag > LAST_CHANCE_LAG else _GROWTH
-    if (spoiled or mixing.lag <= SETTLED_LAG / 2) and window.number < _LAST_REPEATED:
+    if (
+        mixing.lag <= (LAST_CHANCE_LAG if spoiled else SETTLED_LAG / 2)
+        and window.number < _LAST_REPEATED
+    ):
         growth = 1  # The window's length was not at fault.
     spacing = math.ceil(window.spacing * growth)
     # A window that would leave too little for another takes all that is left.

@@ -17,11 +17,11 @@ from torch_drghmc import Result
 from torch_drghmc._base import archive
 from torch_drghmc._engine.engine import Engine
 
-from . import resumable
-from .helpers import assert_mean, assert_normal, exact_eight_schools, fit, normal_mean
-from .resumable import log_prob, run
+from .. import resumable
+from ..helpers import assert_mean, assert_normal, exact_eight_schools, fit, normal_mean
+from ..resumable import log_prob, run
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 NEVER = ("none", -1)
 
 
@@ -130,7 +130,7 @@ def test_refusals_leave_the_checkpoint_untouched(copy, keywords, damage, message
 
 def test_later_format_is_refused(copy, monkeypatch):
     monkeypatch.setattr(archive, "VERSION", 0)
-    with pytest.raises(ValueError, match="format version 2.*Upgrade"):
+    with pytest.raises(ValueError, match="format version 3.*Upgrade"):
         run(copy)
 
 

@@ -10,25 +10,24 @@ from pyro import poutine
 
 from examples.eight_schools import model as eight_schools
 from torch_drghmc import DRGHMC, ConvergenceWarning, Result, diagnostics
-from torch_drghmc._base.ranks import Ranks
 from torch_drghmc._health import necks
-from torch_drghmc._health.monitor import Moments
-from torch_drghmc._health.problems import lone_chain
 from torch_drghmc._kernel.centring import Centring
 from torch_drghmc._pyro.posterior import Posterior, isolated
 
-from .helpers import (
+from ..helpers import (
     EIGHT_SCHOOLS,
+    assert_case,
     assert_mean,
     assert_normal,
     both_back_ends,
     draws_of,
     exact_eight_schools,
     fit,
+    lone_chain,
     normal,
     quiet_sample,
 )
-from .test_drivers import stock
+from ..pyro.test_drivers import stock
 
 
 def per_1000(result):
@@ -146,7 +145,8 @@ def checked_under_a_random_centring(back_end, model, *args):
         posterior = Posterior(DRGHMC(model, compile=back_end == "native"), args, {}, None, {}, 0)
         hierarchy, points = posterior.hierarchy, posterior.starts(torch.arange(6)) / 2
         moved = (hierarchy.movable & (torch.rand(points.shape[1]) < 0.7)).float()
-        centring = Centring(moved, moved * torch.rand_like(moved), moved * torch.randn_like(moved))
+        precision, anchor, follows = moved * torch.rand(3, len(moved))
+        centring = Centring(moved, precision, 4 * anchor - 2 * moved, follows.round())
         z = hierarchy.moved(points, None, centring)
         located = hierarchy.locate(z, centring)
         log_prob = posterior.density.given(*centring)(z)[0]
@@ -252,15 +252,15 @@ def test_a_plain_regression_restarts_no_chain(seed, caplog):
     assert not caplog.text and not mcmc.result.num_restarts.any()
 
 
-def test_rounding_is_the_only_cause_given_for_huge_counts():
+def test_huge_counts_are_sampled_in_float64():
     counts = torch.poisson(torch.full((20,), 1e6))
 
     def model():
         rate = pyro.sample("rate", dist.LogNormal(10.0, 5.0))
         pyro.sample("counts", dist.Poisson(rate).expand([20]).to_event(1), obs=counts)
 
-    with pytest.warns(ConvergenceWarning, match="Rounding"):
-        assert len(fit(model, num_chains=64, num_samples=100).result.warnings) == 1
+    draws = fit(model, num_chains=64, num_samples=100).result.draws
+    assert_normal(draws, counts.double().mean(), (1e6 / 20) ** 0.5)
 
 
 def direction(angles):
@@ -285,9 +285,9 @@ def test_an_angle_that_wanders_is_named_with_its_period():
 def test_a_chain_that_stays_in_a_tail_is_named_and_a_heavy_tail_is_not():
     draws = (0.5 * torch.randn(1024, 40, 3)).exp()
     draws[:, :, 2] = dist.Cauchy(0.0, 1.0).sample((1024, 40))
-    assert not lone_chain(Moments.of(draws), Ranks(), str)
+    assert not lone_chain(draws)
     draws[5, :, 1] += 12
-    assert "tail of 1," in lone_chain(Moments.of(draws), Ranks(), str)[0]
+    assert "tail of 1," in lone_chain(draws)
 
 
 def random_walk(y):
@@ -303,3 +303,35 @@ def random_walk(y):
 def test_like_sites_of_a_loop_are_centred_together(back_end):
     posterior, _, _ = checked_under_a_random_centring(back_end, random_walk, torch.randn(12))
     assert posterior.hierarchy.movable.sum() == 36
+
+
+def test_crossed_factors_that_each_have_a_mean():
+    rows, columns = torch.arange(40) % 5, torch.arange(40) // 5
+    y = 0.05 * torch.randn(5)[rows] + 0.4 * torch.randn(8)[columns] + 0.2 * torch.randn(40)
+
+    def model():
+        total = 0
+        for name, index in (("a", rows), ("b", columns)):
+            mean = pyro.sample(f"mu_{name}", dist.Normal(0.0, 10.0))
+            effects = dist.Normal(mean, pyro.sample(f"sigma_{name}", dist.HalfNormal(1.0)))
+            total = (
+                total + pyro.sample(name, effects.expand([int(index.max()) + 1]).to_event(1))[index]
+            )
+        pyro.sample("y", dist.Normal(total, 0.2).to_event(1), obs=y)
+
+    result = fit(model).result
+    assert result.tuning["reparameterize"].follows.any() and per_1000(result) > 30
+    # The data say nothing of this difference.
+    assert_normal(result.samples["mu_a"] - result.samples["mu_b"], 0.0, 200**0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["slopes", "summed_walk"])
+def test_correlated_slopes_and_sums_of_steps(name):
+    assert assert_case(name, num_chains=32, num_samples=100).result.route == "native"
+
+
+def test_a_tuning_that_format_2_pickled_still_serves():
+    tuning = fit(eight_schools, *EIGHT_SCHOOLS).result.tuning
+    tuning["reparameterize"] = Centring(*tuning["reparameterize"][:3])  # as pickle rebuilds it
+    assert_eight_schools(draws_of(fit(eight_schools, *EIGHT_SCHOOLS, kernel=tuning)))

@@ -3,7 +3,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 
-from .helpers import draws_of, fit, normal, normal_mean, quiet_sample
+from ..helpers import draws_of, fit, normal, normal_mean, quiet_sample
 
 arviz = pytest.importorskip("arviz")
 Y = torch.tensor([0.3, 1.2, -0.4])

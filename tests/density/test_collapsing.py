@@ -7,7 +7,7 @@ import torch
 
 from torch_drghmc._density.density import from_one_chain
 
-from .helpers import BACK_ENDS, assert_mean, both_back_ends, draws_of, fit
+from ..helpers import BACK_ENDS, assert_mean, both_back_ends, draws_of, fit
 
 ROWS = 3000
 RANDOM = torch.Generator().manual_seed(0)

@@ -12,7 +12,7 @@ from torch.distributions import biject_to, transforms
 from torch_drghmc import DRGHMC
 from torch_drghmc._pyro.posterior import Posterior, isolated
 
-from .helpers import both_back_ends
+from ..helpers import both_back_ends
 
 # Each takes a real and a positive scalar, both of which depend on earlier sites.
 PRIORS = [

@@ -14,8 +14,8 @@ from examples.eight_schools import model as eight_schools
 from torch_drghmc import DRGHMC, MCMC, ConvergenceWarning, diagnostics, sample
 from torch_drghmc._run import driver, progress
 
-from .helpers import EIGHT_SCHOOLS, assert_normal, fit, normal, normal_mean, quiet_sample
-from .test_pyro_models import Y
+from ..helpers import EIGHT_SCHOOLS, assert_normal, fit, normal, normal_mean, quiet_sample
+from ..pyro.test_pyro_models import Y
 
 
 def one_line(model=eight_schools, data=EIGHT_SCHOOLS, **keywords):
@@ -93,7 +93,9 @@ def test_separate_modes_end_the_run_with_their_own_cause():
         pyro.factor("wells", -((x**2 - 25) ** 2) / 2)
 
     with pytest.warns(ConvergenceWarning, match="separate groups"):
-        result = one_line(model, ()).result
+        mcmc = MCMC(DRGHMC(model, modes="ignore"), seed=0, disable_progbar=True)
+        mcmc.run()
+    result = mcmc.result
     assert len(result.warnings) == 1 and result.num_samples < 500
 
 
@@ -155,8 +157,8 @@ def test_a_terminal_gets_one_bar(monkeypatch):
 
 
 def test_a_large_target_is_reached_by_the_exact_figures(monkeypatch):
-    whole, standing = [], driver.standing
-    monkeypatch.setattr(driver, "standing", lambda *a: whole.append(None) or standing(*a))
+    whole, measure = [], driver.measure
+    monkeypatch.setattr(driver, "measure", lambda *a: whole.append(None) or measure(*a))
     result = quiet_sample(normal, torch.randn(256, 3), None, target_ess=100_000)
     found = result.diagnostics()["x"]
     assert 100_000 <= torch.fmin(found["ess_bulk"], found["ess_tail"]).min() < 140_000

@@ -10,7 +10,7 @@ from torch_drghmc._kernel import noise, rules, tick
 from torch_drghmc._kernel.metric import Metric
 from torch_drghmc._settings import Settings
 
-from .helpers import BACK_ENDS, both_back_ends, funnel, funnel_draws, normal, quiet_sample
+from ..helpers import BACK_ENDS, both_back_ends, funnel, funnel_draws, normal, quiet_sample
 from .recursive import RecursiveChain
 
 

@@ -22,7 +22,7 @@ from torch_drghmc import DRGHMC, ConvergenceWarning
 from torch_drghmc._density import factoring
 from torch_drghmc._density.density import from_one_chain
 
-from .helpers import (
+from ..helpers import (
     BACK_ENDS,
     assert_mean,
     assert_normal,
@@ -118,7 +118,7 @@ def test_a_simplification_that_overflows_far_from_the_start_is_dropped(monkeypat
     monkeypatch.setattr(factoring._Held, "scaled", overflowing)
     density = from_one_chain(log_prob, torch.randn(5, 6), BACK_ENDS["native"])
     far = torch.tensor([[-12.0, 0, 0, 0, 0, 1e-6]])
-    assert density(far)[1].isnan().any() and not density.batched.recheck(far)
+    assert density.raw(far)[1].isnan().any() and not density.batched.recheck(far)
     torch.testing.assert_close(density(far)[0][0], log_prob(far[0]))
 
 

@@ -18,7 +18,7 @@ from torch.distributions import transforms
 
 from torch_drghmc import DRGHMC, MCMC
 
-from .helpers import (
+from ..helpers import (
     assert_mean,
     assert_normal,
     assert_normal_mean_posterior,
@@ -120,7 +120,7 @@ mcmc = stock(normal_mean, Y, num_chains=2, num_samples=200, mp_context="fork")
 assert_normal_mean_posterior(draws_of(mcmc)["mu"], Y)
 """
     subprocess.run(
-        [sys.executable, "-c", code], check=True, cwd=Path(__file__).parents[1], timeout=200
+        [sys.executable, "-c", code], check=True, cwd=Path(__file__).parents[2], timeout=200
     )
 
 

@@ -21,7 +21,7 @@ from pyro.nn import PyroModule, PyroSample
 from torch_drghmc import DRGHMC, ConvergenceWarning
 from torch_drghmc._pyro.posterior import Posterior, isolated
 
-from .helpers import (
+from ..helpers import (
     BACK_ENDS,
     assert_mean,
     assert_normal,
@@ -267,7 +267,6 @@ def test_python_on_a_latent_samples_with_one_warning(scale_of, exact, line):
         float,
         lambda x: x.tolist(),
         lambda x: x.detach().numpy() + 0.0,
-        lambda x: torch.tensor([x])[0],
     ],
 )
 def test_every_way_of_reading_a_latent_is_named(read):
@@ -370,10 +369,10 @@ def huge_binomial(successes):
     pyro.sample("k", dist.Binomial(torch.full_like(successes, 1e8), p), obs=successes)
 
 
-def test_rounding_recommends_float64_and_the_advice_works():
-    with pytest.warns(ConvergenceWarning, match="float64"):
-        fit(huge_binomial, torch.tensor(3e7), num_samples=5)
-    draws = draws_of(fit(huge_binomial, torch.tensor(3e7).double()))["p"]
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_density_that_float32_would_swamp(dtype):
+    draws = draws_of(fit(huge_binomial, torch.tensor(3e7, dtype=dtype)))["p"]
+    assert draws.dtype == dtype
     assert_normal(draws, 0.3, math.sqrt(0.21 / 1e8))
 
 

@@ -4,7 +4,7 @@ import torch
 
 from torch_drghmc import ConvergenceWarning, Result, sample
 
-from .helpers import assert_mean, assert_normal, normal, quiet_sample
+from ..helpers import assert_mean, assert_normal, normal, quiet_sample
 
 QUICK = {"warmup_steps": 0, "step_size": 0.9, "steps_per_sample": 3, "damping": 0.7}
 

@@ -8,7 +8,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 
-from .helpers import BACK_ENDS, both_back_ends
+from ..helpers import BACK_ENDS, both_back_ends
 from .test_pyro_models import assert_density_is_pyros
 
 ONE, HALF, TWO = torch.tensor(1.0), torch.tensor(0.5), torch.tensor(2.5)

@@ -13,7 +13,7 @@ import torch
 from examples.eight_schools import model as eight_schools
 from torch_drghmc._native import library
 
-from .helpers import (
+from ..helpers import (
     EIGHT_SCHOOLS,
     assert_mean,
     assert_normal,
@@ -47,7 +47,7 @@ def test_eight_schools_on_defaults_and_native_against_torch():
 
 def test_example_prints_its_summary_and_nothing_stray():
     command = [sys.executable, "-m", "examples.eight_schools"]
-    done = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[1])
+    done = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[2])
     assert "theta[7]" in done.stdout and "native" in done.stdout, done.stderr
     assert "Warning" not in done.stdout + done.stderr and "CUDA" not in done.stderr
 

@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 import torch
 
-from torch_drghmc._base.ranks import Ranks
-from torch_drghmc._health.monitor import Moments
-from torch_drghmc._health.problems import lone_chain
 from torch_drghmc.diagnostics import ess, mcse, nested_rhat, rhat
+
+from ..helpers import lone_chain
 
 
 def autoregressive(chains, draws, rho, columns=3):
@@ -96,5 +95,5 @@ def test_ranks_depend_on_neither_the_type_nor_the_threads():
 def test_a_stay_in_a_tail_is_warned_of_and_a_visit_is_not(stay, value, warns):
     x = torch.randn(256, 100, 3)
     x[5, :stay, 1] += value
-    found = lone_chain(Moments.of(x), Ranks(), lambda index: f"x[{index}]")
-    assert ["x[1]" in problem for problem in found] == [True] * warns
+    found = lone_chain(x)
+    assert "tail of 1," in found if warns else found is None

@@ -4,13 +4,10 @@ import pytest
 import torch
 
 from torch_drghmc import ConvergenceWarning, diagnostics
-from torch_drghmc._density.density import from_batched
 from torch_drghmc._fitting.inverse_mass import Sample, choose_metric
 from torch_drghmc._kernel.metric import Metric
-from torch_drghmc._start.descent import descend
 
-from .helpers import (
-    BACK_ENDS,
+from ..helpers import (
     assert_mean,
     assert_normal,
     funnel,
@@ -104,9 +101,11 @@ def test_metric_is_exact_for_a_gaussian_before_equilibrium():
 
 
 def test_descent_stays_out_of_the_funnels_neck():
-    start = uniform(256, 10)
-    position, _ = descend(from_batched(funnel, start[:5], BACK_ENDS["native"]), start, 600)
-    assert position[:, 0].min() > -5
+    with pytest.warns(ConvergenceWarning):
+        options = {"warmup_steps": 20, "step_size": 1e-6, "steps_per_sample": 1}
+        result = quiet_sample(funnel, uniform(256, 10), 1, **options)
+    # The posterior itself has 4.8% below -5, and one draw in 256 below -8.
+    assert (result.draws[..., 0] < -5).float().mean() < 0.02 and result.draws[..., 0].min() > -8
 
 
 def two_modes(x, gap=0.0, width=1.0):
@@ -138,7 +137,9 @@ def test_a_lone_chain_does_not_stay_in_a_shallow_mode():
 def test_a_wide_low_mode_is_not_erased(dim, width):
     init = both_sides(dim)
     with pytest.warns(ConvergenceWarning):
-        result = quiet_sample(lambda x: two_modes(x, width=width), init, 4, warmup_steps=15)
+        result = quiet_sample(
+            lambda x: two_modes(x, width=width), init, 4, warmup_steps=15, modes="ignore"
+        )
     assert not result.num_restarts.any()
 
 
@@ -146,7 +147,7 @@ def test_a_wide_low_mode_is_not_erased(dim, width):
     ("log_prob", "init", "keywords", "message"),
     [
         (lambda x: normal(x[:, :1]), lambda: uniform(64, 2), {}, r"x\[1\].*improper"),
-        (two_modes, lambda: both_sides(2), {}, "separate groups"),
+        (two_modes, lambda: both_sides(2), {"modes": "ignore"}, "separate groups"),
         (lambda x: normal(x - 1000), lambda: uniform(64, 5), {"warmup_steps": 2}, "did not settle"),
         (funnel, lambda: uniform(64, 10), {"warmup_steps": 20}, "did not settle"),
         (
