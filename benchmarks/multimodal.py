@@ -89,7 +89,7 @@ def make_references():
         model, predict = UNIDENTIFIED[name]()
         known = inspect.getclosurevars(predict).nonlocals | inspect.getclosurevars(model).nonlocals
         data = {key: value.tolist() for key, value in known.items() if torch.is_tensor(value)}
-        fit = stanli.Model(stan_code=code, data=data).sample(samples=4000, delta=0.9, refresh=0)
+        fit = stanli.Model(stan_code=code, data=data).sample(chains=2, samples=2000, refresh=0)
         draws = predict({n: torch.tensor(np.asarray(fit.draws(n))).float() for n in fit.variables})
         every = draws.shape[-1] // 30
         figures = {"mean": draws.mean((0, 1)), "mcse": diagnostics.mcse(draws)}

@@ -37,11 +37,14 @@ class Batched:
         back_ends: BackEnds,
         shared: Outputs = (),
         on_failure: RowFunction | None = None,
+        simplifies: bool = False,
     ) -> None:
         """Records at the first of ``points`` (n, dim), and checks at all. ``on_failure`` gives the
-        results for a row at which the function's numbers or assertions fail."""
+        results for a row at which the function's numbers or assertions fail. ``simplifies`` is for
+        a function that will be called often enough to repay it."""
         self._function, self._back_ends, self._on_failure = function, back_ends, on_failure
         self._points, self._shared, self.dtype = points, shared, points.dtype
+        self._simplifies = simplifies
         self.record()
 
     def record(self) -> None:
@@ -53,8 +56,10 @@ class Batched:
         try:
             inputs = [part.detach().clone() for part in (self._points[0], *self._shared)]
             with collector_paused():
-                self._candidates = self._built(_simplest_first(self._recorded(inputs), inputs))
-                self._choose(self._points, self._shared, -math.inf)
+                program, truth = self._recorded(inputs)
+                stages = _simplest_first(program, inputs) if self._simplifies else [program]
+                self._candidates = self._built(stages)
+                self._choose(self._points, self._shared, -math.inf, {0: truth})
         except Untraceable as obstacle:
             self.obstacle = str(obstacle)
 
@@ -90,7 +95,7 @@ class Batched:
             return True
         self.refusal = "its results differed from the model's"
         try:
-            self._choose(points, rest, floor)
+            self._choose(points, rest, floor, {})
         except Untraceable as obstacle:
             self.obstacle = str(obstacle)
         return False
@@ -105,9 +110,17 @@ class Batched:
             and any(truth[0].isfinite().all() for truth in truths.values())
         )
 
-    def _recorded(self, inputs: Outputs) -> Program:
+    def _recorded(self, inputs: Outputs) -> tuple[Program, Outputs]:
+        """Also the outputs of that run."""
+        found: list[Tensor] = []
+
+        def noting(*arguments: Tensor) -> Outputs:
+            found.extend(self._function(*arguments))
+            return found
+
         with _as_untraceable(), torch.enable_grad():
-            return record(self._function, [inputs[0].clone().requires_grad_(), *inputs[1:]])
+            program = record(noting, [inputs[0].clone().requires_grad_(), *inputs[1:]])
+        return program, [part.detach() for part in found]
 
     def _built(self, programs: Iterable[Program]) -> Iterator[Runner]:
         for program in programs:
@@ -117,9 +130,10 @@ class Batched:
                 except Unsupported as refusal:
                     self.refusal = str(refusal)
 
-    def _choose(self, points: Tensor, shared: Outputs, floor: float) -> None:
+    def _choose(
+        self, points: Tensor, shared: Outputs, floor: float, truths: dict[int, Outputs]
+    ) -> None:
         failure = Untraceable("its recording gives other values than it does itself")
-        truths: dict[int, Outputs] = {}
         self._runners = {}
         for runner in self._candidates:
             try:
@@ -191,7 +205,7 @@ class Batched:
         inputs = [part.detach().to(self.dtype, copy=True) for part in (row, *shared)]
         truths: dict[int, Outputs] = {0: truth} if row.dtype == self.dtype else {}
         with suppress(Untraceable), _as_untraceable():
-            for path in self._built([self._recorded(inputs)]):
+            for path in self._built([self._recorded(inputs)[0]]):
                 if self._agrees(path, inputs[0][None], inputs[1:], -math.inf, truths):
                     is_wide = row.dtype != self.dtype
                     return next(self._built([widened(path.program)])) if is_wide else path

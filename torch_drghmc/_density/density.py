@@ -33,8 +33,8 @@ class Density:
     ) -> None:
         """``one`` takes a row and ``shared``, and is checked at ``points`` (n, dim). ``whole``
         takes all the rows at once, and serves where there is no recording."""
-        self.batched = Batched(one, points, back_ends, shared, _failure)
-        self._one, self._whole, self._dim = one, whole, points.shape[1]
+        self.batched = Batched(one, points, back_ends, shared, _failure, simplifies=True)
+        self._one, self._whole, self.dim = one, whole, points.shape[1]
         self.shared, self._dtype = tuple(shared), points.dtype
 
     def given(self, *shared: Tensor, dtype: torch.dtype | None = None) -> Density:
@@ -66,7 +66,7 @@ class Density:
 
     @property
     def work(self) -> Work:
-        guess = Work(300, 100 * self._dim, 0, max(self._dim, 1024))
+        guess = Work(300, 100 * self.dim, 0, max(self.dim, 1024))
         return self.runner.program.work if self.runner else guess
 
     def __call__(self, position: Tensor) -> tuple[Tensor, Tensor]:

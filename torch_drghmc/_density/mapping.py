@@ -24,6 +24,8 @@ _BLOCK_ELEMENTS_THREAD = 2**17
 _BLOCK_ELEMENTS_DEVICE = 2**27
 # Smaller blocks would read a large data set too often; this many may take up to 2²⁴ elements.
 _FEWEST_IN_BLOCK = 64
+# Beyond this, a chain's own matrices fill the cache, and a batch of them only adds copies.
+_ALONE_PRODUCTS = 10**6
 
 
 class Unsupported(Exception):
@@ -55,15 +57,20 @@ class TorchRunner:
 
     def __init__(self, program: Program) -> None:
         self.program = program
+        self._factorizes = any("linalg" in node.name for node in program.nodes)
 
     def __call__(self, rows: Tensor, *shared: Tensor) -> Sequence[Tensor]:
-        size = block_size(self.program.work.widest, rows.device)
+        work = self.program.work
+        is_large = rows.is_cpu and work.products > _ALONE_PRODUCTS
+        size = 1 if is_large and self._factorizes else block_size(work.widest, rows.device)
         with _without_fallback_warning(), threads.all_threads():
             return joined([self._block(block, shared) for block in rows.split(size)])
 
     def _block(self, rows: Tensor, shared: Sequence[Tensor]) -> Sequence[Tensor]:
         apply = _within_bounds if self.program.fragile else _apply
         try:
+            if len(rows) == 1:
+                return [part[None] for part in self.program.run(rows[0], *shared, apply=apply)]
             return torch.vmap(lambda row: self.program.run(row, *shared, apply=apply))(rows)
         except (RuntimeError, IndexError) as error:
             if not self.program.fragile or isinstance(error, torch.cuda.OutOfMemoryError):

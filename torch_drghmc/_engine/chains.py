@@ -53,9 +53,9 @@ def scatter(counters: Tensor, like: Tensor) -> Tensor:
     return (2 * noise.uniforms(counters, steps) - 1).to(like.dtype)
 
 
-def probe_points(starts: Tensor, count: int = 5) -> Tensor:
+def probe_points(starts: Tensor, count: int = 3) -> Tensor:
     """A few distinct points at and around the starts, at which to check a trace."""
     rows = starts[torch.arange(count, device=starts.device) % len(starts)]
     ids = torch.arange(count, device=starts.device)
     shift = scatter(noise.streams(0, noise.Purpose.PROBE, ids), rows)
-    return rows + shift * (ids >= min(len(starts), count - 2))[:, None] * 0.5
+    return rows + shift * (ids >= min(len(starts), count - 1))[:, None] * 0.5

@@ -11,6 +11,8 @@ from .._density.density import Density
 from .._kernel.metric import Metric
 
 USUAL_PACE = 1.3  # ticks an iteration
+CALL_SECONDS = 1e-3  # that a stretch takes in Python
+LOWERING_SECONDS = 0.03  # of a tick
 _KERNEL_OPERATIONS = 250
 _OPERATION_SECONDS = 5e-6  # of torch's, however small its tensors
 _MODEL_RUN_SECONDS = 2e-3
@@ -26,6 +28,14 @@ def chain_seconds(density: Density, metric: Metric) -> float:
     if metric.directions is not None:
         products += 4 * metric.directions.numel()
     return 1e-7 + 5e-10 * work.operations + 2e-10 * work.elements + 1e-8 * dim + 7e-11 * products
+
+
+def gradient_seconds(density: Density, device: torch.device) -> float:
+    """What one more chain adds to a tick, by whichever route the density takes."""
+    if density.rowwise:
+        return _MODEL_RUN_SECONDS
+    seconds = chain_seconds(density, Metric(torch.empty(density.dim, device="meta")))
+    return seconds if device.type == "cpu" else seconds * _TORCH_SLOWDOWN / _DEVICE_SPEEDUP
 
 
 def tick_seconds(density: Density, metric: Metric, chains: int, device: torch.device) -> float:

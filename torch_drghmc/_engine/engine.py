@@ -30,7 +30,7 @@ from .torch_back_end import TorchBackEnd
 
 # K is a number in the tick up to these, so that changing it needs no new tick.
 SLICE_STAGES, _PAPER_STAGES = 8, 3
-_SMALL_DIM = 32
+_SMALL_DIM, _RANK_STEP = 32, 8
 
 
 class Stretch(NamedTuple):
@@ -98,7 +98,9 @@ class Engine:
         compilation. ``report`` hears what fraction of the work is done.
         """
         goal, density = spacing * max(draws, 1), self.density_under(tuning)
-        tuning = tuning._replace(metric=self._in_a_shared_form(tuning.metric))
+        tuning = tuning._replace(
+            metric=self._in_a_shared_form(tuning.metric, len(counters) * expected)
+        )
         carry = self._carry(chains, tuning, counters, spacing, draws)
         constants = self._constants(tuning, spacing, goal)
         room = self._room(chains.position, draws) if draws else None
@@ -127,20 +129,23 @@ class Engine:
             statistics,
         )
 
-    def _in_a_shared_form(self, metric: Metric) -> Metric:
-        """Where a dense metric costs next to nothing, its tick serves a diagonal one too, and only
-        one has to be made."""
-        dim, may_change = len(metric.scale), isinstance(self.settings.metric, str)
-        if (
-            metric.kind != "diagonal"
-            or not may_change
-            or dim > _SMALL_DIM
-            or not runs_natively(self.density)
-        ):
+    def _in_a_shared_form(self, metric: Metric, iterations: int) -> Metric:
+        """The same metric in a more general form, whose tick serves the later tunings too, as long
+        as that wastes less over these ``iterations`` than lowering another tick would."""
+        if not (isinstance(self.settings.metric, str) and runs_natively(self.density)):
             return metric
-        dense = metric._replace(dense=torch.diag(torch.ones_like(metric.scale)))
-        seconds = [cost.chain_seconds(self.density, form) for form in (dense, metric)]
-        return dense if seconds[0] < 1.03 * seconds[1] else metric
+        dim, general = len(metric.scale), metric
+        if metric.kind == "diagonal" and dim <= _SMALL_DIM:
+            general = metric._replace(dense=torch.diag(torch.ones_like(metric.scale)))
+        elif metric.directions is not None and metric.stretch is not None:
+            spare = -len(metric.stretch) % _RANK_STEP
+            general = metric._replace(
+                directions=torch.nn.functional.pad(metric.directions, (0, 0, 0, spare)),
+                stretch=torch.nn.functional.pad(metric.stretch, (0, spare), value=1),
+            )
+        more, less = (cost.chain_seconds(self.density, form) for form in (general, metric))
+        is_cheap = more < 1.03 * less or (more - less) * iterations < cost.LOWERING_SECONDS
+        return general if is_cheap else metric
 
     def _stages(self, tuning: Tuning) -> int:
         least = _PAPER_STAGES if self.settings.acceptance == "paper" else SLICE_STAGES

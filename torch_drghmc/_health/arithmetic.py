@@ -62,7 +62,7 @@ def nan_draws(run: Evidence) -> Finding | None:
 
 @final_check("recording differs", ALL_BUT_CAUSES)
 def unfaithful(run: Evidence) -> Finding | None:
-    density, points = run.density, torch.cat([run.recent[:1], extremes(run.recent)[:1]])
+    density, points = run.density, extremes(run.recent)[:1]
     if density.batched.confirms(points, *density.shared):
         if run.target.confirms_output(run.own_points[:1]):
             return None

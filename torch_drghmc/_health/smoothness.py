@@ -11,12 +11,13 @@ from torch import Tensor
 
 from .._density.density import Density
 from .._density.rounding import roughness
+from .._engine import cost
 from .._engine.chains import Chains
 from .._kernel.metric import Metric
 
 ROUGH = 0.5  # nats of rounding error at a single point
 _INTERVALS = 16
-_LINES, _LINES_ROWWISE = 31, 7
+_LINES, _DEAR_LINES, _DEAR_SECONDS = 15, 7, 1e-4
 _TELLING_RESIDUAL = 0.1  # nats along a line of half an sd
 _MOST_EXTREMES = 28  # coordinates
 
@@ -38,7 +39,8 @@ class Flaw(NamedTuple):
 def find_flaw(density: Density, chains: Chains, metric: Metric, length: float = 0.5) -> Flaw | None:
     """Integrate the gradient along short lines from the chains, and try each cause of a
     residual."""
-    start, momentum = (p[: _LINES_ROWWISE if density.rowwise else _LINES] for p in chains[:2])
+    is_dear = cost.gradient_seconds(density, chains.position.device) > _DEAR_SECONDS
+    start, momentum = (part[: _DEAR_LINES if is_dear else _LINES] for part in chains[:2])
     end = start + metric.velocity(momentum / momentum.norm(dim=-1, keepdim=True)) * length
     evaluate: Evaluate = density
     points, residual = _residuals(evaluate, start, end)

@@ -20,7 +20,7 @@ from .._density.flow import following
 from .._density.mapping import FAILURES
 from .._kernel.centring import Centring, Located
 from .._settings import check_names
-from . import observations
+from . import multivariate, observations, priors
 from .dependence import Dependence
 from .devices import Colocation, on_device
 from .observations import Observations, outside_support
@@ -147,6 +147,11 @@ class BoundModel:
             for name, transform in survey.transforms.items()
             if name not in dependence.supports or name in self.given_transforms
         }
+        self._joint_normals = [
+            name
+            for name, site in self.prototype.nodes.items()
+            if priors.family_of(priors.innermost(site.get("fn"))) == "MultivariateNormal"
+        ]
         self.after_a_read = dependence.after_a_read
         imputed = imputed_sites(self.prototype)
         hierarchical = {
@@ -216,6 +221,9 @@ class BoundModel:
                 self._check_enumeration(trace)
                 self._evaluator = TraceEinsumEvaluator(trace, True, self.plate_nesting)
             stand_ins, jacobians = placer.terms()
+            for name in self._joint_normals:
+                if name not in stand_ins and (closed := multivariate.stand_in(trace.nodes[name])):
+                    stand_ins[name] = closed
             for name, stand_in in stand_ins.items():
                 trace.nodes[name]["fn"] = stand_in
             total = self._evaluator.log_prob(trace) if self._evaluator else trace.log_prob_sum()

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import functools
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import pyro
 import torch
 from pyro import poutine
@@ -33,7 +35,7 @@ from .edges import rounded_edges
 from .invariants import Invariants
 from .model import BoundModel
 from .observations import observed_sites
-from .probing import check_deterministic, points_to_trace_at
+from .probing import points_to_trace_at
 from .strategies import Starts, flatten_params, prior_bulk
 
 
@@ -54,6 +56,7 @@ def isolated(seed: int | None = None) -> Iterator[None]:
                 torch.inference_mode(False),
                 torch.no_grad(),
                 threads.one_thread(),
+                _light_broadcasting(),
             ):
                 if seed is not None:
                     torch.default_generator.manual_seed(seed % 2**63)
@@ -62,6 +65,25 @@ def isolated(seed: int | None = None) -> Iterator[None]:
                 yield
         finally:
             torch.distributions.Distribution.set_default_validate_args(torch_validation)
+
+
+@contextmanager
+def _light_broadcasting() -> Iterator[None]:
+    """Torch's ``broadcast_shapes``, which many distributions call, takes a second to import
+    sympy."""
+    usual = torch.broadcast_shapes
+
+    def light(*shapes: Any) -> torch.Size:
+        try:
+            return torch.Size(np.broadcast_shapes(*shapes))
+        except (TypeError, ValueError):
+            return usual(*shapes)
+
+    torch.broadcast_shapes = usual if "sympy" in sys.modules else light
+    try:
+        yield
+    finally:
+        torch.broadcast_shapes = usual
 
 
 class NothingToSample(Exception):
@@ -117,7 +139,6 @@ class Posterior:
         self._starts = Starts(self.model, self.coordinates, self.like, kernel.init_strategy, seed)
         self._starts.give(*flatten_params(given, self.coordinates, self.like))
         self._points = points_to_trace_at(log_prob, self._starts, self.like)
-        check_deterministic(log_prob, self._points[0])
         self.back_ends = runners(kernel._settings, self.like.device)
         self.hierarchy, as_written = self._hierarchy(kernel._settings, warmup_steps)
         self.density: Density = from_one_chain(log_prob, self._points, self.back_ends, as_written)

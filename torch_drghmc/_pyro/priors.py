@@ -27,7 +27,7 @@ def innermost(distribution: Any) -> Any:
     return distribution
 
 
-def _family(distribution: Any) -> str:
+def family_of(distribution: Any) -> str:
     """A user's subclass may have another density, so it has no family."""
     kind = type(distribution)
     is_stock = kind.__module__.startswith(("torch.distributions", "pyro.distributions"))
@@ -70,7 +70,7 @@ def _standard_normal(standard: Tensor) -> Tensor:
 
 def location_and_scale(distribution: Any) -> LocationScale | None:
     base = innermost(distribution)
-    family = _family(base)
+    family = family_of(base)
     if family in ("Normal", "LogNormal"):
         return LocationScale(base.loc, base.scale, None, _standard_normal, family)
     if family in ("Cauchy", "Laplace", "StudentT", "Logistic", "SoftLaplace"):
@@ -101,7 +101,7 @@ def from_standard(form: LocationScale, located: Located) -> Any:
 
 
 def has_exact_edges(distribution: Any) -> bool:
-    return _family(innermost(distribution)) in ("Beta", "Dirichlet", "Gamma", "Chi2")
+    return family_of(innermost(distribution)) in ("Beta", "Dirichlet", "Gamma", "Chi2")
 
 
 def from_unconstrained(distribution: Any, free: Tensor) -> tuple[Tensor, Tensor]:
@@ -110,10 +110,10 @@ def from_unconstrained(distribution: Any, free: Tensor) -> tuple[Tensor, Tensor]
     These families can have much of their mass nearer to a boundary than a float can tell.
     """
     base = innermost(distribution)
-    if _family(base) in ("Gamma", "Chi2"):
+    if family_of(base) in ("Gamma", "Chi2"):
         shape, rate = base.concentration, base.rate
         return shape * rate.log() - shape.lgamma() + (shape - 1) * free - rate * free.exp(), free
-    if _family(base) == "Beta":
+    if family_of(base) == "Beta":
         a, b = base.concentration1, base.concentration0
         low, high = F.logsigmoid(free), F.logsigmoid(-free)
         normalizer = (a + b).lgamma() - a.lgamma() - b.lgamma()

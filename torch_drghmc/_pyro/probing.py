@@ -23,14 +23,15 @@ def points_to_trace_at(
         points = probe_points(starts.propose(ids, attempt))
         for index, point in enumerate(points):
             try:
-                finite = log_prob(point).isfinite()
+                value = log_prob(point)
             except FAILURES as error:
                 if not _is_numerical(error):
                     raise
                 failure = error
                 continue
             fallback = points.roll(-index, 0)
-            if finite:
+            if value.isfinite():
+                _check_deterministic(log_prob, point, value)
                 return fallback
     if fallback is None:
         raise ValueError(f"Found no finite start: {failure}") from failure
@@ -48,10 +49,16 @@ def _is_numerical(error: BaseException | None) -> bool:
     return False
 
 
-def check_deterministic(log_prob: Callable[[Tensor], Tensor], point: Tensor) -> None:
-    first, *others = (log_prob(point) for _ in range(3))
+def _check_deterministic(
+    log_prob: Callable[[Tensor], Tensor], point: Tensor, first: Tensor
+) -> None:
     noise = 16 * torch.finfo(first.dtype).eps  # Sums on a GPU may differ in their order.
-    if not all(torch.isclose(first, other, rtol=noise, atol=0, equal_nan=True) for other in others):
+    # Noise that is discrete can give one value twice, so a model that draws any gets more runs.
+    state = torch.get_rng_state()
+    others = [log_prob(point)]
+    if not point.is_cpu or not torch.equal(state, torch.get_rng_state()):
+        others += [log_prob(point) for _ in range(2)]
+    if not all(torch.isclose(first, other, rtol=noise, atol=0) for other in others):
         line = random_line(lambda: log_prob(point))
         raise ValueError(
             "The log density is random: two runs at the same latent values differ"

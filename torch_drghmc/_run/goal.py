@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._base.estimators import by_ranks
 from .._base.ranks import Ranks
+from .._engine import cost
 from .._engine.engine import runs_natively
 from .._health import endings
 from .._health.monitor import Moments
@@ -26,6 +27,7 @@ _FIRST_DRAWS_EACH = 1.2  # for each effective draw that is asked for
 _MARGIN, _GROWTH, _GROWTH_FOR_RHAT = 1.1, (1.15, 4.0), 1.3
 # The cap, in multiples of the first try. It yields to the bytes, but not below the second figure.
 _CAP, _LEAST_CAP, _CAP_BYTES = 40, 4, 2**29
+_DEAR_SECONDS = 1e-4  # a gradient
 _CHUNK_ELEMENTS = 2**22
 _GLANCE_CHAINS, _GLANCE_DRAWS, _CLEARLY = 16, 2**14, 0.85
 
@@ -39,6 +41,8 @@ def pick_chains(target: Target, target_ess: float, ranks: int) -> int:
     if density.rowwise:
         return max(4, ranks)
     busy = 1024 if like.device.type != "cpu" else 12 if runs_natively(density) else 64
+    if busy == 64 and cost.gradient_seconds(density, like.device) > _DEAR_SECONDS:
+        busy = 8  # Torch's overhead is then nothing beside the work.
     chains = min(max(busy, 2 ** int(math.log2(max(1, target_ess / 200)))), max(busy, 256))
     while (
         chains > 16 and chains * 4 * _FIRST_FOR_RHAT * width * like.element_size() > 2 * _CAP_BYTES

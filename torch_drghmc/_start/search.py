@@ -9,16 +9,19 @@ from torch import Tensor
 
 from .._base.ranks import Ranks
 from .._density.density import Density
+from .._engine import cost
 
 # Tuning pools the chains, so a run with fewer than this borrows helpers for its warm-up.
-_ENSEMBLE, _ENSEMBLE_ROWWISE = 64, 16
+# Where a gradient takes longer than these seconds, half as many and then a quarter.
+_ENSEMBLE, _DEAR_SECONDS = 64, (1.5e-5, 1.5e-4)
 _LEAST_ON_A_RANK = 16
 _FIRST_HELPER = 2**40
 ATTEMPTS = 100
 
 
 def with_helpers(ids: Tensor, density: Density, ranks: Ranks) -> Tensor:
-    ensemble = _ENSEMBLE_ROWWISE if density.rowwise else _ENSEMBLE
+    seconds = cost.gradient_seconds(density, ids.device)
+    ensemble = _ENSEMBLE >> sum(seconds > dear for dear in _DEAR_SECONDS)
     missing = max(-(-ensemble // ranks.size), _LEAST_ON_A_RANK) - len(ids)
     helpers = torch.arange(max(missing, 0), device=ids.device)
     return torch.cat([ids, _FIRST_HELPER + ranks.rank * _ENSEMBLE + helpers])

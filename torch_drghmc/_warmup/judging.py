@@ -20,6 +20,7 @@ SETTLED_LAG, LAST_CHANCE_LAG = 4, 8
 STEADY_DRIFT = 0.05  # in sds
 _ACCEPTANCE_SLACK, _DAMPING_SLACK = 0.08, 1.6
 _WORTH_A_WINDOW = 1.4  # the gain expected of a new metric or centring
+_BRISK_DAMPING = 0.25  # under which chains forget within a few iterations
 _LATE_SPACING = 16  # from here on, imperfect tuning is not worth another window
 _VAST, _ENDLESS = 1e10, 1e17  # a scale, and a position
 
@@ -54,6 +55,16 @@ def shortfall(
     if review.tuning.damping >= _DAMPING_SLACK * damping:
         return Shortfall.DAMPING
     return Shortfall.METRIC if review.gain >= _WORTH_A_WINDOW else None
+
+
+def is_tuned(window: Window, review: Review, damping: float) -> bool:
+    """Whether an opening window has left the others nothing to do."""
+    accepts = abs(window.acceptance - TARGET_ACCEPTANCE) < 2 * _ACCEPTANCE_SLACK
+    return (
+        accepts
+        and review.gain < _WORTH_A_WINDOW
+        and min(review.tuning.damping, damping) > _BRISK_DAMPING
+    )
 
 
 def endless_coordinate(panel: Panel) -> int | None:

@@ -25,10 +25,10 @@ def lacks_gradient(density: Density, position: Tensor) -> Tensor:
 
 
 def recording_holds(density: Density, position: Tensor, log_prob: Tensor) -> bool:
-    """If not, a plainer one has taken over. It is also tried a little beyond these rows, since the
+    """If not, a plainer one has taken over. It is tried a little beyond these rows, since the
     chains would stop short of a region in which it overflows; but only where they could go."""
     center, ends = position.mean(0), extremes(position)
-    points = torch.cat([position[:1], center + _BEYOND * (ends[[0, len(ends) // 2]] - center)])
+    points = center + _BEYOND * (ends[[0, len(ends) // 2]] - center)
     was_native, batched = runs_natively(density), density.batched
     if batched.recheck(points, *density.shared, floor=reachable(position, log_prob)):
         return True

@@ -1,8 +1,8 @@
-"""The warm-up, as steps from one state to the next. A step is a round: a few iterations, and a
-snapshot of the chains. Rounds make up windows.
+"""The warm-up, as steps from one state to the next. A round is a few iterations and a snapshot of
+the chains, a step is one round or several, and rounds make up windows.
 
 1. The descent brings the chains to the typical set.
-2. The opening windows find the scale of things.
+2. The opening windows find the scale of things. Once they have, all but the last are skipped.
 3. Each later window runs on frozen tuning, and is judged. The first that passes, and survives a
    challenge, ends the warm-up with that tuning.
 4. Closing windows give a thin neck the time to fill.
@@ -22,7 +22,7 @@ from .._base.ranks import Ranks
 from .._base.statistics import separated, stirs
 from .._engine import cost
 from .._engine.chains import Tuning, start_chains
-from .._engine.engine import Engine
+from .._engine.engine import Engine, runs_natively
 from .._fitting.panel import Panel
 from .._health import endings, necks
 from .._health.arithmetic import as_problem
@@ -74,6 +74,7 @@ class Warmup:
         self.target, self.engine, self.settings = target, engine, engine.settings
         self.ranks, self.seed, self.length = ranks, seed, length
         self.repairs, self._name = Repairs(target, engine, ranks, seed), target.coordinates.label
+        self._all_chains = 0
 
     # 1. The descent
 
@@ -123,7 +124,7 @@ class Warmup:
 
     def _opening(self, number: int, position: Tensor) -> Window:
         """Or the first judged one. Where reviews are dear beside iterations, windows are longer."""
-        chains, diagonal = sum(self.ranks.each(len(position))), Metric(position[0])
+        chains, diagonal = self._num_chains(position), Metric(position[0])
         seconds = OPENING_ROUNDS * chains * cost.chain_seconds(self.engine.density, diagonal)
         times = int(cost.review_seconds(position.shape[1]) / seconds / 2)
         times = max(1, min(times, _MOST_STRETCHED, self._budget() // _ROOMY_BUDGET))
@@ -157,10 +158,16 @@ class Warmup:
         window, tuning = state.window, state.tuning
         assert window is not None
         counters = noise.streams(self.seed, noise.Purpose.WARMUP, state.chains.ids, state.rounds)
-        chains, counts, _, _ = jumps.advance(
-            self.engine, state.modes, state.chains, tuning, counters, window.spacing, 0,
-            state.iterations, report,
+        rounds, density = self._rounds_at_once(state, window), self.engine.density_under(tuning)
+        chains, counts, path, _ = jumps.advance(
+            self.engine, state.modes, state.chains, tuning, counters, window.spacing,
+            rounds * (rounds > 1), state.iterations, report,
         )  # fmt: skip
+        snapshots = chains.position[:, None], chains.force[:, None], chains.log_prob[:, None]
+        if rounds > 1:
+            log_prob, gradient = density(path.flatten(0, 1))
+            force = tuning.metric.force(gradient).view_as(path)
+            snapshots = path, force, log_prob.view(path.shape[:2])
         failures = counts.divergences + counts.nonfinite
         columns = [counts.iterations[:, None], failures[:, None], counts.accepted]
         totals = self.ranks.sum(torch.cat(columns, 1).sum(0))
@@ -172,11 +179,26 @@ class Warmup:
         return state._replace(
             chains=chains,
             tuning=tuning,
-            window=observe(window, chains, totals, self.ranks),
-            rounds=state.rounds + 1,
-            iterations=state.iterations + window.spacing,
-            gradients=state.gradients + counts.gradients,
+            window=observe(window, *snapshots, totals, self.ranks),
+            rounds=state.rounds + rounds,
+            iterations=state.iterations + rounds * window.spacing,
+            gradients=state.gradients + counts.gradients + rounds * (rounds > 1),
         )
+
+    def _rounds_at_once(self, state: WarmupState, window: Window) -> int:
+        """Where a gradient costs less than a call of the engine, several rounds share a call, and
+        their gradients are taken again. The first are alone, for the step size to adapt."""
+        done, chains = len(window.snapshots), -(-self._num_chains(state.origin) // self.ranks.size)
+        seconds = chains * cost.chain_seconds(self.engine.density, state.tuning.metric)
+        if not runs_natively(self.engine.density) or seconds > cost.CALL_SECONDS / 2:
+            return 1
+        room = (state.budget - state.iterations) // window.spacing
+        return max(1, min(3 * (done + window.judged), window.rounds - done, room))
+
+    def _num_chains(self, position: Tensor) -> int:
+        """In all ranks."""
+        self._all_chains = self._all_chains or sum(self.ranks.each(len(position)))
+        return self._all_chains
 
     def _close(self, state: WarmupState, window: Window) -> WarmupState:
         panel = window.panel(state.tuning, self.ranks)
@@ -195,7 +217,14 @@ class Warmup:
         if window.judged:
             return self._judge(repair._replace(state=state), window, found)
         # 2. The opening
-        following = self._opening(window.number + 1, state.origin)
+        number = window.number + 1
+        if (
+            window.number
+            and not repair.what
+            and judging.is_tuned(window, found, state.tuning.damping)
+        ):
+            number = max(number, len(OPENING_SPACINGS) - 1)
+        following = self._opening(number, state.origin)
         self._log(state, window, repair.what or "opening")
         return self._continue(state, following, found)
 

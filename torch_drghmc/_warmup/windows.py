@@ -104,19 +104,19 @@ def panel_size(dim: int, ranks: Ranks) -> int:
     return -(-max(fewest, min(most, _PANEL_ELEMENTS // dim)) // ranks.size)
 
 
-def observe(window: Window, chains: Chains, totals: Tensor, ranks: Ranks) -> Window:
-    """The window after one more round."""
+def observe(
+    window: Window, position: Tensor, force: Tensor, log_prob: Tensor, totals: Tensor, ranks: Ranks
+) -> Window:
+    """The window after more rounds, whose snapshots are (chains, rounds, ...)."""
 
     def added(total: Tensor | None, value: Tensor) -> Tensor:
         return value if total is None else total + value
 
-    size = panel_size(chains.position.shape[1], ranks)
-    position, force, log_prob = (
-        part[:size].clone() for part in (chains.position, chains.force, chains.log_prob)
-    )
+    size = panel_size(position.shape[-1], ranks)
+    parts = (part[:size].clone().unbind(1) for part in (position, force, log_prob))
     return window._replace(
-        snapshots=(*window.snapshots, (position, force, log_prob)),
+        snapshots=(*window.snapshots, *zip(*parts, strict=True)),
         totals=added(window.totals, totals),
-        log_prob=added(window.log_prob, chains.log_prob),
-        squared_force=added(window.squared_force, chains.force.square()),
+        log_prob=added(window.log_prob, log_prob.sum(1)),
+        squared_force=added(window.squared_force, force.square().sum(1)),
     )
