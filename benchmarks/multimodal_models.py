@@ -71,17 +71,13 @@ COPIES = {
 
 
 def two_widths(dim, weight=0.05):
-    """A wide logistic mode and a normal one, five times narrower. Also, as for all unlike modes,
-    a test of the draws for one mode, and its true weight."""
+    """A mode with heavy tails, and a normal one that is five times narrower. Also, as for all
+    unlike modes, a test of the draws for one mode, and its true weight."""
 
     def model():
-        x = pyro.sample("x", dist.ImproperUniform(dist.constraints.real_vector, (), (dim,)))
-        # As far apart as lets the usual starts reach both, and no chain walk between them.
-        wide = dist.Logistic(torch.tensor(0.0), 0.02 * 3**0.5 / math.pi * 5).log_prob(x + 1).sum()
-        narrow = dist.Normal(1.0, 0.02).log_prob(x).sum()
-        pyro.factor(
-            "modes", torch.logaddexp(wide + math.log(weight), narrow + math.log(1 - weight))
-        )
+        df, loc, scale = tensor([[10, 1e3], [-1, 1], [0.1, 0.02]])[..., None].expand(3, 2, dim)
+        weights = dist.Categorical(tensor([weight, 1 - weight]))
+        pyro.sample("x", dist.MixtureSameFamily(weights, dist.StudentT(df, loc, scale).to_event(1)))
 
     return model, lambda draws: draws["x"][..., 0] < 0.5, weight
 

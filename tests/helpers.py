@@ -13,6 +13,8 @@ from torch_drghmc._density.mapping import TorchRunner
 from torch_drghmc._health import mixing_checks
 from torch_drghmc._health.monitor import Moments
 from torch_drghmc._native.machine import NativeRunner
+from torch_drghmc._pyro.mcmc_kernel import setup_of
+from torch_drghmc._pyro.posterior import Posterior
 
 BACK_ENDS = {"native": [NativeRunner], "torch": [TorchRunner]}
 both_back_ends = pytest.mark.parametrize("back_end", BACK_ENDS)
@@ -106,3 +108,7 @@ def assert_case(name, **keywords):
     assert diagnostics.ess(found) > 500
     assert abs(found.mean() - mean) < 4.5 * math.hypot(diagnostics.mcse(found), 0.01 * sd)
     return mcmc
+
+
+def posterior_of(kernel, args=()):
+    return Posterior(kernel, setup_of(kernel).settings, args, {}, None, {}, 0)

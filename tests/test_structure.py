@@ -51,7 +51,8 @@ def test_no_module_uses_anothers_private_names():
     everyones = set().union(*private.values())
     for path in TREES:
         used = {node.attr for node in nodes(path, ast.Attribute)} | {n for _, n in imported(path)}
-        assert not used & (everyones - private[path]), path.name
+        foreign = used & (everyones - private[path] - {"_make", "_replace", "_fields"})
+        assert not foreign, path.name
 
 
 def test_the_tests_have_the_packages_folders():

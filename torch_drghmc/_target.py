@@ -13,6 +13,12 @@ from ._engine.chains import Tuning
 from ._fitting.hierarchy import Hierarchy
 
 
+class Prior(NamedTuple):
+    median: Tensor  # (coordinates,)
+    spread: Tensor
+    draws: Tensor  # (n, coordinates)
+
+
 class Target(NamedTuple):
     """Its functions take rows (n, coordinates) in the model's own unconstrained coordinates."""
 
@@ -24,7 +30,7 @@ class Target(NamedTuple):
     like: Tensor  # has the dtype and device of the draws
     data_digest: Callable[[], str] = str
     hierarchy: Hierarchy | None = None
-    prior: tuple[Tensor, Tensor] | None = None  # its median and spread, each (coordinates,)
+    prior: Prior | None = None
     # Features that no relabelling or change of sign alters. The first of the two results sums up
     # the pointwise likelihood, and the second the latents. None without a likelihood.
     invariants: Callable[[Tensor], tuple[Tensor, Tensor]] | None = None

@@ -69,7 +69,7 @@ def test_guards_are_kept_through_a_checkpoint(tmp_path):
     whole = assert_case("placebo").result
 
     def interrupt(kernel, params, stage, index):
-        if index == 60:
+        if index == 35:
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):

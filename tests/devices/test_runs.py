@@ -13,7 +13,7 @@ import torch
 
 from examples.eight_schools import model as eight_schools
 from torch_drghmc import DRGHMC, MCMC, Result
-from torch_drghmc._pyro.posterior import Posterior, isolated
+from torch_drghmc._pyro.posterior import isolated
 
 from ..fitting.test_hierarchies import every_family
 from ..helpers import (
@@ -26,6 +26,7 @@ from ..helpers import (
     fit,
     normal,
     normal_mean,
+    posterior_of,
     quiet_sample,
 )
 from ..pyro import test_pyro_models as models
@@ -68,8 +69,7 @@ def assert_same_on(device, model):
 
     with isolated(0):
         here, there = (
-            Posterior(DRGHMC(with_data), (torch.ones((), device=d),), {}, None, {}, 0)
-            for d in ("cpu", device)
+            posterior_of(DRGHMC(with_data), (torch.ones((), device=d),)) for d in ("cpu", device)
         )
         points = here.starts(torch.arange(7))
         moved, runner = points.to(device), there.density.runner
@@ -188,7 +188,7 @@ def test_a_checkpoint_moves_between_devices(device, tmp_path):
         return fit(eight_schools, *data, num_samples=draws, checkpoint=tmp_path, **keywords).result
 
     def interrupt(kernel, params, stage, index):
-        if index == 60:
+        if index == 35:
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):

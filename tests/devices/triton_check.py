@@ -32,7 +32,9 @@ from torch_drghmc._engine.engine import Engine
 from torch_drghmc._kernel import noise
 from torch_drghmc._kernel.centring import Centring
 from torch_drghmc._kernel.metric import Metric
-from torch_drghmc._pyro.posterior import Posterior, isolated
+from torch_drghmc._pyro.posterior import isolated
+
+from ..helpers import posterior_of
 
 CHAINS, TICKS, BLOCK = 128, 4, 64
 RANDOM = torch.Generator().manual_seed(0)
@@ -64,7 +66,7 @@ MODELS = {model.__name__: model for model in (hierarchy, logistic, mixture)}
 def ticks_of(model, kind):
     """The tick's graph, its constants, and its inputs and outputs for a few ticks in a row."""
     kernel = DRGHMC(model, compile=False)
-    posterior = Posterior(kernel, (), {}, None, {}, 0)
+    posterior = posterior_of(kernel, ())
     ids, dim = torch.arange(CHAINS), posterior.coordinates.size
     centring = None
     if posterior.hierarchy:

@@ -12,7 +12,7 @@ from examples.eight_schools import model as eight_schools
 from torch_drghmc import DRGHMC, ConvergenceWarning, Result, diagnostics
 from torch_drghmc._health import necks
 from torch_drghmc._kernel.centring import Centring
-from torch_drghmc._pyro.posterior import Posterior, isolated
+from torch_drghmc._pyro.posterior import isolated
 
 from ..helpers import (
     EIGHT_SCHOOLS,
@@ -25,6 +25,7 @@ from ..helpers import (
     fit,
     lone_chain,
     normal,
+    posterior_of,
     quiet_sample,
 )
 from ..pyro.test_drivers import stock
@@ -99,7 +100,7 @@ def test_a_checkpoint_keeps_the_centring(tmp_path):
     whole = fit(eight_schools, *EIGHT_SCHOOLS, num_samples=10).result
 
     def interrupt(kernel, params, stage, index):
-        if index == 50:
+        if index == 35:
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
@@ -142,7 +143,7 @@ def every_family():
 def checked_under_a_random_centring(back_end, model, *args):
     """The posterior, the centring, and points in its coordinates, whose densities are right."""
     with isolated(0):
-        posterior = Posterior(DRGHMC(model, compile=back_end == "native"), args, {}, None, {}, 0)
+        posterior = posterior_of(DRGHMC(model, compile=back_end == "native"), args)
         hierarchy, points = posterior.hierarchy, posterior.starts(torch.arange(6)) / 2
         moved = (hierarchy.movable & (torch.rand(points.shape[1]) < 0.7)).float()
         precision, anchor, follows = moved * torch.rand(3, len(moved))

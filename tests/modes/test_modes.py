@@ -127,7 +127,7 @@ def test_jumps_resume_from_a_checkpoint(tmp_path):
     model = models.aliased()[0]
 
     def interrupt(kernel, params, stage, index):
-        if index == 60:
+        if index == 35:
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):

@@ -19,7 +19,7 @@ from pyro.infer.reparam import (
 from pyro.nn import PyroModule, PyroSample
 
 from torch_drghmc import DRGHMC, ConvergenceWarning
-from torch_drghmc._pyro.posterior import Posterior, isolated
+from torch_drghmc._pyro.posterior import isolated
 
 from ..helpers import (
     BACK_ENDS,
@@ -31,6 +31,7 @@ from ..helpers import (
     fit,
     normal,
     normal_mean,
+    posterior_of,
     quadrature_mean,
 )
 
@@ -40,7 +41,7 @@ Y = torch.tensor([0.3, 1.2, -0.4, 2.0, 1.1])
 
 def assert_density_is_pyros(model, back_end="native"):
     with isolated(0):
-        posterior = Posterior(DRGHMC(model, compile=back_end == "native"), (), {}, None, {}, 0)
+        posterior = posterior_of(DRGHMC(model, compile=back_end == "native"))
         points = posterior.starts(torch.arange(7))
         values, gradients = posterior.density(points)
         with torch.enable_grad():
@@ -278,7 +279,7 @@ def test_every_way_of_reading_a_latent_is_named(read):
         pytest.warns(UserWarning, match=r"test_pyro_models.py:\d+.*reads a latent") as caught,
         isolated(),
     ):
-        assert Posterior(DRGHMC(model), (), {}, None, {}, 0).density.rowwise
+        assert posterior_of(DRGHMC(model)).density.rowwise
     assert len(caught) == 1
 
 

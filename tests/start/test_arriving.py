@@ -1,6 +1,5 @@
 """The chains reach the posterior whatever the data's units, or the run says that they did not."""
 
-import json
 import math
 
 import pyro
@@ -10,10 +9,10 @@ import torch
 from pyro.infer.autoguide import init_to_value
 
 from benchmarks import applied, awkward
-from benchmarks.applied_cases import BACK, CASES, UNITS
+from benchmarks.applied_cases import UNITS
 from torch_drghmc import ConvergenceWarning
 from torch_drghmc._density.density import from_batched
-from torch_drghmc._start import climbing
+from torch_drghmc._fitting import climbing
 from torch_drghmc._warmup import repairs
 
 from ..helpers import BACK_ENDS, assert_case, assert_mean, assert_normal, fit, normal, quiet_sample
@@ -38,12 +37,7 @@ def test_in_pyros_driver():
 @pytest.mark.parametrize("units", list(UNITS.values())[1:], ids=["small", "large", "shifted"])
 @pytest.mark.parametrize("name", ["purchases", "yearly_counts", "dose_response", "meta_analysis"])
 def test_other_units(name, units):
-    case, expected = CASES[name], json.loads(applied.REFERENCES.read_text())[name]
-    draws = fit(case.pyro_model(units)).get_samples()
-    for site, kind in case.sites.items():
-        assert (
-            applied.largest_z(BACK[kind](draws[site].double().numpy(), units), expected[site]) < 4.5
-        )
+    assert applied.outcome(applied.measure(name, units, 0, 100)) == "right, unwarned"
 
 
 def test_a_cubic_trend_in_counts():

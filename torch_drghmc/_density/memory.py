@@ -56,9 +56,10 @@ class Memory:
         self._snapshots: dict[int, tuple[Tensor, Tensor]] = {}
         self._forgotten: list[Tensor] = []
 
-    def forget(self, tensor: Tensor) -> None:
+    def forget(self, tensor: Tensor, before: Tensor) -> None:
+        """After ``tensor`` was pointed away from the storage of ``before``."""
         self._known.pop(id(tensor), None)
-        self._forgotten.append(tensor.data)
+        self._forgotten.append(before)
 
     def varies(self, tensor: Tensor) -> bool:
         return id(tensor) in self._known or storage_key(tensor) in self._blocks

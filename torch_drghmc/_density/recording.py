@@ -60,6 +60,7 @@ class Recorder(DispatchMode):
         super().__init__()
         self._graph = Graph()
         self._memory = Memory(self._graph, inputs[0].device)
+        self.forget = self._memory.forget
         self._inputs = [Node(None, (), {}, tensor.shape, tensor.dtype) for tensor in inputs]
         for tensor, node in zip(inputs, self._inputs, strict=True):
             self._memory.bind(tensor, node)
@@ -69,10 +70,6 @@ class Recorder(DispatchMode):
     def varies(self, value: Any) -> bool:
         """Whether the data flow leads from an input to ``value``."""
         return isinstance(value, Tensor) and self._memory.varies(value)
-
-    def forget(self, tensor: Tensor) -> None:
-        """Before ``tensor`` is pointed at another storage."""
-        self._memory.forget(tensor)
 
     def opaque(self, op: Any, args: Sequence[Tensor], results: Sequence[Tensor]) -> None:
         """Let ``results`` stand for ``op(*args)``, which a back end knows how to run."""
@@ -268,7 +265,9 @@ class _PythonReads(TorchFunctionMode):
         if name == "__int__" and self._varies(args[0]) and args[0].is_floating_point():
             args = (args[0].long(),)
         if name == "__set__" and func.__self__.__name__ == "data":
-            self._forget(args[0])
+            before = args[0].data
+            func(*args)
+            return self._forget(args[0], before)
         if any(map(self._varies, read_unseen(name, args, kwargs))):
             raise Untraceable(f"{user_line()} reads a latent value in Python")
         return func(*args, **(kwargs or {}))

@@ -181,7 +181,7 @@ class Engine:
 
     def _room(self, position: Tensor, draws: int) -> Tensor:
         rows = len(position) * (draws + 1)
-        if self._draws is None or len(self._draws) < rows:
+        if self._draws is None or len(self._draws) < rows or self._draws.dtype != position.dtype:
             self._draws = position.new_empty(rows, position.shape[1] + STATISTICS)
         return self._draws
 

@@ -1,1 +1,1 @@
-"""Estimate the metric and the centring from positions and gradients."""
+"""What positions and gradients tell of a density: its peaks, its metric and its centring."""

@@ -16,7 +16,7 @@ from .._engine.chains import Chains
 from .._kernel.metric import Metric
 
 ROUGH = 0.5  # nats of rounding error at a single point
-_INTERVALS = 16
+_INTERVALS, _ZOOMS = 16, 5
 _LINES, _DEAR_LINES, _DEAR_SECONDS = 15, 7, 1e-4
 _TELLING_RESIDUAL = 0.1  # nats along a line of half an sd
 _MOST_EXTREMES = 28  # coordinates
@@ -59,18 +59,20 @@ def find_flaw(density: Density, chains: Chains, metric: Metric, length: float = 
     # A jump keeps its size in a shorter interval. A missing term shrinks with it, and the error
     # of the integration far faster.
     sizes = []
-    for _ in range(3):
+    for _ in range(_ZOOMS):
         worst, place = residual.abs().max(1)
         each = torch.arange(len(points), device=points.device)
         start, end = points[each, 2 * place], points[each, 2 * place + 2]
         sizes.append(worst)
         points, residual = _residuals(evaluate, start, end)
-    kept = (residual.abs().amax(1) / sizes[1]).nan_to_num(0, 0)[sizes[0] >= sizes[0].median()]
+    is_telling = sizes[0] >= sizes[0].median()
+    kept = (residual.abs().amax(1) / sizes[0]).nan_to_num(0, 0)[is_telling]
     if (kept > 0.5).float().mean() > 0.25:
         line = int(residual.abs().amax(1).argmax())
         return Flaw(Cause.JUMP, _jumping_coordinate(evaluate, start[line], end[line]))
     # A density that reads its latents in Python has had its warning, which covers this.
-    is_missing = (sizes[1] / sizes[0]).nanmedian() > 0.1 and _size(sizes[0][:, None]) > 0.01
+    ratios = torch.stack([sizes[1] / sizes[0], sizes[2] / sizes[1]])[:, is_telling]
+    is_missing = ((ratios > 1 / 16) & (ratios < 1 / 4)).all(0).float().mean() > 1 / 2
     return Flaw(Cause.DETACHED) if is_missing and not density.rowwise else None
 
 

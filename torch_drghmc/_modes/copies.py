@@ -10,6 +10,7 @@ from torch import Tensor
 from .._base.statistics import center_and_spread, critical_z
 
 _ERROR_RATE = 1e-3  # of calling two copies unlike
+_MEAN_SQUARE = 2.0  # of the z of all features, which small differences in many would raise
 _LEAST_WORTH = 4  # chains for each draw
 _CHOSEN_SHARE = 0.8
 
@@ -32,9 +33,8 @@ def classes(invariants: Sequence[Tensor], dim: int) -> list[list[int]]:
     for group, centre in enumerate(centres):
         for members in found:
             gap = centre - sizes[members] @ centres[members] / sizes[members].sum()
-            if (
-                gap.square() <= limit * noise * (1 / sizes[group] + 1 / sizes[members].sum())
-            ).all():
+            z = gap.square() / noise / (1 / sizes[group] + 1 / sizes[members].sum())
+            if z.nan_to_num(0).max() <= limit and z.nanmean() < _MEAN_SQUARE:
                 members.append(group)
                 break
         else:

@@ -8,15 +8,18 @@ from torch import Tensor
 
 from .._base.statistics import stirs
 from .._density.density import Density
+from .._fitting import climbing
 from .._kernel.metric import moved_to
 
 _REACH = 3.0  # of a chain, in its own sds
 _VALLEY = 3.0  # nats below the lower end of a line between two groups
+_LEGS = 3
 _ALONG = (0.2, 0.4, 0.5, 0.6, 0.8)
 
 
 def basins(density: Density, position: Tensor, like: Tensor) -> list[Tensor]:
     """From snapshots (chains, time, dim) on the host: the chains of each basin, the fullest first.
+    ``like`` is a scale for each coordinate, with the density's dtype and device.
 
     Two groups are apart if some coordinate has a gap between them, and the density a valley.
     """
@@ -70,7 +73,26 @@ def _joined_unless_valleys(
 
 
 def has_valleys(density: Density, start: Tensor, end: Tensor, like: Tensor) -> Tensor:
-    """Between each pair of rows, on the host."""
+    """Between each pair of rows, on the host. A curved ridge is no valley: from the middle of a
+    chord it is a short climb."""
     along = start.new_tensor([0, 1, *_ALONG])[:, None, None]
     level = density(moved_to(start.lerp(end, along).flatten(0, 1), like))[0].view(len(along), -1)
-    return ~(level[2:] > level[:2].amin(0) - _VALLEY).all(0).cpu()
+    floor = level[:2].amin(0) - _VALLEY
+    dips = ~(level[2:] > floor).all(0)
+    if not dips.any():
+        return dips.cpu()
+    start, end = (moved_to(part, like) for part in torch.broadcast_tensors(start, end))
+    middle = (start + end) / 2
+    climb = climbing.begin(density, middle, like)
+    for _ in range(_LEGS):
+        climb = climbing.leg(density, climb)
+    climbed, half_chord = (
+        (part / like).norm(dim=-1) for part in (climb.position - middle, end - middle)
+    )
+    # At a high point in the very middle, the valleys lie to its sides.
+    is_ridge = (
+        (climb.log_prob > floor)
+        & (climbed < half_chord / 2)
+        & ~(level[2 + _ALONG.index(0.5)] > floor)
+    )
+    return (dips & ~is_ridge).cpu()

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._base.statistics import center_and_spread
 from .._density.density import Density
 from .._engine.chains import Tuning
 from .._fitting.gaussians import Gaussian, fit_around, fit_gaussian
@@ -22,6 +23,8 @@ from .jumps import mode_of, weights
 MOST_MODES = 8
 NEGLIGIBLE = 1e-4  # a weight
 _WORTH_ADDING = 2e-3  # the weight of a place that no chain is in
+_STANDS_OUT = 2.0  # nats
+_FEWEST_TO_AGREE, _COMPACT = 3, 4  # chains, and a ratio of distances
 _FITS_WELL = 1.0  # nats of typical error in a normal approximation
 
 
@@ -57,15 +60,17 @@ class Surveyor:
         self._merges = policy == "auto" and target.invariants is not None
 
     def of_groups(self, panel: Panel) -> Gather | Weigh | None:
-        """None if there is one group, or too many unlike ones."""
+        """None if there is one group, too many unlike ones, or the chains have yet to fill
+        theirs."""
         groups = [panel.of(chains) for chains in basins(self._density, panel.position, self._like)]
         if len(groups) == 1:
             return None
-        if self._merges:
+        is_mixed = _is_mixed(groups[0])
+        if self._merges and (is_mixed or _is_compact(*groups[:2])):
             classes = self._classes([group.position for group in groups])
             if len(classes) < len(groups):
                 return _one_of_each([[groups[k] for k in members] for members in classes])
-        if len(groups) > 2 * MOST_MODES:
+        if len(groups) > 2 * MOST_MODES or not is_mixed:
             return None
         modes = sorted(map(self._fit, groups), key=lambda mode: -mode.log_mass)
         kept = int((weights(modes) > NEGLIGIBLE).sum())
@@ -85,7 +90,7 @@ class Surveyor:
             if is_final:
                 return Beyond(coordinate, best.log_mass - here)
             return Gather(self._draws_of(best), best, 0, coordinate)
-        if self._policy == "ignore":
+        if self._policy == "ignore" or not (modes or _is_mixed(panel)):
             return None
         added: list[Gaussian] = []
         for place in places:
@@ -93,7 +98,7 @@ class Surveyor:
             if weight < _WORTH_ADDING:
                 break
             share = (mode_of([place, *known], rows) == 0).float().mean()
-            if share < weight / 10 and self._is_a_mode(place, known, panel):
+            if share < weight / 4 and self._is_a_mode(place, [*known, *added], panel):
                 added.append(place)
         if added and (is_final or len(known) + len(added) > MOST_MODES):
             return Beyond(farthest(added[0], known[0]), added[0].log_mass - here)
@@ -101,7 +106,10 @@ class Surveyor:
         return Weigh(tuple(found), len(found)) if added else None
 
     def _is_a_mode(self, place: Gaussian, known: Sequence[Gaussian], panel: Panel) -> bool:
-        """It is nearly normal, or behind a valley; and it is no copy."""
+        """It stands above the known ones; it is nearly normal, or behind a valley; and no copy."""
+        own, *heights = (float(m.log_density(place.center[None])) for m in (place, *known))
+        if own < max(heights) + _STANDS_OUT:
+            return False
         draws = place.draws(64)
         gaps = self._log_prob(draws) - place.log_density(draws)
         centres = torch.stack([mode.center for mode in known])
@@ -142,6 +150,23 @@ class Surveyor:
         features = torch.cat([*found, self._density(rows)[0][:, None]], -1).cpu().double()
         by_chain = features.nan_to_num(0, 0, 0).unflatten(0, position.shape[:2])
         return copies.classes(by_chain.split([len(group) for group in groups]), rows.shape[1])
+
+
+def _is_mixed(group: Panel) -> bool:
+    """Whether its chains agree. Those that are strung along a ridge do not, and may yet meet."""
+    position = group.position
+    if len(position) < _FEWEST_TO_AGREE:
+        return False
+    between = center_and_spread(position.mean(1))[1].square()
+    return bool((between <= 2 * position.var(1).median(0).values).all())
+
+
+def _is_compact(group: Panel, other: Panel) -> bool:
+    """Whether its chains are far nearer to each other than to the other group."""
+    unit = group.position.std(1).median(0).values
+    own, far = (g.position.mean(1) / unit for g in (group, other))
+    centre = own.median(0).values
+    return bool(_COMPACT * (own - centre).norm(dim=-1).median() < (far - centre).norm(dim=-1).median())
 
 
 def farthest(one: Gaussian, other: Gaussian) -> int:

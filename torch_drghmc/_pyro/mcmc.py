@@ -22,7 +22,7 @@ from .._run.goal import pick_chains
 from .._run.progress import Progress
 from .._settings import RunOptions, choose_seed, whole_number
 from . import derived
-from .mcmc_kernel import DRGHMC
+from .mcmc_kernel import DRGHMC, setup_of
 from .model import BoundModel
 from .posterior import NothingToSample, Posterior, isolated
 
@@ -122,7 +122,7 @@ class MCMC(pyro.infer.MCMC):
 
     def run(self, *args: Any, **kwargs: Any) -> None:
         """Sample the model, called with these arguments."""
-        kernel, options = self.kernel, self._options
+        kernel, setup, options = self.kernel, setup_of(self.kernel), self._options
         # After a run that chose its own length, num_samples only reports it, as ArviZ expects.
         if options.target_ess is None:
             options = replace(options, num_samples=self.num_samples)
@@ -132,10 +132,17 @@ class MCMC(pyro.infer.MCMC):
         ranks = Ranks(options.process_group)
         self._args, self._kwargs, self._discrete = args, kwargs, None
         with isolated(seed), Progress(options.disable_progbar or ranks.rank > 0) as progress:
-            transforms = kernel._given_transforms | self._given_transforms
+            transforms = setup.transforms | self._given_transforms
             try:
                 posterior = Posterior(
-                    kernel, args, kwargs, self._initial_params, transforms, seed, self.warmup_steps
+                    kernel,
+                    setup.settings,
+                    args,
+                    kwargs,
+                    self._initial_params,
+                    transforms,
+                    seed,
+                    self.warmup_steps,
                 )
             except NothingToSample as nothing:
                 self._result = without_draws(self.num_chains, nothing.model.coordinates)
@@ -151,13 +158,13 @@ class MCMC(pyro.infer.MCMC):
                 self._hook_fn(kernel, target.coordinates.split(position), stage, index)
 
             hooked = None if self._hook_fn is None else hook
-            run = Run(target, kernel._settings, options, self.num_chains, seed, progress, hooked)
-            kernel._report_on(target.coordinates, lambda: run.state and run.state.warmup.tuning)
+            run = Run(target, setup.settings, options, self.num_chains, seed, progress, hooked)
+            setup.report_on(target.coordinates, lambda: run.state and run.state.warmup.tuning)
             try:
                 result = run.execute()
             finally:
                 tuning = run.state.warmup.tuning if run.state else None
-                kernel._report_on(target.coordinates, tuning)
+                setup.report_on(target.coordinates, tuning)
         self._result, self._model = result, posterior.model
         if options.target_ess is not None:
             self.num_samples = result.num_samples

@@ -23,6 +23,29 @@ _NUTS_KEYWORDS = (
 )  # fmt: skip
 
 
+class Setup:
+    """What the drivers need of a kernel, and tell it, beyond its public attributes."""
+
+    def __init__(self, settings: Settings, transforms: dict[str, Transform]) -> None:
+        self.settings, self.transforms = settings, transforms
+        self.report_on(Layout({}), None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_tuning": self.tuning}
+
+    def report_on(self, layout: Layout, tuning: Tuning | Callable[[], Any] | None) -> None:
+        """Where the attributes that NUTS has come from: a run under way, or its last tuning."""
+        self.layout, self._tuning = layout, tuning
+
+    @property
+    def tuning(self) -> Tuning | None:
+        return self._tuning() if callable(self._tuning) else self._tuning
+
+
+def setup_of(kernel: DRGHMC) -> Setup:
+    return kernel._setup
+
+
 class DRGHMC(MCMCKernel):
     """Delayed rejection generalized HMC, for ``torch_drghmc.MCMC`` or Pyro's own drivers.
 
@@ -34,8 +57,8 @@ class DRGHMC(MCMCKernel):
             does not serve.
         max_plate_nesting: Found from the model if not given.
         **settings: ``step_size``, ``damping``, ``max_proposals``, ``reduction_factor``,
-            ``num_steps``, ``acceptance``, ``metric``, ``steps_per_sample``, ``compile`` and
-            ``reparameterize``. None means tuned; a value means fixed.
+            ``num_steps``, ``acceptance``, ``metric``, ``steps_per_sample``, ``compile``,
+            ``reparameterize`` and ``modes``. None means tuned; a value means fixed.
     """
 
     def __init__(
@@ -60,40 +83,31 @@ class DRGHMC(MCMCKernel):
             warn(f"DRGHMC tunes itself, and ignores these options of NUTS: {', '.join(ignored)}.")
         settings = {name: value for name, value in settings.items() if name not in ignored}
         own = ("model", "potential_fn", "init_strategy", "transforms", "max_plate_nesting")
-        self._settings = Settings.from_keywords(settings, own)
+        self._setup = Setup(Settings.from_keywords(settings, own), dict(transforms or {}))
         if max_plate_nesting is not None:
             max_plate_nesting = whole_number("max_plate_nesting", max_plate_nesting, 0)
         self.model, self.potential_fn = model, potential_fn
         self.init_strategy, self.max_plate_nesting = init_strategy, max_plate_nesting
-        self._given_transforms = dict(transforms or {})
         self.transforms = dict(transforms) if transforms and model is None else None
         self._given_params: dict[str, Tensor] | None = None
         self._saved: list[str] | None = None
         self._chain: SingleChain | None = None
-        self._report_on(Layout({}), None)
 
     def __getstate__(self) -> dict[str, Any]:
         # Worker processes set themselves up.
-        return self.__dict__ | {"_chain": None, "_tuning": self._present_tuning()}
-
-    def _report_on(self, layout: Layout, tuning: Tuning | Callable[[], Any] | None) -> None:
-        """Where the attributes that NUTS has come from: a run under way, or its last tuning."""
-        self._layout, self._tuning = layout, tuning
-
-    def _present_tuning(self) -> Tuning | None:
-        return self._tuning() if callable(self._tuning) else self._tuning
+        return self.__dict__ | {"_chain": None}
 
     @property
     def step_size(self) -> float:
         """Of the first proposal. As for NUTS, it is 1 before a run unless it was given."""
-        tuning = self._present_tuning()
-        return tuning.step_size if tuning else self._settings.step_size or 1.0
+        tuning = self._setup.tuning
+        return tuning.step_size if tuning else self._setup.settings.step_size or 1.0
 
     @property
     def inverse_mass_matrix(self) -> dict[tuple[str, ...], Tensor]:
         """As for NUTS: a vector or a matrix, under the names of the sites in order."""
-        tuning = self._present_tuning()
-        return {tuple(self._layout.shapes): tuning.metric.inverse_mass()} if tuning else {}
+        tuning = self._setup.tuning
+        return {tuple(self._setup.layout.shapes): tuning.metric.inverse_mass()} if tuning else {}
 
     def clear_cache(self) -> None:
         """Drop the draws that were computed ahead, as after a change to the chain's state."""
@@ -125,15 +139,22 @@ class DRGHMC(MCMCKernel):
         with isolated(seed):
             try:
                 posterior = Posterior(
-                    self, args, kwargs, given, self._given_transforms, seed, warmup_steps
+                    self,
+                    self._setup.settings,
+                    args,
+                    kwargs,
+                    given,
+                    self._setup.transforms,
+                    seed,
+                    warmup_steps,
                 )
             except NothingToSample:
                 self._given_params, self.transforms = {}, {}
                 return
             chain = self._chain = SingleChain(
-                posterior, self._settings, seed, warmup_steps, self._saved
+                posterior, self._setup.settings, seed, warmup_steps, self._saved
             )
-        self._report_on(posterior.coordinates, lambda: chain.tuning)
+        self._setup.report_on(posterior.coordinates, lambda: chain.tuning)
         # A driver holds on to this dict from its first run, so it is updated in place.
         self.transforms = {} if self.transforms is None else self.transforms
         self.transforms.clear()
@@ -154,4 +175,5 @@ class DRGHMC(MCMCKernel):
         return self._chain.diagnostics() if self._chain else {}
 
     def cleanup(self) -> None:
-        self._chain, self._given_params, self._tuning = None, None, self._present_tuning()
+        self._setup.report_on(self._setup.layout, self._setup.tuning)
+        self._chain = self._given_params = None

@@ -104,6 +104,7 @@ class Posterior:
     def __init__(
         self,
         kernel: Any,
+        settings: Settings,
         args: tuple[Any, ...],
         kwargs: dict[str, Any],
         initial_params: Mapping[str, Tensor] | None,
@@ -139,8 +140,8 @@ class Posterior:
         self._starts = Starts(self.model, self.coordinates, self.like, kernel.init_strategy, seed)
         self._starts.give(*flatten_params(given, self.coordinates, self.like))
         self._points = points_to_trace_at(log_prob, self._starts, self.like)
-        self.back_ends = runners(kernel._settings, self.like.device)
-        self.hierarchy, as_written = self._hierarchy(kernel._settings, warmup_steps)
+        self.back_ends = runners(settings, self.like.device)
+        self.hierarchy, as_written = self._hierarchy(settings, warmup_steps)
         self.density: Density = from_one_chain(log_prob, self._points, self.back_ends, as_written)
         if obstacle := self.density.batched.obstacle:
             warn(

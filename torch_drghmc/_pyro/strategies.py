@@ -14,16 +14,18 @@ from torch.distributions import constraints
 
 from .._base import alerts
 from .._base.layout import Layout
+from .._base.statistics import center_and_spread
 from .._density.mapping import FAILURES
 from .._engine.chains import scatter
 from .._kernel import noise
 from .._settings import check_names
+from .._target import Prior
 from .dependence import base_support
 from .model import BoundModel
 from .sites import to_support
 
 _RADIUS = 2.0
-_PRIOR_DRAWS, _LARGEST_LOG = 33, 40
+_PRIOR_DRAWS, _PRIOR_ELEMENTS, _LARGEST_LOG = (16, 128), 2**16, 40
 # A strategy takes a run of the model for each start, so further chains share these.
 _MOST_STRATEGY_RUNS = 256
 # The attempts in which the default strategy, having failed so far, gives way to the prior.
@@ -146,26 +148,28 @@ def _as_site_value(name: str, value: Any, like: Tensor) -> Tensor:
         ) from error
 
 
-def prior_bulk(model: BoundModel) -> tuple[Tensor, Tensor]:
-    """Each coordinate's prior median and spread, given the medians of the sites before it. They are
-    0 and 1 where the prior cannot be sampled, or is too vague for a float."""
-    centres = model.coordinates.split(model.like.new_zeros(model.coordinates.size))
-    spreads = {name: torch.ones_like(centre) for name, centre in centres.items()}
+def prior_bulk(model: BoundModel) -> Prior:
+    """Each site given the medians of the sites before it. Where the prior cannot be sampled, or is
+    too vague for a float, it counts as uniform on (-2, 2)."""
+    layout, like = model.coordinates, model.like
+    count = max(_PRIOR_DRAWS[0], min(_PRIOR_DRAWS[1], _PRIOR_ELEMENTS // layout.size))
+    counters = noise.streams(0, noise.Purpose.SCOUT, torch.arange(count, device=like.device))
+    usual = _RADIUS * scatter(counters, like.new_empty(1, layout.size))
+    draws, medians = layout.split(usual), layout.split(torch.zeros_like(usual[0]))
 
     def choose(site: Any) -> Tensor:
         name, transform = site["name"], to_support(site, model.given_transforms)
-        with suppress(NotImplementedError, RuntimeError, ValueError), alerts.silenced():
-            draws = transform.inv(site["fn"].sample((_PRIOR_DRAWS,))).to(model.like)
-            low, middle, high = draws.sort(0).values[_PRIOR_DRAWS // 4 :: _PRIOR_DRAWS // 4][:3]
-            spread = (high - low).view_as(centres[name])
-            is_usable = (spread > 0) & (spread < torch.inf)
-            if base_support(site["fn"]) is not constraints.real:
-                is_usable &= middle.abs() < _LARGEST_LOG
-            centres[name] = torch.where(is_usable, middle, 0.0)
-            spreads[name] = torch.where(is_usable, spread, 1.0)
-        return transform(centres[name].to(model.latents[name].dtype))
+        with suppress(NotImplementedError, RuntimeError, ValueError):
+            own = transform.inv(site["fn"].sample((count,))).to(like).view_as(draws[name])
+            median = own.median(0).values
+            largest = torch.inf if base_support(site["fn"]) is constraints.real else _LARGEST_LOG
+            if (median.abs() < largest).all():
+                draws[name], medians[name] = torch.where(own.isfinite(), own, median), median
+        return transform(medians[name].to(model.latents[name].dtype))
 
-    with suppress(*FAILURES), torch.random.fork_rng(devices=[]):
+    with suppress(*FAILURES), torch.random.fork_rng(devices=[]), alerts.silenced():
         torch.default_generator.manual_seed(0)
         model.run(choose)
-    return model.coordinates.join(centres), model.coordinates.join(spreads)
+    rows = layout.join(draws, (count,))
+    spread = center_and_spread(rows)[1]
+    return Prior(layout.join(medians), torch.where(spread > 0, spread, 1.0), rows)

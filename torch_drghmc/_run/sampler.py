@@ -126,6 +126,7 @@ class Sampler:
         )
         problems = examine(evidence, earlier)
         wall = next(filter(None, ranks.each(arithmetic.nan_wall(evidence))), None)
-        if wall is not None:
-            warn(wall)
-        return problems, (*warmup.notes, *filter(None, [wall]))
+        notes = (*warmup.notes, *filter(None, [wall]))
+        for note in notes:
+            warn(note)
+        return problems, notes

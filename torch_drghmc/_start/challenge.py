@@ -9,14 +9,16 @@ from torch import Tensor
 
 from .._density.density import Density
 from .._density.rounding import roughness
+from .._engine import cost
 from .._engine.chains import Tuning
+from .._fitting import climbing
 from .._fitting.gaussians import Gaussian, fit_around
-from .._kernel.metric import moved_to
+from .._kernel.metric import HOST, moved_to
 from .._target import Target
-from . import climbing
 from .scouts import GRADIENTS_A_SCOUT, TOLERABLE, scouts
 
-_SCOUTS = 4  # of each kind
+# Of each kind: as many as take these seconds for a gradient each, but four unless that is dear.
+_MOST_SCOUTS, _SCOUT_SECONDS, _DEAR_SECONDS = 96, 2e-4, 1e-4
 _MOST_LEGS = 20
 _AT_REST = 0.1  # nats gained in a leg
 _MOST_SPIKES, _SPIKE_HEIGHT = 4, 2.0  # nats above the chains' best
@@ -38,14 +40,16 @@ def other_places(
     from, with the heaviest first. Also the gradients that it took."""
     like = tuning.metric.scale
     dim, best = len(like), moved_to(visited[log_prob.argmax()], like)
-    ids = torch.arange(1 if density.rowwise else _SCOUTS, device=like.device) + attempt * _SCOUTS
+    seconds = cost.gradient_seconds(density, like.device)
+    count = max(1, min(_MOST_SCOUTS, int(_SCOUT_SECONDS / seconds)), 4 * (seconds < _DEAR_SECONDS))
+    ids = torch.arange(count, device=like.device) + attempt * count
     points, scale = scouts(target, density, tuning, -1 - ids, seed)
     marks = _landmarks(target, density, tuning, best, float(log_prob.max()))
     scale = torch.cat([like.expand_as(marks), scale])
     climb = climbing.begin(density, torch.cat([marks, points]), scale)
     cloud = [moved_to(edge, like) for edge in visited.aminmax(dim=0)]
     # No point of a normal density is much higher than this above the typical ones.
-    ceiling = float(log_prob.max()) + dim / 2 + _SPIKE_HEIGHT
+    ceiling = float(log_prob.median()) + dim / 2 + _SPIKE_HEIGHT
 
     def is_known(climb: climbing.Climb) -> Tensor:
         inside = ((climb.position >= cloud[0]) & (climb.position <= cloud[1])).all(-1)
@@ -58,13 +62,13 @@ def other_places(
     if not len(candidates):
         return [], gradients
     score = (log_mass[candidates] - TOLERABLE * roughness(density, position[candidates])).cpu()
+    order = candidates.cpu()[score.argsort(descending=True)][: int((score > floor).sum())]
+    summits = moved_to(position, HOST)
     places: list[Gaussian] = []
-    for row in candidates.cpu()[score.argsort(descending=True)][: int((score > floor).sum())]:
-        summit = position[row].cpu().double()[None]
-        is_new = all(p.metric.whiten(summit - p.center).square().sum() > dim + 9 for p in places)
-        if is_new and len(places) < _MOST_PLACES:
-            place, spent = fit_around(density, position[row], width[row])
-            places, gradients = [*places, place], gradients + spent
+    while len(order) and len(places) < _MOST_PLACES:
+        place, spent = fit_around(density, position[order[0]], width[order[0]])
+        places, gradients, order = [*places, place], gradients + spent, order[1:]
+        order = order[place.metric.whiten(summits[order] - place.center).square().sum(-1) > dim + 9]
     return sorted(places, key=lambda place: -place.log_mass), gradients
 
 
@@ -74,7 +78,7 @@ def _landmarks(
     """The chains' best point, the origin and the prior's median. Also the best point with one
     coordinate at zero, if the density is far higher there: the spike of a sparse prior."""
     own = target.in_own_coordinates(best[None], tuning)
-    centres = [torch.zeros_like(best), *([target.prior[0].to(best)] if target.prior else [])]
+    centres = [torch.zeros_like(best), *([target.prior.median.to(best)] if target.prior else [])]
     # Only a coordinate that is near zero already can have much of its mass there.
     nearest = (own[0].abs() / tuning.metric.scale).argsort()[:_MOST_ZEROED]
     zeroed = own * (torch.arange(len(best), device=best.device) != nearest[:, None])

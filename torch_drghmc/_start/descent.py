@@ -16,9 +16,9 @@ from .._base.ranks import Ranks
 from .._density.density import Density
 from .._density.rounding import roughness
 from .._engine.chains import Tuning
+from .._fitting import climbing
 from .._kernel import noise
 from .._target import Target
-from . import climbing
 from .scouts import GRADIENTS_A_SCOUT, TOLERABLE, scouts
 
 _MOST_LEGS, _PATIENCE = 100, 3  # in all, and without progress

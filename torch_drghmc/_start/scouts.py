@@ -21,16 +21,18 @@ TOLERABLE = 10  # nats for each coordinate, below the best
 def scouts(
     target: Target, density: Density, tuning: Tuning, ids: Tensor, seed: int
 ) -> tuple[Tensor, Tensor]:
-    """For each id, a point about the origin and, if there is a prior, one about its median. Also
+    """For each id, a point about the origin and, if there is a prior, one from it. Also
     a guess at their scales. Both are (n, dim), in the sampler's coordinates."""
     like = tuning.metric.scale
     offset = 2 * scatter(noise.streams(seed, noise.Purpose.SCOUT, ids), like[None])
-    families = filter(None, [(torch.zeros_like(like), torch.ones_like(like)), target.prior])
-    centres, spreads = (torch.stack(part).to(like) for part in zip(*families, strict=True))
-    # (shrinkages, families × ids, dim)
-    scales = like.new_tensor(_SHRINKAGES)[:, None, None, None] * spreads[:, None]
-    points = (centres[:, None] + scales * offset).flatten(1, 2)
-    scales = scales.expand(-1, -1, len(ids), -1).flatten(1, 2)
+    family = [(0 * offset, offset, torch.ones_like(offset))]
+    if target.prior is not None:
+        median, spread, draws = (part.to(like) for part in target.prior)
+        own = draws[(ids + seed % len(draws)) % len(draws)] - median
+        family.append((median.expand_as(own), own, spread.expand_as(own)))
+    centre, offset, spread = map(torch.cat, zip(*family, strict=True))
+    shrinkage = like.new_tensor(_SHRINKAGES)[:, None, None]
+    points, scales = centre + shrinkage * offset, shrinkage * spread
     points = target.in_sampler_coordinates(points.flatten(0, 1), tuning).view_as(points)
     level = density(points.flatten(0, 1))[0].view(points.shape[:2])
     level = level.nan_to_num(-torch.inf, -torch.inf, -torch.inf)

@@ -24,9 +24,10 @@ _BRISK_DAMPING = 0.25  # under which chains forget within a few iterations
 _LATE_SPACING = 16  # from here on, imperfect tuning is not worth another window
 _VAST, _ENDLESS = 1e10, 1e17  # a scale, and a position
 
-# Parameters count as not identified if most are this many times slower than the predictions, and
+# Parameters count as not identified if they are this many times slower than the predictions, and
 # sampling them would take, by the model of run time, longer than this.
-_FAR_SLOWER, _TOO_LONG_SECONDS = 20, 10.0
+_FAR_SLOWER, _TOO_LONG_SECONDS = 10, 3.0
+_FEWEST_SLOW = 8  # coordinates of one site, and at least half of it. A slow scale or mean is not.
 _MEMORIES_A_RUN = 4000  # of one chain: those of the warm-up, and enough for an ESS of 1,000
 
 
@@ -91,11 +92,13 @@ def unidentified(
     memory = window.rounds * window.spacing / (3 * share)
     is_slow = share < 1 / 2
     seconds = _MEMORIES_A_RUN * cost.chain_seconds(engine.density, state.tuning.metric)
-    if is_slow.float().mean() < 1 / 2 or float(memory.max()) * seconds < _TOO_LONG_SECONDS:
+    by_site = target.coordinates.split(is_slow)
+    is_widespread = any(s.sum() >= max(_FEWEST_SLOW, s.numel() / 2) for s in by_site.values())
+    if not is_widespread or float(memory.max()) * seconds < _TOO_LONG_SECONDS:
         return None
     found = target.predictions(moved_to(panel.position, state.chains.position), state.tuning).cpu()
     mixing = measure_mixing(torch.cat([found, panel.log_prob[..., None].to(found)], -1))
     has_settled = mixing.lag <= SETTLED_LAG and mixing.drift < STEADY_DRIFT
     if not has_settled or memory.max() < _FAR_SLOWER * max(mixing.lag, 1) * window.spacing:
         return None
-    return mixing, [name for name, slow in target.coordinates.split(is_slow).items() if slow.any()]
+    return mixing, [name for name, slow in by_site.items() if slow.any()]

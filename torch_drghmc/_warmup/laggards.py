@@ -16,8 +16,8 @@ from .._base.statistics import center_and_spread
 from .._density.density import Density
 from .._density.rounding import roughness
 from .._engine.chains import Chains
+from .._fitting import climbing
 from .._kernel.metric import Metric
-from .._start import climbing
 from .._start.scouts import TOLERABLE
 from .windows import Window, panel_size
 

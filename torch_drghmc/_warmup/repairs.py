@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from .._base import trees
-from .._base.alerts import warn
 from .._base.ranks import Ranks
 from .._base.statistics import stirs
 from .._engine.engine import Engine
@@ -128,7 +127,7 @@ class Repairs:
     def _restart(self, repair: Repair, window: Window) -> Repair:
         state = repair.state
         density = self._engine.density_under(state.tuning)
-        mixes = window.judged and bool(stirs(repair.panel.log_prob[..., None]))
+        mixes = window.judged and bool(stirs(repair.panel.series()).all())
         lags = laggards(density, state.chains, state.tuning.metric, window, mixes, self._ranks)
         if lags is None:
             return repair
@@ -171,7 +170,6 @@ class Repairs:
                 'from one. Pass modes="all" to sample every copy.'
             )
             moved = moved._replace(notes=(note,))
-            warn(note)
         moved = moved._replace(restarts=state.restarts)
         return Repair(moved, repair.panel, f"kept one of {plan.copies} copies", reopens=True)
 

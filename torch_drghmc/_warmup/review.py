@@ -6,7 +6,6 @@ import math
 from statistics import NormalDist
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from .._engine import cost
@@ -17,7 +16,6 @@ from .._fitting.inverse_mass import Sample, choose_metric, widest_scale, with_ju
 from .._fitting.panel import Panel
 from .._kernel.centring import Centring, Located
 from .._kernel.metric import HOST, moved_to
-from .._modes.jumps import mode_of
 from .._settings import Settings
 from .windows import WarmupState, Window
 
@@ -44,9 +42,10 @@ def next_step_size(step_size: float, acceptance: float) -> float:
     return min(max(step_size * (0.25 if acceptance < 0.02 else factor), 1e-20), 1e20)
 
 
-def next_max_proposals(settings: Settings, current: int, window: Window) -> int:
+def next_max_proposals(settings: Settings, state: WarmupState, window: Window) -> int:
     assert window.totals is not None
-    failed, accepted = window.judged and bool(window.totals[1] > 0), window.totals[2:]
+    current, accepted = state.tuning.max_proposals, window.totals[2:]
+    failed = bool(state.modes) or (window.judged and bool(window.totals[1] > 0))
     if settings.max_proposals is not None:
         return settings.max_proposals
     if settings.acceptance == "paper" or settings.num_steps > 1:
@@ -67,10 +66,11 @@ def review(engine: Engine, hierarchy: Hierarchy | None, state: WarmupState, pane
         sample = Sample(moved_to(rows, HOST), moved_to(gradient, HOST))
     usable = sample.position.isfinite().all(-1)
     sample = sample if usable.all() or not usable.any() else Sample(*(p[usable] for p in sample))
-    if state.modes:  # They share one metric, from the spread within them.
-        modes = [mode.to(HOST) for mode in state.modes]
-        centres = torch.stack([mode.center for mode in modes])[mode_of(modes, sample.position)]
-        sample = sample._replace(position=sample.position - centres)
+    if state.modes:  # The heaviest sets the metric, and retries serve those that are narrower.
+        heaviest = state.modes[0].to(HOST)
+        rows = heaviest.draws(max(len(usable), 2 * len(heaviest.center) + 8))
+        force = -heaviest.metric.whiten(rows - heaviest.center)
+        sample = Sample(rows, heaviest.metric.gradient(force))
     if state.discontinuous:
         sample = with_jumps_smoothed(sample)
 

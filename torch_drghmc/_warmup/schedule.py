@@ -45,6 +45,7 @@ _CAP, _CAP_ROWWISE = 64_000, 8_000
 _CAP_IF_FLAWED = 2_000  # No length of warm-up mends rounding or a wrong gradient.
 _FAIR_ACCEPTANCE = (0.4, 0.99)  # outside this the step size adapts even in a judged window
 _GROWTH, _FAST_GROWTH = 1.5, 2.0  # of the spacing, from one judged window to the next
+_NORMAL_STEP = 1.1  # for a normal density in one dimension, under its own metric
 _LAST_REPEATED = len(OPENING_SPACINGS) + 4  # the number of a window
 _SUSPECT_SPACING = 8  # from here on, slowness may come from a flaw in the density
 _SPLIT_SPACING = 40  # groups that stay apart through a window this slow will not meet
@@ -75,6 +76,9 @@ class Warmup:
         self.ranks, self.seed, self.length = ranks, seed, length
         self.repairs, self._name = Repairs(target, engine, ranks, seed), target.coordinates.label
         self._all_chains = 0
+        self._tunes_metric = (
+            isinstance(self.settings.metric, str) and self.settings.metric != "identity"
+        )
 
     # 1. The descent
 
@@ -101,7 +105,7 @@ class Warmup:
             position, width, restarted, passes = descend(
                 self.target, density, tuning, position, ids, self.seed, budget // 2, ranks
             )
-            if settings.fixed_metric(position) is None:
+            if self._tunes_metric:
                 tuning = tuning._replace(metric=Metric(width))
             LOG.info("Descent: %d gradients for each chain.", passes)
         counters = noise.streams(self.seed, noise.Purpose.MOMENTUM, ids)
@@ -121,6 +125,10 @@ class Warmup:
 
     def _first_step_size(self, dim: int) -> float:
         return self.settings.step_size or 0.5 * dim**-0.25
+
+    def _tunes_step(self, state: WarmupState) -> bool:
+        """Among modes, the acceptance rate would tune the step to the narrowest."""
+        return self.settings.step_size is None and not (state.modes and self._tunes_metric)
 
     def _opening(self, number: int, position: Tensor) -> Window:
         """Or the first judged one. Where reviews are dear beside iterations, windows are longer."""
@@ -174,7 +182,7 @@ class Warmup:
         acceptance = float(totals[2] / totals[0])
         fair = _FAIR_ACCEPTANCE[0] <= acceptance <= _FAIR_ACCEPTANCE[1]
         adapting = window.number != CLOSING and not (window.judged and fair)
-        if self.settings.step_size is None and adapting:
+        if self._tunes_step(state) and adapting:
             tuning = tuning._replace(step_size=next_step_size(tuning.step_size, acceptance))
         return state._replace(
             chains=chains,
@@ -209,7 +217,7 @@ class Warmup:
             return self._reopen(repair, window)
         state, hierarchy = repair.state, self.target.hierarchy
         found = self.ranks.first(lambda: review(self.engine, hierarchy, state, repair.panel))
-        stages = next_max_proposals(self.settings, state.tuning.max_proposals, window)
+        stages = next_max_proposals(self.settings, state, window)
         state = state._replace(
             tuning=state.tuning._replace(max_proposals=stages),
             gradients=state.gradients + found.gradients // len(panel.position),
@@ -240,7 +248,7 @@ class Warmup:
             Shortfall.REPAIRED
             if spoiled
             else judging.shortfall(
-                window, mixing, found, state.tuning.damping, self.settings.step_size is None
+                window, mixing, found, state.tuning.damping, self._tunes_step(state)
             )
         )
         is_first = window.number == len(OPENING_SPACINGS)
@@ -309,7 +317,7 @@ class Warmup:
             and short is not Shortfall.REPAIRED
         ):
             return state, Ending("nearly settled, and out of iterations")
-        if short is Shortfall.MEMORY and (
+        if mixing.lag > SETTLED_LAG and (
             found := self.ranks.first(
                 lambda: judging.unidentified(self.target, self.engine, state, window, panel)
             )
@@ -353,10 +361,12 @@ class Warmup:
         if found is not None:
             metric = found.tuning.metric.to(chains.position)
             tuning = tuning._replace(metric=metric, damping=found.tuning.damping)
-        if found is not None and state.window.judged and self.settings.step_size is None:
+        if found is not None and state.window.judged and self._tunes_step(state):
             tuning = tuning._replace(
                 step_size=next_step_size(tuning.step_size, state.window.acceptance)
             )
+        if self.settings.step_size is None and not self._tunes_step(state):
+            tuning = tuning._replace(step_size=_NORMAL_STEP * chains.position.shape[1] ** -0.25)
         if found is not None and found.tuning.centring and hierarchy and state.learning:
             tuning = tuning._replace(centring=found.tuning.centring.to(chains.position))
             moved = hierarchy.moved(chains.position, state.tuning.centring, tuning.centring)

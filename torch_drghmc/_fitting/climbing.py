@@ -86,10 +86,14 @@ def _probed(density: Density, climb: Climb) -> Climb:
     position, scale, eps = climb.position, climb.scale, torch.finfo(climb.scale.dtype).eps
     step = torch.maximum(_PROBE_LENGTH * scale, 16 * eps * position.abs())
     log_prob, gradient = density((position + step * climb.signs).flatten(0, 1))
-    change = (gradient.view_as(climb.signs) - climb.gradient).abs().amax(0)
+    gradient, rise = gradient.view_as(climb.signs), log_prob.view(2, -1) - climb.log_prob
+    change = (gradient - climb.gradient).abs().amax(0)
     found = (step / change.maximum(eps * climb.gradient.abs())).sqrt()
     found = found.minimum(_FASTEST_CHANGE * scale)
-    is_sound = log_prob.view(2, -1, 1).isfinite().any(0) & (found > 0)
+    # A probe that has left the support, or stepped over a whole spike, was far too long.
+    expected = ((gradient + climb.gradient) * step * climb.signs).sum(-1) / 2
+    slack = 1 + rise.abs() / 2 + 64 * eps * climb.log_prob.abs()
+    is_sound = ((rise - expected).abs() < slack).any(0)[:, None] & (found > 0)
     return climb._replace(scale=torch.where(is_sound, found, scale / _FASTEST_CHANGE))
 
 
