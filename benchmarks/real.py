@@ -61,7 +61,7 @@ def stan(name, options):
     steps = fit.sampler_stats[..., stanli.SAMPLER_COLUMNS.index("n_leapfrog__")]
     sampling = seconds * steps[:, _WARMUP:].sum() / steps.sum()
     draws = {site: np.asarray(fit.draws(site))[:, -options.draws :] for site in fit.variables}
-    wanted = ours_record(name, options.seeds[0], options).get("sites") or _declared(name, raw)
+    wanted = _declared(name, raw)
     sites = _moments({site: draws[site] for site in wanted if site in draws})
     return {"setup": built - began + seconds - sampling, "sampling": sampling, "sites": sites}
 

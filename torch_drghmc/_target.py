@@ -12,6 +12,8 @@ from ._density.density import Density
 from ._engine.chains import Tuning
 from ._fitting.hierarchy import Hierarchy
 
+PREDICTIONS = 8  # random projections of the pointwise likelihood
+
 
 class Prior(NamedTuple):
     median: Tensor  # (coordinates,)
@@ -31,8 +33,8 @@ class Target(NamedTuple):
     data_digest: Callable[[], str] = str
     hierarchy: Hierarchy | None = None
     prior: Prior | None = None
-    # Features that no relabelling or change of sign alters. The first of the two results sums up
-    # the pointwise likelihood, and the second the latents. None without a likelihood.
+    # Features that no relabelling or change of sign alters. The first of the two results is the
+    # predictions, and the second is of the latents. None without a likelihood.
     invariants: Callable[[Tensor], tuple[Tensor, Tensor]] | None = None
     confirms_output: Callable[[Tensor], bool] = lambda rows: True
     rounded_sites: Callable[[Tensor], list[str]] = lambda rows: []  # onto an edge of their support

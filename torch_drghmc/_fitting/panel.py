@@ -21,9 +21,24 @@ class Panel(NamedTuple):
     force: Tensor
     log_prob: Tensor  # (chains, time)
     metric: Metric  # under which the forces were taken, in float64
+    basin: Tensor | None = None  # (chains,): a number for each, if there are several
 
     def of(self, chains: Tensor) -> Panel:
-        return Panel(self.position[chains], self.force[chains], self.log_prob[chains], self.metric)
+        basin = None if self.basin is None else self.basin[chains]
+        return Panel(
+            self.position[chains], self.force[chains], self.log_prob[chains], self.metric, basin
+        )
+
+    def within_basins(self, rows: Tensor) -> Tensor:
+        """``rows`` are ordered by chain. Their spread between basins would spoil a metric."""
+        if self.basin is None:
+            return rows
+        by_chain, members = (
+            rows.unflatten(0, (len(self.basin), -1)),
+            self.basin[:, None] == self.basin,
+        )
+        centres = members.to(rows) @ by_chain.mean(1) / members.sum(1, keepdim=True)
+        return (by_chain - centres[:, None]).flatten(0, 1)
 
     def series(self) -> Tensor:
         """(chains, time, dim + 1), with the log density last."""

@@ -42,6 +42,12 @@ def classes(invariants: Sequence[Tensor], dim: int) -> list[list[int]]:
     return found
 
 
+def predict_alike(one: Tensor, other: Tensor) -> bool:
+    """From (draws, predictions): whether their means are within the spread of the draws."""
+    gap = (one.mean(0) - other.mean(0)).square() / (one.var(0) + other.var(0))
+    return bool(gap.nan_to_num(0).mean() < _MEAN_SQUARE)
+
+
 def to_keep(centres: Tensor, sizes: Sequence[int]) -> int:
     """Of copies at ``centres`` (copies, dim): the one that the starts chose, if they did. Otherwise
     the one most nearly in ascending order, on which separate runs are likely to agree."""

@@ -13,13 +13,14 @@ from .._kernel.metric import moved_to
 
 _REACH = 3.0  # of a chain, in its own sds
 _VALLEY = 3.0  # nats below the lower end of a line between two groups
-_LEGS = 3
+_LEGS, _SHALLOWER = 3, 6  # Halving a chord of a circle makes its valley 16 times shallower.
 _ALONG = (0.2, 0.4, 0.5, 0.6, 0.8)
 
 
-def basins(density: Density, position: Tensor, like: Tensor) -> list[Tensor]:
-    """From snapshots (chains, time, dim) on the host: the chains of each basin, the fullest first.
-    ``like`` is a scale for each coordinate, with the density's dtype and device.
+def basins(density: Density, position: Tensor, like: Tensor) -> Tensor | None:
+    """From snapshots (chains, time, dim) on the host: each chain's basin, numbered from the
+    fullest, or None if there is only one. ``like`` is a scale for each coordinate, with the
+    density's dtype and device.
 
     Two groups are apart if some coordinate has a gap between them, and the density a valley.
     """
@@ -31,7 +32,10 @@ def basins(density: Density, position: Tensor, like: Tensor) -> list[Tensor]:
     groups = _split_at_gaps(center[:, columns] - reach, center[:, columns] + reach)
     if len(groups) > 1:
         groups = _joined_unless_valleys(density, position, groups, like)
-    return [torch.from_numpy(group) for group in sorted(groups, key=len, reverse=True)]
+    numbers = np.zeros(len(values), np.int64)
+    for number, group in enumerate(sorted(groups, key=len, reverse=True)):
+        numbers[group] = number
+    return torch.from_numpy(numbers) if len(groups) > 1 else None
 
 
 def _split_at_gaps(low: np.ndarray, high: np.ndarray) -> list[np.ndarray]:
@@ -73,26 +77,21 @@ def _joined_unless_valleys(
 
 
 def has_valleys(density: Density, start: Tensor, end: Tensor, like: Tensor) -> Tensor:
-    """Between each pair of rows, on the host. A curved ridge is no valley: from the middle of a
-    chord it is a short climb."""
-    along = start.new_tensor([0, 1, *_ALONG])[:, None, None]
-    level = density(moved_to(start.lerp(end, along).flatten(0, 1), like))[0].view(len(along), -1)
-    floor = level[:2].amin(0) - _VALLEY
-    dips = ~(level[2:] > floor).all(0)
-    if not dips.any():
-        return dips.cpu()
+    """Between each pair of rows, on the host. A curved ridge is no valley: by way of a climb from
+    the middle, the path along it is far shallower."""
     start, end = (moved_to(part, like) for part in torch.broadcast_tensors(start, end))
-    middle = (start + end) / 2
-    climb = climbing.begin(density, middle, like)
+    floor = density(torch.cat([start, end]))[0].view(2, -1).amin(0)
+
+    def depth(start: Tensor, end: Tensor) -> Tensor:
+        points = start.lerp(end, start.new_tensor(_ALONG)[:, None, None])
+        level = density(points.flatten(0, 1))[0].view(len(_ALONG), -1)
+        return (floor - level.amin(0)).nan_to_num(torch.inf, torch.inf)
+
+    straight = depth(start, end)
+    if not (straight > _VALLEY).any():
+        return (straight > _VALLEY).cpu()
+    climb = climbing.begin(density, (start + end) / 2, like)
     for _ in range(_LEGS):
         climb = climbing.leg(density, climb)
-    climbed, half_chord = (
-        (part / like).norm(dim=-1) for part in (climb.position - middle, end - middle)
-    )
-    # At a high point in the very middle, the valleys lie to its sides.
-    is_ridge = (
-        (climb.log_prob > floor)
-        & (climbed < half_chord / 2)
-        & ~(level[2 + _ALONG.index(0.5)] > floor)
-    )
-    return (dips & ~is_ridge).cpu()
+    bent = depth(start, climb.position).maximum(depth(end, climb.position))
+    return ((straight > _VALLEY) & ~(bent < straight / _SHALLOWER)).cpu()

@@ -12,12 +12,13 @@ from torch import Tensor
 from .._base.statistics import center_and_spread
 from .._density.density import Density
 from .._engine.chains import Tuning
+from .._fitting import climbing
 from .._fitting.gaussians import Gaussian, fit_around, fit_gaussian
 from .._fitting.panel import Panel
 from .._kernel.metric import moved_to
-from .._target import Target
+from .._target import PREDICTIONS, Target
 from . import copies
-from .grouping import basins, has_valleys
+from .grouping import has_valleys
 from .jumps import mode_of, weights
 
 MOST_MODES = 8
@@ -25,6 +26,7 @@ NEGLIGIBLE = 1e-4  # a weight
 _WORTH_ADDING = 2e-3  # the weight of a place that no chain is in
 _STANDS_OUT = 2.0  # nats
 _FEWEST_TO_AGREE, _COMPACT = 3, 4  # chains, and a ratio of distances
+_LEGS_TO_A_SUMMIT, _EQUAL_HEIGHTS = 25, 0.05  # nats
 _FITS_WELL = 1.0  # nats of typical error in a normal approximation
 
 
@@ -54,20 +56,22 @@ class Beyond(NamedTuple):
 class Surveyor:
     """All that it takes and gives is on the host."""
 
-    def __init__(self, target: Target, density: Density, tuning: Tuning, policy: str) -> None:
+    def __init__(
+        self, target: Target, density: Density, tuning: Tuning, policy: str, has_copies: bool
+    ) -> None:
         self._target, self._density, self._tuning = target, density, tuning
         self._like, self._policy = tuning.metric.scale, policy
+        self._has_copies = has_copies
         self._merges = policy == "auto" and target.invariants is not None
 
     def of_groups(self, panel: Panel) -> Gather | Weigh | None:
-        """None if there is one group, too many unlike ones, or the chains have yet to fill
-        theirs."""
-        groups = [panel.of(chains) for chains in basins(self._density, panel.position, self._like)]
-        if len(groups) == 1:
-            return None
+        """For a panel with several basins. None if there are too many unlike ones, or the chains
+        have yet to fill theirs."""
+        assert panel.basin is not None
+        groups = [panel.of(panel.basin == number) for number in panel.basin.unique()]
         is_mixed = _is_mixed(groups[0])
         if self._merges and (is_mixed or _is_compact(*groups[:2])):
-            classes = self._classes([group.position for group in groups])
+            classes = copies.classes(self._features([g.position for g in groups]), len(self._like))
             if len(classes) < len(groups):
                 return _one_of_each([[groups[k] for k in members] for members in classes])
         if len(groups) > 2 * MOST_MODES or not is_mixed:
@@ -118,9 +122,26 @@ class Surveyor:
                 return False
         if not self._merges:
             return True
-        others = [mode.draws(64).view(8, 8, -1) for mode in known] if len(known) > 1 else []
-        groups = [draws.view(8, 8, -1), *(others or [panel.position[:16].double()])]
-        return len(self._classes(groups)[0]) == 1
+        return not any(self._is_a_copy(place, mode) for mode in known)
+
+    def _is_a_copy(self, place: Gaussian, mode: Gaussian) -> bool:
+        """An approximation's draws are not those of its basin, so only their predictions are
+        compared. Unless the posterior is known to have copies, the summits must be equal too."""
+        features = self._features([fit.draws(32)[None] for fit in (place, mode)])
+        if not copies.predict_alike(*(part[0, :, :PREDICTIONS] for part in features)):
+            return False
+        if self._has_copies:
+            return True
+        centres = moved_to(torch.stack([place.center, mode.center]), self._like)
+        density = self._target.density.given(dtype=self._like.dtype)
+        climb = climbing.begin(
+            density, self._target.in_own_coordinates(centres, self._tuning), self._like
+        )
+        for _ in range(_LEGS_TO_A_SUMMIT):
+            before, climb = climb.log_prob, climbing.leg(density, climb)
+            if (climb.log_prob - before).max() < _EQUAL_HEIGHTS / 10:
+                break
+        return bool(climb.log_prob.diff().abs() < _EQUAL_HEIGHTS)
 
     def _fit(self, group: Panel) -> Gaussian:
         sample, log_prob = group.late_rows()
@@ -141,15 +162,16 @@ class Surveyor:
     def _log_prob(self, rows: Tensor) -> Tensor:
         return self._density(moved_to(rows, self._like))[0].cpu().double()
 
-    def _classes(self, groups: Sequence[Tensor]) -> list[list[int]]:
-        """Which of these groups of snapshots are copies of each other."""
+    def _features(self, groups: Sequence[Tensor]) -> Sequence[Tensor]:
+        """For each group of snapshots, (chains, time, features): predictions, the other invariants,
+        and the log density."""
         assert self._target.invariants is not None
         position = torch.cat([group[:, :: group.shape[1] // 8] for group in groups])
         rows = moved_to(position.flatten(0, 1), self._like)
         found = self._target.invariants(self._target.in_own_coordinates(rows, self._tuning))
         features = torch.cat([*found, self._density(rows)[0][:, None]], -1).cpu().double()
         by_chain = features.nan_to_num(0, 0, 0).unflatten(0, position.shape[:2])
-        return copies.classes(by_chain.split([len(group) for group in groups]), rows.shape[1])
+        return by_chain.split([len(group) for group in groups])
 
 
 def _is_mixed(group: Panel) -> bool:
@@ -166,7 +188,9 @@ def _is_compact(group: Panel, other: Panel) -> bool:
     unit = group.position.std(1).median(0).values
     own, far = (g.position.mean(1) / unit for g in (group, other))
     centre = own.median(0).values
-    return bool(_COMPACT * (own - centre).norm(dim=-1).median() < (far - centre).norm(dim=-1).median())
+    return bool(
+        _COMPACT * (own - centre).norm(dim=-1).median() < (far - centre).norm(dim=-1).median()
+    )
 
 
 def farthest(one: Gaussian, other: Gaussian) -> int:

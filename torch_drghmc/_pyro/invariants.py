@@ -12,11 +12,11 @@ from torch.distributions import constraints
 
 from .._density.batching import BackEnds, Batched
 from .._kernel import noise
+from .._target import PREDICTIONS
 from .dependence import base_support
 from .model import BoundModel
 from .observations import observed_sites
 
-_PROJECTIONS = 8
 _MOST_RANKS = 64  # order statistics of the latents
 
 
@@ -50,7 +50,7 @@ class Invariants:
                 model.coordinates.split(flat),
             )
             pointwise = torch.cat([self._terms(nodes[name]) for name in self._observed]).to(flat)
-            directions = noise.fixed_normals(_PROJECTIONS, pointwise)
+            directions = noise.fixed_normals(PREDICTIONS, pointwise)
             priors = torch.stack([self._terms(nodes[name]).sum().to(flat) for name in free])
             # Stick breaking treats the entries of a simplex unlike each other.
             sizes = [

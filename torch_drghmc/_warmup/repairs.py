@@ -16,6 +16,7 @@ from .._fitting.panel import Panel
 from .._health import angles, endings
 from .._health.problems import present
 from .._kernel.metric import HOST, Metric, moved_to
+from .._modes.grouping import basins
 from .._modes.jumps import mode_of
 from .._modes.survey import Beyond, Gather, Surveyor, Weigh
 from .._start.challenge import other_places
@@ -138,7 +139,12 @@ class Repairs:
 
     def _group(self, repair: Repair, window: Window) -> Repair:
         state = repair.state
-        if state.modes or self._engine.settings.modes == "ignore":
+        if state.modes:
+            return repair
+        density, scale = self._engine.density_under(state.tuning), state.tuning.metric.scale
+        basin = self._ranks.first(lambda: basins(density, repair.panel.position, scale))
+        repair = repair._replace(panel=repair.panel._replace(basin=basin))
+        if basin is None or self._engine.settings.modes == "ignore":
             return repair
         found = self._ranks.first(lambda: self._surveyor(state).of_groups(repair.panel))
         # Modes are fitted for good, so the chains should have settled in them first.
@@ -147,7 +153,9 @@ class Repairs:
 
     def _surveyor(self, state: WarmupState) -> Surveyor:
         density = self._engine.density_under(state.tuning)
-        return Surveyor(self._target, density, state.tuning, self._engine.settings.modes)
+        return Surveyor(
+            self._target, density, state.tuning, self._engine.settings.modes, bool(state.notes)
+        )
 
     def _follow(self, repair: Repair, plan: Gather | Weigh | None) -> Repair:
         if plan is None:

@@ -64,6 +64,7 @@ def review(engine: Engine, hierarchy: Hierarchy | None, state: WarmupState, pane
         rows = hierarchy.moved(moved_to(sample.position, like), tuning.centring, centring.to(like))
         gradient = engine.density_under(tuning._replace(centring=centring.to(like)))(rows)[1]
         sample = Sample(moved_to(rows, HOST), moved_to(gradient, HOST))
+    sample = sample._replace(position=panel.within_basins(sample.position))
     usable = sample.position.isfinite().all(-1)
     sample = sample if usable.all() or not usable.any() else Sample(*(p[usable] for p in sample))
     if state.modes:  # The heaviest sets the metric, and retries serve those that are narrower.

@@ -229,6 +229,7 @@ class Warmup:
         if (
             window.number
             and not repair.what
+            and repair.panel.basin is None
             and judging.is_tuned(window, found, state.tuning.damping)
         ):
             number = max(number, len(OPENING_SPACINGS) - 1)
