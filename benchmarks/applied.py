@@ -10,7 +10,7 @@ import numpy as np
 
 from torch_drghmc import DRGHMC, MCMC, diagnostics
 
-from . import applied_models, cli, references  # noqa: F401
+from . import applied_late_models, applied_models, cli, references  # noqa: F401
 from .applied_cases import BACK, CASES, UNITS
 
 REFERENCES = references.FOLDER / "applied.json"

@@ -8,13 +8,9 @@ from torch import Tensor
 
 from .._base.statistics import stirs
 from .._density.density import Density
-from .._fitting import climbing
-from .._kernel.metric import moved_to
+from .._fitting.valleys import has_valleys
 
 _REACH = 3.0  # of a chain, in its own sds
-_VALLEY = 3.0  # nats below the lower end of a line between two groups
-_LEGS, _SHALLOWER = 3, 6  # Halving a chord of a circle makes its valley 16 times shallower.
-_ALONG = (0.2, 0.4, 0.5, 0.6, 0.8)
 
 
 def basins(density: Density, position: Tensor, like: Tensor) -> Tensor | None:
@@ -74,24 +70,3 @@ def _joined_unless_valleys(
         if not parts:
             label[label == label[other]] = label[one]
     return [np.flatnonzero(label == index) for index in np.unique(label)]
-
-
-def has_valleys(density: Density, start: Tensor, end: Tensor, like: Tensor) -> Tensor:
-    """Between each pair of rows, on the host. A curved ridge is no valley: by way of a climb from
-    the middle, the path along it is far shallower."""
-    start, end = (moved_to(part, like) for part in torch.broadcast_tensors(start, end))
-    floor = density(torch.cat([start, end]))[0].view(2, -1).amin(0)
-
-    def depth(start: Tensor, end: Tensor) -> Tensor:
-        points = start.lerp(end, start.new_tensor(_ALONG)[:, None, None])
-        level = density(points.flatten(0, 1))[0].view(len(_ALONG), -1)
-        return (floor - level.amin(0)).nan_to_num(torch.inf, torch.inf)
-
-    straight = depth(start, end)
-    if not (straight > _VALLEY).any():
-        return (straight > _VALLEY).cpu()
-    climb = climbing.begin(density, (start + end) / 2, like)
-    for _ in range(_LEGS):
-        climb = climbing.leg(density, climb)
-    bent = depth(start, climb.position).maximum(depth(end, climb.position))
-    return ((straight > _VALLEY) & ~(bent < straight / _SHALLOWER)).cpu()

@@ -15,10 +15,10 @@ from .._engine.chains import Tuning
 from .._fitting import climbing
 from .._fitting.gaussians import Gaussian, fit_around, fit_gaussian
 from .._fitting.panel import Panel
+from .._fitting.valleys import has_valleys
 from .._kernel.metric import moved_to
 from .._target import PREDICTIONS, Target
 from . import copies
-from .grouping import has_valleys
 from .jumps import mode_of, weights
 
 MOST_MODES = 8

@@ -13,6 +13,7 @@ from .._engine import cost
 from .._engine.chains import Tuning
 from .._fitting import climbing
 from .._fitting.gaussians import Gaussian, fit_around
+from .._fitting.valleys import has_valleys
 from .._kernel.metric import HOST, moved_to
 from .._target import Target
 from .scouts import GRADIENTS_A_SCOUT, TOLERABLE, scouts
@@ -55,10 +56,17 @@ def other_places(
         inside = ((climb.position >= cloud[0]) & (climb.position <= cloud[1])).all(-1)
         return inside & (climb.log_prob < ceiling) & (climb.log_prob > float(log_prob.median()))
 
-    floor = float(climb.log_mass[0]) - _NEGLIGIBLE - dim
+    reach = _NEGLIGIBLE + dim
+    floor = float(climb.log_mass[0]) - reach
     (position, width, log_mass, known), gradients = _summits(density, climb, is_known)
     gradients += len(scale) * (climbing.GRADIENTS_TO_BEGIN + GRADIENTS_A_SCOUT)
     candidates = (~known & (log_mass > floor)).nonzero()[:, 0]
+    if len(candidates):
+        # The chains' own basin need not be measured, unless it rises far above where they are.
+        level = density(position)[0]
+        is_higher = (level > level[0] + _SPIKE_HEIGHT + dim / 4) | (log_mass > floor + 2 * reach)
+        is_apart = has_valleys(density, position[candidates], position[:1], like).to(like.device)
+        candidates = candidates[is_higher[candidates] | is_apart]
     if not len(candidates):
         return [], gradients
     score = (log_mass[candidates] - TOLERABLE * roughness(density, position[candidates])).cpu()
