@@ -34,10 +34,10 @@ def agree_but_for_rounding(
     got: Outputs,
     expected: Outputs,
     nearby: Callable[[], Sequence[Outputs]],
-    exact: Callable[[], Outputs | None],
+    recomputed: Callable[[], tuple[Outputs, Outputs] | None],
 ) -> bool:
     """Where a function is ill-conditioned, it disagrees just as much with itself ``nearby``, or
-    the recording does with its own ``exact`` form in float64."""
+    the recording does when it is ``recomputed`` by torch, as it is and in float64."""
     left = [k for k, pair in enumerate(zip(got, expected, strict=True)) if not agree(*pair)]
 
     def beyond(k: int, noise: float) -> bool:
@@ -46,8 +46,9 @@ def agree_but_for_rounding(
     if left:
         others = nearby()
         left = [k for k in left if beyond(k, max(_distance(o[k], expected[k]) for o in others))]
-    if left and all(got[k].isfinite().all() for k in left) and (wide := exact()) is not None:
-        left = [k for k in left if beyond(k, _distance(got[k], wide[k]))]
+    if left and all(got[k].isfinite().all() for k in left) and (both := recomputed()) is not None:
+        plain, wide = both
+        left = [k for k in left if beyond(k, max(_distance(o[k], wide[k]) for o in (got, plain)))]
     return not left
 
 

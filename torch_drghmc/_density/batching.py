@@ -159,9 +159,11 @@ class Batched:
         def nearby(point: Tensor) -> list[Outputs]:
             return [self._evaluate(nudged(point, step), shared) for step in (-1, 1, 2)]
 
-        def exact(point: Tensor) -> Outputs | None:
-            found = _in_float64(runner, point[None], shared)
-            return found and [part[0] for part in found]
+        def recomputed(point: Tensor) -> tuple[Outputs, Outputs] | None:
+            if (wide := _in_float64(runner, point[None], shared)) is None:
+                return None
+            plain = TorchRunner(runner.program)(point[None], *shared)
+            return [part[0] for part in plain], [part[0] for part in wide]
 
         for index, (point, *got) in enumerate(zip(points, *runner(points, *shared), strict=True)):
             with suppress(*FAILURES):
@@ -170,7 +172,7 @@ class Batched:
                     continue
                 if not expected[0].dim() and not expected[0] > floor:
                     continue
-                around = (functools.partial(function, point) for function in (nearby, exact))
+                around = (functools.partial(function, point) for function in (nearby, recomputed))
                 if not agree_but_for_rounding(got, expected, *around):  # type: ignore[arg-type]
                     return False
         return True

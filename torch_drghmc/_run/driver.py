@@ -24,7 +24,7 @@ from .._target import Target
 from .._warmup.schedule import Length
 from .._warmup.windows import WarmupState
 from .checkpoint import Checkpoint
-from .goal import Attained, Goal, clearly_short, measure
+from .goal import Attained, Goal, clearly_short, measure, short_in_the_worst
 from .progress import Progress, what_was_slow
 from .run_state import RunState, Sampling
 from .sampler import Sampler
@@ -178,7 +178,10 @@ class Run:
             found = measure(sampling.predictions, None, self.ranks)
             watched = sum(self.ranks.each(len(sampling.predictions)))
             return found._replace(ess=found.ess * self.all_chains / watched)
-        short = None if draws is None or is_last else clearly_short(draws, ess, self.ranks)
+        short = None
+        if draws is not None and not is_last:
+            short = short_in_the_worst(draws, self.goal, self.ranks)
+            short = short or clearly_short(draws, ess, self.ranks)
         return short or measure(draws, sampling.moments, self.ranks)
 
     def _draw_until(self, total: int) -> Sampling:

@@ -29,6 +29,7 @@ _MARGIN, _GROWTH, _GROWTH_FOR_RHAT = 1.1, (1.15, 4.0), 1.3
 _CAP, _LEAST_CAP, _CAP_BYTES = 40, 4, 2**29
 _DEAR_SECONDS = 1e-4  # a gradient
 _CHUNK_ELEMENTS = 2**22
+_GLANCE_VALUES = 32
 _GLANCE_CHAINS, _GLANCE_DRAWS, _CLEARLY = 16, 2**14, 0.85
 
 
@@ -92,6 +93,20 @@ class Goal:
         if attained.ess < self.ess:
             index, fault = attained.ess_at, f"an ESS of {attained.ess:,.0f}, not {self.ess:,.0f}"
         return endings.capped(name(index), fault, attained.drawn)
+
+
+def short_in_the_worst(draws: Tensor, goal: Goal, ranks: Ranks) -> Attained | None:
+    """If the values that look worst by their plain moments fall short, the rest need no ranking."""
+    width = draws.shape[-1]
+    if width < 4 * _GLANCE_VALUES or draws.shape[1] < 8:
+        return None
+    halves = draws[:, : draws.shape[1] // 2 * 2].unflatten(1, (2, -1))
+    variance, mean = (ranks.rows(part.flatten(0, 1)) for part in torch.var_mean(halves, 2))
+    scores = (mean.var(0) / variance.mean(0), variance.log().var(0))
+    worst = torch.cat([score.nan_to_num(0).topk(_GLANCE_VALUES // 2).indices for score in scores])
+    found = measure(draws[..., worst.to(draws.device)], None, ranks)
+    found = found._replace(ess_at=int(worst[found.ess_at]), rhat_at=int(worst[found.rhat_at]))
+    return found if goal.shortfall(found) > 1 else None
 
 
 def clearly_short(draws: Tensor, ess: float, ranks: Ranks) -> Attained | None:

@@ -1,0 +1,102 @@
+"""Dear gradients and large models, to an ESS of 1,000. Each case is a process of its own."""
+
+import json
+import resource
+import subprocess
+import sys
+import time
+from unittest import mock
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro.infer.mcmc.util import initialize_model
+from pyro.ops.integrator import potential_grad
+
+from torch_drghmc._native.library import load
+
+from . import cli
+from .applied import default_run
+from .applied_cases import half_normal, log_normal, normal, observe, tensor
+
+CASES = ("gp_200", "gp_500", "glmm_2000", "glmm_20000")
+
+
+def gp(rows):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 10, rows)
+    x, y = tensor(x), tensor(np.sin(x) + 0.3 * rng.normal(size=rows))
+
+    def model():
+        shape = (-((x[:, None] - x) ** 2) / (2 * log_normal("length", 1, 1.0) ** 2)).exp()
+        kernel = half_normal("size", 2.0) ** 2 * shape + half_normal("noise", 1.0) ** 2 * torch.eye(
+            rows
+        )
+        pyro.sample("y", dist.MultivariateNormal(torch.zeros(rows), kernel), obs=y)
+
+    return model
+
+
+def glmm(groups):
+    """Poisson, with ten rows in each group."""
+    rng, group = np.random.default_rng(0), torch.arange(10 * groups) // 10
+    x = rng.normal(size=10 * groups)
+    x, y = tensor(x), tensor(rng.poisson(np.exp(rng.normal(0.5, 0.5, groups)[group] + 0.3 * x)))
+
+    def model():
+        level = normal("level", normal("mu", 0.0, 5.0), half_normal("spread", 1.0), groups)
+        observe(dist.Poisson((level[group] + normal("slope", 0.0, 5.0) * x).exp()), y)
+
+    return model
+
+
+def measure(case):
+    kind, size = case.split("_")
+    model, built, inside = {"gp": gp, "glmm": glmm}[kind](int(size)), load(), []
+    work = built.work
+
+    def timed(*arguments):
+        began = time.process_time()
+        more = work(*arguments)
+        inside.append(time.process_time() - began)
+        return more
+
+    with mock.patch.object(built, "work", timed):
+        mcmc, seconds, told = default_run(model, 11, 1000)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    last = {name: draws[0, -1] for name, draws in mcmc.result.samples.items()}
+    with pyro.validation_enabled(False):
+        _, potential, transforms, _ = initialize_model(model)
+        point, began = {name: transforms[name](last[name]) for name in last}, time.process_time()
+        for _ in range(30):
+            potential_grad(potential, point)
+    each = (time.process_time() - began) / 30
+    return {"seconds": seconds, "told": told, "peak": peak, "pyro": each, "inside": sum(inside)}
+
+
+def main():
+    parser = cli.parser(__doc__, CASES)
+    parser.add_argument("--worker", action="store_true")
+    options = parser.parse_args()
+    if options.worker:
+        cli.one_quiet_thread()
+        return print(json.dumps(measure(options.targets[0])))
+    columns = ("CPU seconds", "in Pyro's gradients", "in the native engine", "peak GB", "warned")
+    cli.print_row("case", *columns, header=True)
+    for case in options.targets:
+        command = [sys.executable, "-m", "benchmarks.costly", "--worker", "--targets", case]
+        run = cli.recorded(
+            options, f"costly-{case}", lambda c=command: json.loads(subprocess.check_output(c))
+        )
+        seconds, warned = run["seconds"], "yes" if run["told"] else "no"
+        cells = (
+            f"{seconds / run['pyro']:,.0f}",
+            f"{run['inside'] / seconds:.0%}",
+            f"{run['peak']:.2f}",
+        )
+        cli.print_row(case, f"{seconds:.0f}", *cells, warned)
+
+
+if __name__ == "__main__":
+    main()
