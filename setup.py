@@ -5,10 +5,22 @@ import zlib
 from pathlib import Path
 
 from setuptools import Extension, setup
+from setuptools.command.bdist_wheel import bdist_wheel
 from setuptools.command.build_ext import build_ext
 
 SOURCES = Path("torch_drghmc/_native/c")
 TEXT = b"".join(path.read_bytes() for path in sorted(SOURCES.glob("*.[ch]"), key=lambda p: p.name))
+
+
+NO_ENGINE = (
+    "The native engine could not be built, so runs will be much slower. It needs gcc or clang. "
+    "Without either, build a wheel: pip install ziglang wheel && python .ci/wheels"
+)
+
+
+class WheelForAnyPython(bdist_wheel):
+    def get_tag(self):
+        return "py3", "none", super().get_tag()[2]
 
 
 class BuildEngine(build_ext):
@@ -18,7 +30,11 @@ class BuildEngine(build_ext):
         return []
 
     def build_extension(self, extension):
-        super().build_extension(extension)
+        try:
+            super().build_extension(extension)
+        except Exception:
+            self.warn(NO_ENGINE)
+            raise
         # Python imports the source, not the installed copy, when it is started in a clone.
         built = Path(self.get_ext_fullpath(extension.name))
         beside_source = SOURCES.parent / built.name
@@ -41,4 +57,4 @@ ENGINE = Extension(
     optional=True,
 )
 
-setup(ext_modules=[ENGINE], cmdclass={"build_ext": BuildEngine})
+setup(ext_modules=[ENGINE], cmdclass={"build_ext": BuildEngine, "bdist_wheel": WheelForAnyPython})

@@ -40,7 +40,8 @@ if __name__ == "__main__":
     mcmc.summary()
 
     predicted = pyro.infer.Predictive(model, mcmc.get_samples(400))(x)["y"]
-    low, high = predicted.quantile(x.new_tensor([0.05, 0.95]), dim=0)
+    # quantile would compute in float64, which some devices lack.
+    low, high = predicted.sort(0).values[[19, 379]]
     print(
         f"90% predictive intervals hold {((low < y) & (y < high)).float().mean():.0%} of the data."
     )

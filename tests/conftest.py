@@ -9,12 +9,15 @@ import torch
 
 from torch_drghmc._native import library
 
+from .native.emulated import Emulated
+
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
 
 
 def pytest_addoption(parser):
     parser.addoption("--engine", type=Path, help="another build of the native engine")
+    parser.addoption("--emulated", help="a command that runs one for another platform")
 
 
 def pytest_configure(config):
@@ -24,6 +27,14 @@ def pytest_configure(config):
         built = library.Library(path)
         built.is_stale = False
         library.load = lambda: built
+    if command := config.getoption("emulated"):
+        torch.set_num_threads(1)
+        config.emulated = Emulated(command, library.load())
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if config.getoption("emulated"):
+        terminalreporter.write_line(config.emulated.report())
 
 
 def pytest_collection_modifyitems(items):

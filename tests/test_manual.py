@@ -14,29 +14,50 @@ ROOT = Path(__file__).parents[1]
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if "```python" in page.read_text()
+    if "```python" in page.read_text("utf-8") and page.name != "warnings.md"
 ]
 
 
+@pytest.mark.filterwarnings("ignore:cold runs off to infinity")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, tmp_path, monkeypatch):
     pytest.importorskip("arviz")
     monkeypatch.chdir(tmp_path)
     names = {}
-    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+    for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
         exec(compile(block, str(page), "exec"), names)
     results = [getattr(names.get("mcmc"), "result", None), names.get("result")]
     assert any(isinstance(result, torch_drghmc.Result) for result in results)
 
 
+SHARED, *SECTIONS = (ROOT / "docs" / "warnings.md").read_text("utf-8").split("\n### ")
+
+
+@pytest.mark.parametrize("section", SECTIONS, ids=lambda section: section.partition("\n")[0])
+def test_the_example_of_a_warning_causes_it(section):
+    shared, own = (re.search(r"```python\n(.*?)```", t, re.DOTALL)[1] for t in (SHARED, section))
+    names = {}
+    exec(shared, names)
+    with pytest.warns(
+        torch_drghmc.ConvergenceWarning, match=re.escape(re.search("> (.*)", section)[1])
+    ):
+        exec(own, names)
+
+
 def test_links_lead_somewhere():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-            assert (page.parent / link).exists(), f"{page.name}: {link}"
+        for link, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text("utf-8")):
+            path = page.parent / (link or page.name)
+            assert path.exists(), f"{page.name}: {link}"
+            headings = (
+                re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE) if anchor else []
+            )
+            slugs = [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings]
+            assert not anchor or anchor in slugs, f"{page.name}: {link}#{anchor}"
 
 
 def test_the_reference_covers_all_that_is_public():
-    reference = (ROOT / "docs" / "api.md").read_text()
+    reference = (ROOT / "docs" / "api.md").read_text("utf-8")
     result = torch_drghmc.Result
     names = [
         *torch_drghmc.__all__,

@@ -8,4 +8,4 @@ from ._result.result import Result
 from ._sample import sample
 
 __all__ = ["DRGHMC", "MCMC", "ConvergenceWarning", "Result", "diagnostics", "sample"]
-__version__ = "0.1.0"
+__version__ = "0.3.0"

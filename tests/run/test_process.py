@@ -1,5 +1,6 @@
 """A run beside others: forks, threads, one checkpoint folder, and a container's memory."""
 
+import io
 import multiprocessing
 import subprocess
 import sys
@@ -7,6 +8,8 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import pyro
+import pyro.distributions as dist
 import pytest
 import torch
 
@@ -89,3 +92,11 @@ def test_a_bug_in_lowering_is_never_silent(monkeypatch):
     monkeypatch.setattr(machine, "Routine", lambda *arguments, **keywords: [][0])
     with pytest.warns(UserWarning, match="failed to lower.*IndexError.*report"):
         assert quiet_sample(normal, torch.randn(64, 2)).route == "torch"
+
+
+def test_a_summary_on_a_console_that_has_only_ascii(monkeypatch):
+    console = io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True)
+    result = fit(lambda: pyro.sample("μ", dist.Normal(0.0, 1.0))).result
+    monkeypatch.setattr(sys, "stdout", console)
+    result.summary()
+    assert b"128 chains x 30 draws" in console.buffer.getvalue()

@@ -2,20 +2,28 @@
 
 from __future__ import annotations
 
+import contextlib
+import importlib.util
 import inspect
 import logging
 import os
 import re
+import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 
 LOG = logging.getLogger("torch_drghmc")
-_INTERNAL = (
-    os.path.dirname(os.path.dirname(__file__)) + os.sep,
-    os.sep + "pyro" + os.sep,
-    "contextlib.py",
-)
+_PLAIN = str.maketrans({"×": "x", "π": "pi"})
+
+
+def folder_of(package: str) -> str:
+    """With a separator at its end. A user's own folder may have a package's name."""
+    spec = importlib.util.find_spec(package)
+    return os.path.dirname(spec.origin) + os.sep if spec and spec.origin else os.devnull
+
+
+PACKAGE, TORCH, PYRO = map(folder_of, ("torch_drghmc", "torch", "pyro"))
+_INTERNAL = (PACKAGE, PYRO, contextlib.__file__)
 
 
 class ConvergenceWarning(UserWarning):
@@ -25,12 +33,22 @@ class ConvergenceWarning(UserWarning):
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the user's line, however deep the call."""
     frame, level = inspect.currentframe(), 1
-    while frame and any(part in frame.f_code.co_filename for part in _INTERNAL):
+    while frame and frame.f_code.co_filename.startswith(_INTERNAL):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 
 
-@contextmanager
+def say(text: str) -> None:
+    """Print, even where the console or a pipe has a narrow encoding, as on Windows."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    try:
+        text.encode(encoding)
+    except UnicodeEncodeError:
+        text = text.translate(_PLAIN).encode(encoding, "backslashreplace").decode(encoding)
+    print(text)
+
+
+@contextlib.contextmanager
 def silenced(message: str = "") -> Iterator[None]:
     """Ignore the warnings that start so. ``catch_warnings`` swaps the whole list of filters, which
     two threads can leave swapped; this adds one entry and takes it out again."""
@@ -39,5 +57,5 @@ def silenced(message: str = "") -> Iterator[None]:
     try:
         yield
     finally:
-        with suppress(ValueError):
+        with contextlib.suppress(ValueError):
             filters.remove(entry)  # type: ignore[attr-defined]

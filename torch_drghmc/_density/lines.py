@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import inspect
 import linecache
-import os
 import sysconfig
 import traceback
 from types import TracebackType
 
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
-_FRAMEWORKS = tuple(os.sep + name + os.sep for name in ("torch", "pyro", "opt_einsum"))
+from .._base.alerts import PACKAGE, PYRO, TORCH, folder_of
+
+_FRAMEWORKS = (TORCH, PYRO, folder_of("opt_einsum"))
 _IN_A_LIBRARY = "inside a library"
 
 
@@ -24,21 +24,21 @@ def user_line(failure: TracebackType | None = None) -> str:
     else:
         walked = list(traceback.walk_tb(failure))
     places = [(frame.f_code.co_filename, line) for frame, line in walked]
-    first = next((i for i, (file, _) in enumerate(places) if file.startswith(_PACKAGE)), 0)
-    called = [place for place in places[first:] if not place[0].startswith(_PACKAGE)] or places
+    first = next((i for i, (file, _) in enumerate(places) if file.startswith(PACKAGE)), 0)
+    called = [place for place in places[first:] if not place[0].startswith(PACKAGE)] or places
     standard = sysconfig.get_path("stdlib")
     own = [
         (file, line)
         for file, line in called
         if "-packages" not in file
         and not file.startswith(standard)
-        and not any(framework in file for framework in _FRAMEWORKS)
+        and not file.startswith(_FRAMEWORKS)
     ]
     # Torch's own frames only pass a call on.
     deepest = [
         place
         for place in called
-        if _FRAMEWORKS[0] not in place[0]
+        if not place[0].startswith(TORCH)
         and ("-packages" in place[0] or not place[0].startswith(standard))
     ] or called
     if own and own[-1] == deepest[-1]:

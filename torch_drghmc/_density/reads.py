@@ -5,13 +5,13 @@ from __future__ import annotations
 import dis
 import functools
 import inspect
-import os
 from types import CodeType
 from typing import Any
 
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from .._base.alerts import PACKAGE, PYRO, TORCH
 from .program import instances
 
 CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor", "new"}
@@ -21,8 +21,6 @@ _READERS = {
     "tolist", "numpy", "__array__", "__dlpack__", "__float__", "__complex__", "data_ptr", "storage",
     "untyped_storage", "__reduce_ex__", "__deepcopy__", "apply_", "map_", "map2_",
 }  # fmt: skip
-_OWN_FOLDER = os.path.dirname(__file__)
-_NOT_THE_USERS = (os.path.dirname(_OWN_FOLDER), os.sep + "torch" + os.sep, os.sep + "pyro" + os.sep)
 
 
 class DispatchMode(TorchDispatchMode):
@@ -50,9 +48,9 @@ def may_be_caught() -> bool:
     frame = inspect.currentframe()
     while frame is not None:
         code = frame.f_code
-        if code.co_name == "record" and code.co_filename.startswith(_OWN_FOLDER):
+        if code.co_name == "record" and code.co_filename.startswith(PACKAGE):
             break
-        if not any(part in code.co_filename for part in _NOT_THE_USERS) and _has_handler(code):
+        if not code.co_filename.startswith((PACKAGE, TORCH, PYRO)) and _has_handler(code):
             return True
         frame = frame.f_back
     return False

@@ -49,7 +49,9 @@ def runners(settings: Settings, device: torch.device) -> BackEnds:
         fault = "is not built" if built is None else "was built from other C sources than these"
         warn(
             f"The native engine {fault}, so this run takes the torch route, which is much slower. "
-            "Install torch_drghmc again, with a C compiler (gcc or clang) on the path."
+            "Install torch_drghmc again: from a wheel for this platform, or from source with gcc "
+            "or clang. In a clone, `pip install ziglang wheel && python .ci/wheels` builds the "
+            "wheels with no compiler."
         )
         return [TorchRunner]
     return [NativeRunner, TorchRunner]

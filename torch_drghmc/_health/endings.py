@@ -51,7 +51,7 @@ def jumps_message(weights: Sequence[float]) -> Finding:
 
 @check("mass elsewhere", SYMPTOMS)
 def mass_elsewhere(name: str, log_ratio: float) -> Finding:
-    how_much = f"e^{log_ratio:.0f} times as much" if log_ratio > 5 else "a comparable"
+    how_much = f"e^{log_ratio:.0f} times as much" if log_ratio > 5 else "comparable"
     return name, (
         f"A search found {how_much} mass at another value of {name} than where the chains are, "
         "and the warm-up could not take it in. The posterior may have many modes. Raise "

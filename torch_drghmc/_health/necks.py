@@ -3,7 +3,12 @@
 A chain that needs stage k moves r^k times more slowly and, as its momentum is refreshed at the
 same rate, takes r^2k times as long to get anywhere. So the neck fills a stage at a time, and what
 is missing is the mass beyond the stage that there has been time for. That is extrapolated from the
-shares of the first two retries. docs/tuning.md has the measurements behind the constant.
+shares s₁ and s₂ of the first two retries: after t autocorrelation times it is
+0.9 s₁ t^(log(s₂/s₁) / (2 log r)).
+
+The constant is from 16,384 chains of eight schools, whose deep stages lacked about 1.1%, 0.7% and
+0.4% of the mass after 20, 80 and 320 such times. For a neck that thins faster, as Neal's does, the
+formula errs on the safe side.
 """
 
 from __future__ import annotations

@@ -22,6 +22,7 @@ from .._kernel.state import Counts
 
 _LEAST_CHANCE = 0.05  # that a mode is proposed, times the number of modes
 _FEWEST_ITERATIONS, _MOST_JUMPS = 3, 8  # between jumps, and between draws
+_FAR_OUT = 10  # sds
 
 
 class Visits(NamedTuple):
@@ -38,6 +39,13 @@ def mode_of(modes: Sequence[Gaussian], position: Tensor) -> Tensor:
     # Masses are taken from the first's, or a large log density would cost the digits.
     relative = [mode._replace(log_mass=mode.log_mass - modes[0].log_mass) for mode in modes]
     return torch.stack([mode.log_density(position) for mode in relative]).argmax(0)
+
+
+def strays(modes: Sequence[Gaussian], kept: int, position: Tensor) -> Tensor:
+    """The rows that are in none of the first ``kept`` modes, or too far out in one to jump."""
+    own, each = mode_of(modes, position), torch.arange(len(position), device=position.device)
+    reach = torch.stack([m.metric.whiten(position - m.center).abs().amax(-1) for m in modes])
+    return (own >= kept) | (reach[own, each] > _FAR_OUT)
 
 
 def jump(

@@ -128,7 +128,8 @@ class Surveyor:
         """An approximation's draws are not those of its basin, so only their predictions are
         compared. Unless the posterior is known to have copies, the summits must be equal too."""
         features = self._features([fit.draws(32)[None] for fit in (place, mode)])
-        if not copies.predict_alike(*(part[0, :, :PREDICTIONS] for part in features)):
+        one, other = (part[0, :, :PREDICTIONS] for part in features)
+        if not copies.predict_alike(one, other):
             return False
         if self._has_copies:
             return True
@@ -141,7 +142,10 @@ class Surveyor:
             before, climb = climb.log_prob, climbing.leg(density, climb)
             if (climb.log_prob - before).max() < _EQUAL_HEIGHTS / 10:
                 break
-        return bool(climb.log_prob.diff().abs() < _EQUAL_HEIGHTS)
+        assert self._target.invariants is not None
+        gap = self._target.invariants(climb.position)[0].cpu().diff(dim=0)[0]
+        is_level = bool(climb.log_prob.diff().abs() < _EQUAL_HEIGHTS)
+        return is_level and bool((gap / one.std(0)).square().mean() < _EQUAL_HEIGHTS)
 
     def _fit(self, group: Panel) -> Gaussian:
         sample, log_prob = group.late_rows()

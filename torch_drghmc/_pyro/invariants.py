@@ -6,7 +6,6 @@ import functools
 from typing import Any
 
 import torch
-from pyro.distributions.util import scale_and_mask
 from torch import Tensor
 from torch.distributions import constraints
 
@@ -15,7 +14,7 @@ from .._kernel import noise
 from .._target import PREDICTIONS
 from .dependence import base_support
 from .model import BoundModel
-from .observations import observed_sites
+from .observations import observed_sites, unwrapped
 
 _MOST_RANKS = 64  # order statistics of the latents
 
@@ -63,7 +62,13 @@ class Invariants:
             return [directions @ pointwise, priors, torch.cat(sizes)]
 
     def _terms(self, site: Any) -> Tensor:
-        """Summed over the values of any discrete latents, which lie to the left of the plates."""
-        terms = scale_and_mask(site["fn"].log_prob(site["value"]), site["scale"], site["mask"])
-        enumerated = terms.dim() - self._model.plate_nesting if self._model.discrete else 0
+        """One for each element, within ``to_event`` too. Each is summed over the values of any
+        discrete latents, which lie to the left of the plates."""
+        distribution, mask = unwrapped(site)
+        terms = distribution.log_prob(site["value"])
+        terms = terms if mask is True else torch.where(torch.as_tensor(mask), terms, 0.0)
+        own = (
+            self._model.plate_nesting + len(site["fn"].event_shape) - len(distribution.event_shape)
+        )
+        enumerated = terms.dim() - own if self._model.discrete else 0
         return (terms.logsumexp(list(range(enumerated))) if enumerated > 0 else terms).flatten()

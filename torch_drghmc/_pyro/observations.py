@@ -81,7 +81,7 @@ def deterministic_sites(trace: Any) -> list[str]:
 
 def counted(site: Any) -> Tensor | None:
     """Which terms of the site's log likelihood its masks leave in; None if all."""
-    mask = _unwrap(site)[1]
+    mask = unwrapped(site)[1]
     if mask is True:
         return None
     dims = len(site["fn"].event_shape) - len(innermost(site["fn"]).event_shape)
@@ -92,7 +92,7 @@ def counted(site: Any) -> Tensor | None:
     return None if mask.all() else mask
 
 
-def _unwrap(site: Any) -> tuple[Any, Any]:
+def unwrapped(site: Any) -> tuple[Any, Any]:
     """The innermost distribution, and which elements of its batch count."""
     distribution, mask = site["fn"], True if site["mask"] is None else site["mask"]
     wrappers = (
@@ -111,14 +111,14 @@ def _unwrap(site: Any) -> tuple[Any, Any]:
 
 def outside_support(site: Any) -> Tensor:
     """Which of the site's unmasked observations its support excludes."""
-    distribution, mask = _unwrap(site)
+    distribution, mask = unwrapped(site)
     return ~support_of(distribution).check(site["value"]) & mask
 
 
 def inspect_observations(trace: Any, dependence: Dependence) -> Observations:
     found = Observations({}, [])
     for name, site in observed_sites(trace).items():
-        distribution, mask = _unwrap(site)
+        distribution, mask = unwrapped(site)
         support, value = support_of(distribution), site["value"]
         if support is None:
             continue

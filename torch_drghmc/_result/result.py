@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .. import diagnostics
 from .._base import archive
+from .._base.alerts import say
 from .._base.estimators import by_ranks
 from .._base.layout import Layout
 from .._base.ranks import Ranks
@@ -137,17 +138,15 @@ class Result:
         columns["mcse"] = self._columns["mcse"][shown]
         columns |= {name: column[shown] for name, column in convergence.items()}
         totals = self._details.pooled["totals"] if self._details.pooled else self._totals(Ranks())
-        print(summary.table(columns, self._details.layout, rows), end="\n\n")
         layout, remarks, modes = self._details.layout, self._details.remarks, self._details.modes
+        tables = [summary.table(columns, layout, rows)]
         if modes is not None:
-            print(
-                summary.modes_table(self.mode_weights, modes, self._columns["std"], layout),
-                end="\n\n",
+            tables.append(
+                summary.modes_table(self.mode_weights, modes, self._columns["std"], layout)
             )
-        print(summary.health(totals, self.num_samples, self.tuning, self.route, remarks))
-        for note in self.notes:
-            print(f"Note: {note}")
-        print(self._verdict(convergence))
+        health = summary.health(totals, self.num_samples, self.tuning, self.route, remarks)
+        lines = [health, *(f"Note: {note}" for note in self.notes), self._verdict(convergence)]
+        say("\n\n".join([*tables, "\n".join(lines)]))
 
     def _verdict(self, convergence: dict[str, Tensor]) -> str:
         varies = self._columns["std"] != 0

@@ -22,9 +22,9 @@ from .scouts import GRADIENTS_A_SCOUT, TOLERABLE, scouts
 _MOST_SCOUTS, _SCOUT_SECONDS, _DEAR_SECONDS = 96, 2e-4, 1e-4
 _MOST_LEGS = 20
 _AT_REST = 0.1  # nats gained in a leg
-_MOST_SPIKES, _SPIKE_HEIGHT = 4, 2.0  # nats above the chains' best
+_MOST_SPIKES, _SPIKE_HEIGHT = 8, 2.0  # nats
 _MOST_ZEROED = 256  # coordinates
-_MOST_PLACES = 3
+_MOST_PLACES = 8
 _NEGLIGIBLE = 12  # nats of local mass
 
 
@@ -45,7 +45,11 @@ def other_places(
     count = max(1, min(_MOST_SCOUTS, int(_SCOUT_SECONDS / seconds)), 4 * (seconds < _DEAR_SECONDS))
     ids = torch.arange(count, device=like.device) + attempt * count
     points, scale = scouts(target, density, tuning, -1 - ids, seed)
-    marks = _landmarks(target, density, tuning, best, float(log_prob.max()))
+    typical = log_prob.argsort()[len(log_prob) // 2]
+    marks = _landmarks(
+        target, density, tuning, moved_to(visited[typical], like), float(log_prob[typical])
+    )
+    marks = torch.cat([best[None], marks])
     scale = torch.cat([like.expand_as(marks), scale])
     climb = climbing.begin(density, torch.cat([marks, points]), scale)
     cloud = [moved_to(edge, like) for edge in visited.aminmax(dim=0)]
@@ -81,20 +85,20 @@ def other_places(
 
 
 def _landmarks(
-    target: Target, density: Density, tuning: Tuning, best: Tensor, height: float
+    target: Target, density: Density, tuning: Tuning, point: Tensor, height: float
 ) -> Tensor:
-    """The chains' best point, the origin and the prior's median. Also the best point with one
+    """The origin and the prior's median. Also a typical ``point`` of the chains with one
     coordinate at zero, if the density is far higher there: the spike of a sparse prior."""
-    own = target.in_own_coordinates(best[None], tuning)
-    centres = [torch.zeros_like(best), *([target.prior.median.to(best)] if target.prior else [])]
+    own = target.in_own_coordinates(point[None], tuning)
+    centres = [torch.zeros_like(point), *([target.prior.median.to(point)] if target.prior else [])]
     # Only a coordinate that is near zero already can have much of its mass there.
     nearest = (own[0].abs() / tuning.metric.scale).argsort()[:_MOST_ZEROED]
-    zeroed = own * (torch.arange(len(best), device=best.device) != nearest[:, None])
+    zeroed = own * (torch.arange(len(point), device=point.device) != nearest[:, None])
     points = target.in_sampler_coordinates(torch.cat([torch.stack(centres), zeroed]), tuning)
     rise = (density(points[len(centres) :])[0] - height).nan_to_num(0, 0)
     rise, order = rise.topk(min(_MOST_SPIKES, len(rise)))
     spikes = points[len(centres) + order[rise > _SPIKE_HEIGHT]]
-    return torch.cat([best[None], points[: len(centres)], spikes])
+    return torch.cat([points[: len(centres)], spikes])
 
 
 def _summits(

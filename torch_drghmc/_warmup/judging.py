@@ -18,7 +18,7 @@ from .windows import WarmupState, Window
 
 SETTLED_LAG, LAST_CHANCE_LAG = 4, 8
 STEADY_DRIFT = 0.05  # in sds
-_ACCEPTANCE_SLACK, _DAMPING_SLACK = 0.08, 1.6
+_ACCEPTANCE_SLACK = 0.08
 _WORTH_A_WINDOW = 1.4  # the gain expected of a new metric or centring
 _BRISK_DAMPING = 0.25  # under which chains forget within a few iterations
 _LATE_SPACING = 16  # from here on, imperfect tuning is not worth another window
@@ -36,14 +36,11 @@ class Shortfall(Enum):
     DRIFT = "the chains are still drifting"
     MEMORY = "the chains still remember where they were"
     STEP_SIZE = "the acceptance rate is off"
-    DAMPING = "the damping is too low"
     METRIC = "a better metric or centring is in sight"
 
 
-def shortfall(
-    window: Window, mixing: Mixing, review: Review, damping: float, tunes_step: bool
-) -> Shortfall | None:
-    """None if the window, which ran under ``damping``, has settled."""
+def shortfall(window: Window, mixing: Mixing, review: Review, tunes_step: bool) -> Shortfall | None:
+    """None if the window has settled."""
     if mixing.lag > SETTLED_LAG:
         return Shortfall.MEMORY
     if mixing.drift >= STEADY_DRIFT:
@@ -52,9 +49,6 @@ def shortfall(
         return None
     if tunes_step and abs(window.acceptance - TARGET_ACCEPTANCE) >= _ACCEPTANCE_SLACK:
         return Shortfall.STEP_SIZE
-    # Chains that lagged in the last window made the posterior look wide.
-    if review.tuning.damping >= _DAMPING_SLACK * damping:
-        return Shortfall.DAMPING
     return Shortfall.METRIC if review.gain >= _WORTH_A_WINDOW else None
 
 

@@ -17,7 +17,7 @@ from .._health import angles, endings
 from .._health.problems import present
 from .._kernel.metric import HOST, Metric, moved_to
 from .._modes.grouping import basins
-from .._modes.jumps import mode_of
+from .._modes.jumps import strays
 from .._modes.survey import Beyond, Gather, Surveyor, Weigh
 from .._start.challenge import other_places
 from .._target import Target
@@ -127,6 +127,8 @@ class Repairs:
 
     def _restart(self, repair: Repair, window: Window) -> Repair:
         state = repair.state
+        if state.modes:  # Jumps take the chains to where the mass is.
+            return repair
         density = self._engine.density_under(state.tuning)
         mixes = window.judged and bool(stirs(repair.panel.series()).all())
         lags = laggards(density, state.chains, state.tuning.metric, window, mixes, self._ranks)
@@ -184,12 +186,13 @@ class Repairs:
     def _weigh(self, repair: Repair, plan: Weigh) -> Repair:
         state, panel = repair[:2]
         modes: tuple[Gaussian, ...] = tuple(m.to(state.chains.position) for m in plan.modes)
-        if plan.kept < len(modes):
-            panel = panel.of(mode_of(plan.modes, panel.position[:, -1].double()) < plan.kept)
-            if not len(panel.position):
-                return repair
-            lags = mode_of(modes, state.chains.position) >= plan.kept
-            state = _restarted(state, lags, panel.position[:, -1])
+        sound = ~strays(plan.modes, plan.kept, panel.position[:, -1].double())
+        if not sound.any():
+            return repair
+        panel = panel.of(sound)
+        state = _restarted(
+            state, strays(modes, plan.kept, state.chains.position), panel.position[:, -1]
+        )
         if plan.kept == 1:
             return Repair(state, panel, "restarted the chains of negligible modes")
         # The modes are fitted in the present coordinates, which therefore stay.

@@ -43,10 +43,8 @@ from .windows import CLOSING, OPENING_ROUNDS, OPENING_SPACINGS, WarmupState, Win
 # In iterations. Chain by chain, an iteration is a thousand times dearer.
 _CAP, _CAP_ROWWISE = 64_000, 8_000
 _CAP_IF_FLAWED = 2_000  # No length of warm-up mends rounding or a wrong gradient.
-_FAIR_ACCEPTANCE = (0.4, 0.99)  # outside this the step size adapts even in a judged window
 _GROWTH, _FAST_GROWTH = 1.5, 2.0  # of the spacing, from one judged window to the next
 _NORMAL_STEP = 1.1  # for a normal density in one dimension, under its own metric
-_LAST_REPEATED = len(OPENING_SPACINGS) + 4  # the number of a window
 _SUSPECT_SPACING = 8  # from here on, slowness may come from a flaw in the density
 _SPLIT_SPACING = 40  # groups that stay apart through a window this slow will not meet
 _UNMIXED_STEPS_PER_SAMPLE = 32
@@ -179,10 +177,8 @@ class Warmup:
         failures = counts.divergences + counts.nonfinite
         columns = [counts.iterations[:, None], failures[:, None], counts.accepted]
         totals = self.ranks.sum(torch.cat(columns, 1).sum(0))
-        acceptance = float(totals[2] / totals[0])
-        fair = _FAIR_ACCEPTANCE[0] <= acceptance <= _FAIR_ACCEPTANCE[1]
-        adapting = window.number != CLOSING and not (window.judged and fair)
-        if self._tunes_step(state) and adapting:
+        if self._tunes_step(state) and window.number != CLOSING and not window.judged:
+            acceptance = float(totals[2] / totals[0])
             tuning = tuning._replace(step_size=next_step_size(tuning.step_size, acceptance))
         return state._replace(
             chains=chains,
@@ -195,13 +191,14 @@ class Warmup:
 
     def _rounds_at_once(self, state: WarmupState, window: Window) -> int:
         """Where a gradient costs less than a call of the engine, several rounds share a call, and
-        their gradients are taken again. The first are alone, for the step size to adapt."""
+        their gradients are taken again. An opening window begins with few, for the step to
+        adapt."""
         done, chains = len(window.snapshots), -(-self._num_chains(state.origin) // self.ranks.size)
         seconds = chains * cost.chain_seconds(self.engine.density, state.tuning.metric)
         if not runs_natively(self.engine.density) or seconds > cost.CALL_SECONDS / 2:
             return 1
         room = (state.budget - state.iterations) // window.spacing
-        return max(1, min(3 * (done + window.judged), window.rounds - done, room))
+        return max(1, min(window.rounds if window.judged else 3 * done, window.rounds - done, room))
 
     def _num_chains(self, position: Tensor) -> int:
         """In all ranks."""
@@ -248,9 +245,7 @@ class Warmup:
         short = (
             Shortfall.REPAIRED
             if spoiled
-            else judging.shortfall(
-                window, mixing, found, state.tuning.damping, self._tunes_step(state)
-            )
+            else judging.shortfall(window, mixing, found, self._tunes_step(state))
         )
         is_first = window.number == len(OPENING_SPACINGS)
         if not short or is_first or window.spacing >= _SUSPECT_SPACING or _is_last(state, window):
@@ -258,15 +253,18 @@ class Warmup:
             short = Shortfall.REPAIRED if spoiled else short
         state, ending = self._ending(state, window, panel, mixing, short)
 
-        if ending or (is_first and not spoiled):
+        # One mode can lead to the next, as the patterns of a sparse prior do.
+        if ending or (not spoiled and (is_first or (state.modes and state.challenges))):
             repair = self.repairs.challenge(state, panel, not _is_last(state, window))
             if repair.reopens:
                 return self._reopen(repair, window)
             state, spoiled = repair.state, repair.what or spoiled
+            if any(problem.kind == "mass elsewhere" for problem in state.problems):
+                ending = Ending("there is mass that the chains cannot reach", is_mixed=False)
             if ending and not repair.what:
                 return self._end(state, window, ending)
         self._log(state, window, spoiled or (short or Shortfall.REPAIRED).value)
-        return self._continue(state, _next_judged(state, window, mixing, bool(spoiled)), found)
+        return self._continue(state, _next_judged(state, window, mixing), found)
 
     def _with_mixing(self, state: WarmupState, window: Window, mixing: Mixing) -> WarmupState:
         lag = mixing.lag
@@ -400,7 +398,7 @@ class Warmup:
         else:
             spacing = min(tuning.steps_per_sample, _UNMIXED_STEPS_PER_SAMPLE)
             tuning = tuning._replace(steps_per_sample=self.settings.steps_per_sample or spacing)
-        owed = 0 if ending.problem else -(-self._owed(state, window) // OPENING_ROUNDS)
+        owed = 0 if problems or ending.problem else -(-self._owed(state, window) // OPENING_ROUNDS)
         return state._replace(
             chains=state.chains.evaluated(self.engine.density_under(tuning), tuning.metric),
             tuning=tuning,
@@ -439,7 +437,7 @@ def _is_last(state: WarmupState, window: Window) -> bool:
     return state.budget - state.iterations < window.rounds * window.spacing
 
 
-def _next_judged(state: WarmupState, window: Window, mixing: Mixing, spoiled: bool) -> Window:
+def _next_judged(state: WarmupState, window: Window, mixing: Mixing) -> Window:
     growth = _FAST_GROWTH if mixing.lag > LAST_CHANCE_LAG else _GROWTH
     if (
         mixing.lag <= (LAST_CHANCE_LAG if spoiled else SETTLED_LAG / 2)

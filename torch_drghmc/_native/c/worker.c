@@ -1,5 +1,8 @@
 // Takes rows through a routine. A lane whose row is done takes the next, so none waits for another.
 #include <string.h>
+#if defined(__x86_64__)
+#include <cpuid.h>
+#endif
 
 #include "machine.h"
 #include "operations.h"
@@ -16,15 +19,22 @@ int source_checksum(void) { return SOURCE_CHECKSUM; }
 // In bytes: the widest vectors that this processor has.
 int widest_vectors(void) {
 #if defined(__x86_64__)
-  if (__builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl")) return 64;
-  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return 32;
-#endif
+  // __builtin_cpu_supports needs a runtime library that not every toolchain has.
+  unsigned a, b, c, d, saved, high;
+  const unsigned avx = bit_OSXSAVE | bit_AVX | bit_FMA;
+  const unsigned avx512 = bit_AVX512F | bit_AVX512DQ | bit_AVX512VL;
+  if (!__get_cpuid(1, &a, &b, &c, &d) || (c & avx) != avx) return 16;
+  __asm__("xgetbv" : "=a"(saved), "=d"(high) : "c"(0));  // the registers that the system saves
+  if (!__get_cpuid_count(7, 0, &a, &b, &c, &d) || !(b & bit_AVX2) || (saved & 6) != 6) return 16;
+  return (b & avx512) == avx512 && (saved & 0xe0) == 0xe0 ? 64 : 32;
+#else
   return 16;
+#endif
 }
 
+// The width must be at most widest_vectors(), which is too slow to ask at every call.
 static Interpreter* interpreter_for(int width) {
 #if defined(__x86_64__)
-  if (width > widest_vectors()) width = widest_vectors();
   if (width >= 32) return width >= 64 ? interpret_avx512 : interpret_avx2;
 #endif
   (void)width;
