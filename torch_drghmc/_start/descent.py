@@ -76,8 +76,8 @@ def descend(
         torch.where(lags[:, None], new, old[:count])
         for new, old in zip(chosen.unbind(1), kept, strict=False)
     )
-    # In a basin, the slope over one width is about 1 in the typical set, and less within it.
-    at_rest = (density(kept.position[:count])[1] * kept.width[:count]).square().mean(-1) < 1 / 2
+    # The slope over a width nears 1 only several sds from a basin's peak.
+    at_rest = (density(kept.position[:count])[1] * kept.width[:count]).square().mean(-1) < 0.9
     position = _jittered(density, position, width, density(position)[0] - TOLERABLE - dim, counters)
     gradients = math.ceil(gradients / count) + 6
     return Arrived(position, donors[:, 1].median(0).values, lags & at_rest, gradients)

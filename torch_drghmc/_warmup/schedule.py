@@ -439,11 +439,6 @@ def _is_last(state: WarmupState, window: Window) -> bool:
 
 def _next_judged(state: WarmupState, window: Window, mixing: Mixing) -> Window:
     growth = _FAST_GROWTH if mixing.lag > LAST_CHANCE_LAG else _GROWTH
-    if (
-        mixing.lag <= (LAST_CHANCE_LAG if spoiled else SETTLED_LAG / 2)
-        and window.number < _LAST_REPEATED
-    ):
-        growth = 1  # The window's length was not at fault.
     spacing = math.ceil(window.spacing * growth)
     # A window that would leave too little for another takes all that is left.
     room = (state.budget - state.iterations) // window.rounds
