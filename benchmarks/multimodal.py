@@ -25,17 +25,24 @@ def _is_good(mcmc):
     return mcmc is not None and not mcmc.result.warnings
 
 
-def copies(name, seed):
-    """Against the ordered form or, for a free sign, a run that starts with one sign."""
+@functools.cache
+def _in_one_labelling(name):
+    """The median seconds of runs that start in one. Also the means of the ordered form or, for a
+    free sign, of such a run."""
     model, start = COPIES[name]()
     strategy = {"init_strategy": init_to_value(values=start)}
-    started, baseline, _ = default_run(model, seed, _LIMIT, **strategy)
-    mcmc, seconds, _ = default_run(model, seed, _LIMIT)
-    record = {"good": _is_good(mcmc), "seconds": seconds, "ratio": seconds / baseline, "z": np.inf}
+    runs = [default_run(model, seed, _LIMIT, **strategy) for seed in range(3)]
     if name != "one_factor":
-        started = default_run(functools.partial(model, True), seed, _LIMIT, **strategy)[0]
+        runs.append(default_run(functools.partial(model, True), 0, _LIMIT, **strategy))
+    return np.median([seconds for _, seconds, _ in runs[:3]]), runs[-1][0].result.samples["mu"]
+
+
+def copies(name, seed):
+    baseline, theirs = _in_one_labelling(name)
+    mcmc, seconds, _ = default_run(COPIES[name]()[0], seed, _LIMIT)
+    record = {"good": _is_good(mcmc), "seconds": seconds, "ratio": seconds / baseline, "z": np.inf}
     if mcmc is not None:
-        mu, theirs = mcmc.result.samples["mu"], started.result.samples["mu"]
+        mu = mcmc.result.samples["mu"]
         centre = mu.mean((0, 1))
         mu = mu * centre[0].sign() if name == "one_factor" else mu[..., centre.argsort()]
         record["z"] = largest_z(mu, theirs.mean((0, 1)), diagnostics.mcse(theirs).numpy())

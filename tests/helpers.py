@@ -110,5 +110,5 @@ def assert_case(name, **keywords):
     return mcmc
 
 
-def posterior_of(kernel, args=()):
-    return Posterior(kernel, setup_of(kernel).settings, args, {}, None, {}, 0)
+def posterior_of(kernel, args=(), seed=0):
+    return Posterior(kernel, setup_of(kernel).settings, args, {}, None, {}, seed)

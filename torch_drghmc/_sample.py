@@ -113,7 +113,7 @@ def _as_starts(init: Any) -> Tensor:
 
 def _points_without_errors(log_prob: Callable[[Tensor], Tensor], starts: Tensor) -> Tensor:
     """Points at which to trace and check the density, where it does not raise."""
-    points = probe_points(starts)
+    points = probe_points(starts, 5)
 
     def works(rows: Tensor) -> bool:
         try:

@@ -57,7 +57,9 @@ def test_eight_schools_is_cheap_and_seen_in_its_own_coordinates(back_end, capsys
     torch.testing.assert_close(result.final_position[:, 2:], draws["theta"][:, -1])
     last = {name: value[0, -1] for name, value in draws.items()}
     trace = poutine.trace(pyro.condition(eight_schools, last)).get_trace(*EIGHT_SCHOOLS)
-    torch.testing.assert_close(result.log_prob[0, -1], trace.log_prob_sum() + last["tau"].log())
+    # The draws are rounded, and theta - mu loses digits.
+    expected = trace.log_prob_sum() + last["tau"].log()
+    torch.testing.assert_close(result.log_prob[0, -1], expected, rtol=1e-5, atol=0)
     mcmc.summary()
     assert "learned centring: theta." in capsys.readouterr().out
 
@@ -320,7 +322,7 @@ def test_crossed_factors_that_each_have_a_mean():
             )
         pyro.sample("y", dist.Normal(total, 0.2).to_event(1), obs=y)
 
-    result = fit(model).result
+    result = fit(model, num_chains=None, num_samples=None).result
     assert result.tuning["reparameterize"].follows.any() and per_1000(result) > 30
     # The data say nothing of this difference.
     assert_normal(result.samples["mu_a"] - result.samples["mu_b"], 0.0, 200**0.5)

@@ -76,7 +76,7 @@ def test_nested_rhat_is_about_one_on_independent_draws():
 
 @pytest.mark.parametrize("seed", range(2))
 def test_a_change_point_is_sampled_and_not_blamed_on_rounding(seed, capsys):
-    assert_case("change_point", seed=seed).summary()
+    assert_case("change_point", seed=seed, num_chains=None, num_samples=None).summary()
     printed = capsys.readouterr().out
     assert "has jumps" in printed and "float" not in printed
 

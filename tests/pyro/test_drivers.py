@@ -112,7 +112,7 @@ def test_stock_driver_with_forked_workers():
     """In its own process: the simulated device gives autograd a thread, which forbids a fork."""
     code = """
 import torch
-from tests.test_drivers import *
+from tests.pyro.test_drivers import *
 torch.multiprocessing.cpu_count = lambda: 8
 torch.set_num_threads(2)
 torch.randn(500, 500).exp().sum()

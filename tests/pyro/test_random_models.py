@@ -10,9 +10,9 @@ from pyro import poutine
 from torch.distributions import biject_to, transforms
 
 from torch_drghmc import DRGHMC
-from torch_drghmc._pyro.posterior import Posterior, isolated
+from torch_drghmc._pyro.posterior import isolated
 
-from ..helpers import both_back_ends
+from ..helpers import both_back_ends, posterior_of
 
 # Each takes a real and a positive scalar, both of which depend on earlier sites.
 PRIORS = [
@@ -119,7 +119,7 @@ def float64():
 def test_random_model(seed, back_end, float64):
     model = random_model(seed)
     with isolated(seed):
-        posterior = Posterior(DRGHMC(model, compile=back_end == "native"), (), {}, None, {}, seed)
+        posterior = posterior_of(DRGHMC(model, compile=back_end == "native"), seed=seed)
         target, layout = posterior.target(None), posterior.coordinates
         points = torch.randn(12, layout.size) * torch.logspace(-1, 0.9, 12)[:, None]
         found = zip(points, *posterior.density(points), target.output(points), strict=True)

@@ -185,7 +185,7 @@ def test_ctrl_c(tmp_path, monkeypatch):
         partial = run(tmp_path / "late")
     assert torch.equal(partial.draws, whole.draws[:, : partial.num_samples])
     assert_same(run(tmp_path / "late"), whole)
-    interrupt_at(30)
+    interrupt_at(6)
     with pytest.raises(KeyboardInterrupt, match="before the first draw"):
         run(tmp_path / "early")
     assert_same(run(tmp_path / "early"), whole)
@@ -253,7 +253,7 @@ def test_two_ranks_share_a_run_and_survive_a_death(tmp_path):
     assert repr(first.tuning) == repr(second.tuning) and not whole.warnings
     torch.testing.assert_close(second.diagnostics()["x"]["mean"], whole.draws.double().mean((0, 1)))
 
-    for death in [("state", 20), ("draws", 2)]:
+    for death in [("state", 6), ("draws", 2)]:
         (errors, code), _ = two_ranks(tmp_path / "broken", (NEVER, death))
         assert code == 1 and "lost contact with another rank" in errors
     assert [code for _, code in two_ranks(tmp_path / "broken")] == [0, 0]

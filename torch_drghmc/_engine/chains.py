@@ -53,7 +53,7 @@ def scatter(counters: Tensor, like: Tensor) -> Tensor:
     return (2 * noise.uniforms(counters, steps) - 1).to(like.dtype)
 
 
-def probe_points(starts: Tensor, count: int = 3) -> Tensor:
+def probe_points(starts: Tensor, count: int) -> Tensor:
     """A few distinct points at and around the starts, at which to check a trace."""
     rows = starts[torch.arange(count, device=starts.device) % len(starts)]
     ids = torch.arange(count, device=starts.device)

@@ -20,7 +20,7 @@ def points_to_trace_at(
     ids, failure = torch.arange(3, device=like.device), None
     points = fallback = None
     for attempt in range(30 if starts.can_vary else 1):
-        points = probe_points(starts.propose(ids, attempt))
+        points = probe_points(starts.propose(ids, attempt), 3)
         for index, point in enumerate(points):
             try:
                 value = log_prob(point)

@@ -43,9 +43,10 @@ class Repairs:
 
     def apply(self, state: WarmupState, window: Window, panel: Panel) -> Repair:
         repair = Repair(state, panel)
-        if window.number < FIRST_REPAIRED:
-            return self._guard(repair, window)
-        for step in (self._guard, self._check_arithmetic, self._fold, self._restart, self._group):
+        steps = [self._guard, self._check_arithmetic]
+        if window.number >= FIRST_REPAIRED:
+            steps += [self._fold, self._restart, self._group]
+        for step in steps:
             repair = step(repair, window)
         return repair
 
