@@ -1,6 +1,7 @@
 """A run for tests to kill: ``python -m tests.resumable FOLDER PATTERN COUNT [RANK STORE]``."""
 
 import datetime
+import math
 import os
 import signal
 import sys
@@ -28,6 +29,17 @@ def run(folder=None, num_samples=24, log_prob=log_prob, **keywords):
 def hierarchy(folder, num_samples, **keywords):
     keywords = {"num_chains": 32, "checkpoint": folder, "num_samples": num_samples} | keywords
     return fit(eight_schools, *EIGHT_SCHOOLS, **keywords)
+
+
+def two_modes(x):
+    """The one at 3 has a weight of 0.3. The gradient needs guards, and the sum float64."""
+    narrow = normal((x - 3) / 0.2) + math.log(0.3 / 0.2**2)
+    return torch.logaddexp(narrow, normal(x + 9) + math.log(0.7)) + (0 * x[:, 0]).sqrt() + 1e7
+
+
+def jumping(folder, num_samples, **keywords):
+    init = torch.linspace(-0.2, 0.2, 64).view(32, 2) + torch.tensor([[3.0], [-9.0]]).repeat(16, 1)
+    return quiet_sample(two_modes, init, num_samples, checkpoint=folder, **keywords)
 
 
 def save_often(assign=setattr):
@@ -65,6 +77,8 @@ if __name__ == "__main__":
         group = {"process_group": torch.distributed.group.WORLD}
         if folder.endswith("hierarchy"):
             result = hierarchy(folder, None, num_chains=129, target_ess=6000, **group).result
+        elif folder.endswith("jumping"):
+            result = jumping(folder, 100, **group)
         else:
             result = run(folder, **group)
         result.save(f"{folder}-{rank[0]}.npz")

@@ -117,6 +117,7 @@ def test_replayed_graphs_give_the_draws_of_plain_launches(sim, request):
     replayed = fit(eight_schools, *data, num_samples=8).result
     assert torch.equal(replayed.draws.cpu(), plain.draws.cpu())
     assert 2 <= log.captures <= 4  # for each kind of metric, and for the draws
+    assert len(set(log.pools)) < len(log.pools)
 
 
 def test_a_failed_capture_falls_back_on_the_main_stream(sim, cuda_graphs):

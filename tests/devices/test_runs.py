@@ -12,7 +12,7 @@ import pytest
 import torch
 
 from examples.eight_schools import model as eight_schools
-from torch_drghmc import DRGHMC, MCMC, Result
+from torch_drghmc import DRGHMC, MCMC, ConvergenceWarning, Result
 from torch_drghmc._pyro.posterior import isolated
 
 from ..fitting.test_hierarchies import every_family
@@ -29,6 +29,7 @@ from ..helpers import (
     posterior_of,
     quiet_sample,
 )
+from ..modes.test_modes import both_sides, two_modes
 from ..pyro import test_pyro_models as models
 from ..pyro.test_distributions import ARGUMENTS
 from ..pyro.test_drivers import stock
@@ -237,3 +238,28 @@ def test_examples(module, expected, float64, tmp_path, sim):
     assert not re.search("ConvergenceWarning: (?!There are only)|The model", done.stderr), (
         done.stderr
     )
+
+
+def test_jumps_between_modes(device):
+    result = quiet_sample(two_modes, both_sides().to(device), 15)
+    assert_mean(result.draws[..., 0].cpu() > 0, 0.3)
+    assert len(result.mode_weights) == 2
+
+
+def test_copies_and_a_guarded_gradient(device):
+    def model(dose):
+        m = pyro.sample("m", dist.Normal(0.0, 3.0))
+        pyro.sample("y", dist.Normal((dose * m**4).sqrt(), 0.2).to_event(1), obs=4 * dose)
+
+    with pytest.warns(UserWarning, match="copies of one mode"):
+        draws = fit(model, torch.tensor([0.0, 1.0], device=device), num_samples=15).result.draws
+    assert (draws.cpu().abs() - 2).abs().max() < 0.3 and draws.cpu().std() < 0.06
+
+
+def test_rounding_is_mended_only_where_there_is_float64(device, request):
+    init = torch.randn(64, 1).to(device)
+    if "without" in request.node.name:
+        with pytest.warns(ConvergenceWarning, match="Float64 could not be tried"):
+            quiet_sample(lambda x: normal(x) + 1e8, init, 4, warmup_steps=15)
+    else:
+        assert_normal(quiet_sample(lambda x: normal(x) + 1e8, init).draws.cpu(), 0.0, 1.0)

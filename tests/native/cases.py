@@ -36,6 +36,7 @@ INTEGER = """
 
 # These must agree with torch at infinities, NaN, zeros and denormal numbers too.
 EVERYWHERE = {
+    "any of no dimensions": lambda a, b: [aten.any.dims(a > 0, []), aten.all.dims(a > 0, [])],
     **{name: lambda a, b, name=name: getattr(torch, name)(a) for name in UNARY.split()},
     **{name: getattr(torch, name) for name in BINARY.split()},
     **{f"integer {name}": on_integers(getattr(torch, name)) for name in INTEGER.split()},

@@ -2,6 +2,9 @@
 
 import itertools
 import math
+import subprocess
+import sys
+from pathlib import Path
 
 import pyro
 import pyro.contrib.gp as gp
@@ -419,3 +422,34 @@ def unplated(x):
 def test_models_that_are_refused(statement, message):
     with pytest.raises(ValueError, match=message):
         fit(with_latent(statement))
+
+
+@both_back_ends
+def test_the_closed_form_gradient_of_a_multivariate_normal(back_end):
+    x, y = torch.linspace(0, 3, 12).double(), torch.randn(12).double()
+
+    def model(by_factor):
+        a = pyro.sample("a", dist.Normal(torch.zeros(3).double(), 1.0).to_event(1))
+        kernel = (-(x[:, None] - x).abs() * a[0].exp()).exp() + a[1].exp() * torch.eye(12)
+        form = (
+            {"scale_tril": torch.linalg.cholesky(kernel)}
+            if by_factor
+            else {"covariance_matrix": kernel}
+        )
+        pyro.sample("y", dist.MultivariateNormal(a[2] * x, **form), obs=y)
+
+    with isolated(0):
+        kernel, points = DRGHMC(model, compile=back_end == "native"), torch.randn(5, 3).double()
+        closed, plain = (posterior_of(kernel, (form,)).density for form in (False, True))
+        torch.testing.assert_close(closed(points), plain(points))
+    assert "cholesky_inverse" in {node.name for node in closed.runner.program.nodes}
+
+
+def test_a_run_does_not_import_sympy():
+    code = (
+        "import sys, pyro, torch, torch_drghmc as t; d = pyro.distributions\n"
+        "model = lambda: pyro.sample('x', d.MultivariateNormal(torch.zeros(2), torch.eye(2)))\n"
+        "had = 'sympy' in sys.modules; t.MCMC(t.DRGHMC(model)).run()\n"
+        "assert had == ('sympy' in sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[2], check=True)

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 import torch
 
-from torch_drghmc import Result
+from torch_drghmc import ConvergenceWarning, Result
 from torch_drghmc._base import archive
 from torch_drghmc._engine.engine import Engine
 
@@ -234,6 +234,40 @@ def test_two_ranks_learn_one_centring_and_stop_together(tmp_path):
     assert not whole.warnings and whole.diagnostics()["tau"]["ess_tail"] >= 6000
     assert first.diagnostics()["tau"]["nested_r_hat"] < 1.01
     assert_mean(whole.samples["tau"], exact_eight_schools()["tau"])
+
+
+@pytest.mark.parametrize("phase", ["warmup", "sampling"])
+def test_version_3_checkpoint(phase, tmp_path):
+    stored = ROOT / "tests" / "format_v3"
+    result = resumable.jumping(shutil.copytree(stored / phase, tmp_path / phase), 60)
+    saved = Result.load(stored / "result.npz")
+    assert len(saved.mode_weights) == len(result.mode_weights) == 2 and saved.notes
+    assert_mean(result.draws[..., 0] > 0, 0.3)
+    assert phase == "warmup" or torch.equal(result.draws[:, :8], saved.draws)
+
+
+def test_a_version_2_checkpoint_keeps_its_problems_and_its_precision(tmp_path, monkeypatch):
+    folder = shutil.copytree(ROOT / "tests" / "format_v2" / "sampling", tmp_path / "run")
+    path, message = next(folder.glob("state*")), "tau runs off to infinity."
+    with monkeypatch.context() as patch:
+        patch.setattr(archive, "VERSION", 2)
+        patch.setattr(archive, "MIGRATIONS", ())
+        content = archive.read(path, "checkpoint")
+        content["state"]["warmup"] |= {"widened": True, "problems": [message]}
+        archive.write(path, "checkpoint", content)
+    with pytest.warns(ConvergenceWarning):
+        result = resumable.hierarchy(folder, 60).result
+    assert result.warnings == (message,) and result.draws.dtype == torch.float32
+    assert_mean(result.samples["tau"], exact_eight_schools()["tau"])
+
+
+def test_two_ranks_jump_between_the_same_modes(tmp_path):
+    endings = two_ranks(tmp_path / "jumping")
+    assert [code for _, code in endings] == [0, 0], endings
+    first, whole = (Result.load(tmp_path / f"jumping-{n}.npz") for n in ("1", "0-all"))
+    is_narrow = whole.draws[..., 0] > 0
+    assert_mean(is_narrow, 0.3)
+    torch.testing.assert_close(first.mode_weights[1], is_narrow.double().mean())
 
 
 def two_ranks(folder, deaths=(NEVER, NEVER)):

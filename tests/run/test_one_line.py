@@ -163,3 +163,10 @@ def test_a_large_target_is_reached_by_the_exact_figures(monkeypatch):
     found = result.diagnostics()["x"]
     assert 100_000 <= torch.fmin(found["ess_bulk"], found["ess_tail"]).min() < 140_000
     assert len(whole) == 1
+
+
+def test_a_notebook_is_left_no_open_figure_to_show_again(monkeypatch):
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    pyplot.switch_backend("Agg")
+    monkeypatch.setattr(pyplot, "get_backend", lambda: "module://matplotlib_inline.backend_inline")
+    assert one_line().plot().number not in pyplot.get_fignums()

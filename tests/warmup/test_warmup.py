@@ -1,4 +1,6 @@
+import logging
 import math
+import re
 
 import pytest
 import torch
@@ -6,6 +8,7 @@ import torch
 from torch_drghmc import ConvergenceWarning, diagnostics
 from torch_drghmc._fitting.inverse_mass import Sample, choose_metric
 from torch_drghmc._kernel.metric import Metric
+from torch_drghmc._run.progress import Progress
 
 from ..helpers import (
     assert_mean,
@@ -178,3 +181,25 @@ def test_warnings(log_prob, init, keywords, message):
 def test_many_coordinates_raise_no_false_alarm(chains, draws):
     settings = {"warmup_steps": 0, "step_size": 0.3, "damping": 0.4, "steps_per_sample": 6}
     assert not quiet_sample(normal, torch.randn(chains, 1000), draws, **settings).warnings
+
+
+def test_the_log_has_a_line_for_each_window_and_says_why_it_ended(caplog):
+    caplog.set_level(logging.INFO, "torch_drghmc")
+    quiet_sample(normal, uniform(64, 3))
+    first, *lines = caplog.messages
+    assert first.startswith("Descent") and all(line.startswith("Window") for line in lines)
+    assert len(lines) >= 4 and lines[-1].endswith("settled, so the warm-up ends.")
+
+
+def test_a_slow_warm_up_names_what_it_waits_for(monkeypatch):
+    notes = []
+
+    def update(progress, done, total=None, note=None):
+        notes.extend([note] * ("waiting" in (note or "")))
+        if notes:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Progress, "update", update)
+    with pytest.raises(KeyboardInterrupt, match=r"was waiting for (x\[\d\]|the log).*might help"):
+        quiet_sample(funnel, uniform(64, 10))
+    assert re.search(r"waiting for (x\[\d\]|the log density)", notes[0])

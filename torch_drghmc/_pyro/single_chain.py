@@ -14,7 +14,7 @@ from .._run.driver import announce
 from .._run.run_state import Sampling
 from .._run.sampler import Sampler
 from .._settings import Settings
-from .._warmup.schedule import Length
+from .._warmup.pacing import Length
 from .._warmup.windows import WarmupState
 from .posterior import Posterior, isolated
 from .sites import to_support

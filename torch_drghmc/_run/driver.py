@@ -21,7 +21,7 @@ from .._result import estimates, summary
 from .._result.result import Details, Result, made, pooled
 from .._settings import RunOptions, Settings
 from .._target import Target
-from .._warmup.schedule import Length
+from .._warmup.pacing import Length
 from .._warmup.windows import WarmupState
 from .checkpoint import Checkpoint
 from .goal import Attained, Goal, clearly_short, measure, short_in_the_worst

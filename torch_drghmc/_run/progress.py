@@ -87,7 +87,7 @@ def what_was_slow(target: Target, engine: Engine, state: WarmupState | None) -> 
         text += f" The native engine was not used, since {batched.refusal}."
     if state is None or state.slowest is None:
         done = state.iterations if state else 0
-        return f"{text} The warm-up had made only {done} iterations, so gradients are dear."
+        return f"{text} The warm-up had made only {done} iterations, too few to tell what is slow."
     name = target.coordinates.label(state.slowest)
     memory = f"takes {state.memory:,.0f} iterations" if state.memory else "has yet"
     advice = "A tighter prior on it, or a form in which it depends less on the others, might help."

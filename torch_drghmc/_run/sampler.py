@@ -19,7 +19,8 @@ from .._kernel.state import Counts
 from .._modes import jumps
 from .._start.search import with_helpers
 from .._target import Target
-from .._warmup.schedule import Length, Warmup
+from .._warmup.pacing import Length
+from .._warmup.schedule import Warmup
 from .._warmup.windows import WarmupState
 from .run_state import Sampling
 

@@ -1,0 +1,91 @@
+"""How long the warm-up may be, and how long each of its windows and steps is."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .._base.ranks import Ranks
+from .._engine import cost
+from .._engine.engine import Engine, runs_natively
+from .._health import necks
+from .._health.endings import LONGEST_STEP
+from .._kernel.metric import Metric
+from .judging import LAST_CHANCE_LAG
+from .windows import CLOSING, OPENING_ROUNDS, OPENING_SPACINGS, WarmupState, Window
+
+# In iterations. Chain by chain, an iteration is a thousand times dearer.
+_CAP, CAP_ROWWISE = 64_000, 8_000
+_GROWTH, _FAST_GROWTH = 1.5, 2.0  # of the spacing, from one judged window to the next
+_MOST_STRETCHED, _ROOMY_BUDGET = 4, 1000  # times an opening, and iterations for each such time
+
+
+class Length(NamedTuple):
+    """What the user has asked for."""
+
+    steps: int | None  # warmup_steps
+    least_iterations: int  # a warm-up that settles early goes on to this
+    draws: int  # of each chain, about
+    ess: float  # of all of them, about
+
+
+class Pace:
+    """The first rank decides whatever depends on the cost of its chains."""
+
+    def __init__(self, engine: Engine, ranks: Ranks, length: Length) -> None:
+        self._engine, self._ranks, self._length = engine, ranks, length
+
+    def budget(self) -> int:
+        steps, rowwise = self._length.steps, self._engine.density.rowwise
+        if steps is None:
+            return CAP_ROWWISE if rowwise else _CAP
+        # Chain by chain, every helper costs a run of the model, so a short warm-up stays short.
+        return steps * min(max(1, steps // 10) if rowwise else steps, LONGEST_STEP)
+
+    def opening(self, number: int, position: Tensor) -> Window:
+        """Or the first judged one. Where reviews are dear beside iterations, windows are longer."""
+        chains, diagonal = sum(self._ranks.each(len(position))), Metric(position[0])
+        seconds = OPENING_ROUNDS * chains * cost.chain_seconds(self._engine.density, diagonal)
+        times = int(cost.review_seconds(position.shape[1]) / seconds / 2)
+        times = max(1, min(times, _MOST_STRETCHED, self.budget() // _ROOMY_BUDGET))
+        return Window(number, self._ranks.first(lambda: times) * (*OPENING_SPACINGS, 1)[number])
+
+    def rounds_at_once(self, state: WarmupState, window: Window) -> int:
+        """Where a gradient costs less than a call of the engine, several rounds share a call, and
+        their gradients are taken again. An opening window begins with few, for the step to
+        adapt."""
+        density, done = self._engine.density, len(window.snapshots)
+        seconds = len(state.origin) * cost.chain_seconds(density, state.tuning.metric)
+        if self._ranks.first(lambda: not runs_natively(density) or seconds > cost.CALL_SECONDS / 2):
+            return 1
+        room = (state.budget - state.iterations) // window.spacing
+        return max(1, min(window.rounds if window.judged else 3 * done, window.rounds - done, room))
+
+    def closing(self, state: WarmupState, last: Window) -> Window | None:
+        """Enough iterations that the bias left is small beside the run's error bars."""
+        assert last.totals is not None
+        length, totals = self._length, last.totals
+        neck = necks.Neck.of(totals[2:], float(totals[0]), self._engine.settings.reduction_factor)
+        # The neck goes on filling while the draws are taken.
+        done = state.iterations + length.draws * state.tuning.steps_per_sample / 2
+        enough, least = (
+            state.neck_memory * neck.times_until(errors / math.sqrt(length.ess)) - done
+            for errors in (necks.TOLERATED, necks.ALARMING)
+        )
+        left = state.budget - state.iterations
+        for_the_neck = min(enough, left) if least <= left else 0  # Otherwise the run will warn.
+        owed = max(length.least_iterations - state.iterations, math.ceil(for_the_neck))
+        return Window(CLOSING, -(-owed // OPENING_ROUNDS)) if owed > 0 else None
+
+
+def is_last(state: WarmupState, window: Window) -> bool:
+    return state.budget - state.iterations < window.rounds * window.spacing
+
+
+def next_judged(state: WarmupState, window: Window, lag: float) -> Window:
+    spacing = math.ceil(window.spacing * (_FAST_GROWTH if lag > LAST_CHANCE_LAG else _GROWTH))
+    # A window that would leave too little for another takes all that is left.
+    room = (state.budget - state.iterations) // window.rounds
+    return Window(window.number + 1, room if room < 2.2 * spacing else spacing)
