@@ -22,7 +22,8 @@ _REFINEMENTS = (1.0, 0.57, 1.75)
 WORTH_RECENTRING = 1.1  # a gain
 _FITS = 1.5  # a misfit that leaves too little for an anchor that follows to gain
 _UNTOLD, _PRIOR_SHARE = 3.0, 0.5  # a misfit that says nothing; a variance of the standardized value
-_CACHED_ELEMENTS = 2**14  # of the coordinates that are learned together
+_FEWEST_STEPS, _FEW = 16, 256  # coordinates
+_CACHED_ELEMENTS = 2**15  # of the coordinates that are learned together
 _OUTLIER = 3.0  # in sds of the standardized value; rows beyond it count for less
 
 
@@ -60,14 +61,15 @@ def learn(points: Located, gradient: Tensor, current: Centring, movable: Tensor)
         old = Centring(*(part[block] for part in current))
         return _Rows(Located._make([*parts, points.log_jacobian]), own, old)
 
-    # Only a coordinate that fits badly can gain.
     places = movable.nonzero()[:, 0]
-    places = places[rows_of(places).misfit > WORTH_RECENTRING]
-    if not len(places):
+    fits_badly = rows_of(places).misfit > WORTH_RECENTRING
+    if not fits_badly.any():
         return Learned(current, 1.0)
-    found = [
-        rows_of(block).best() for block in places.split(max(1, _CACHED_ELEMENTS // len(gradient)))
-    ]
+    # A precision that gains little in the bulk still matters in a funnel's mouth, so all are
+    # learned anew if that is cheap.
+    places = places if len(places) <= _FEW else places[fits_badly]
+    blocks = -(-len(places) * len(gradient) // _CACHED_ELEMENTS)
+    found = [rows_of(block).best() for block in places.tensor_split(blocks)]
     best = (torch.cat(part) for part in zip(*(centring for centring, _ in found), strict=True))
     parts = (whole.index_copy(0, places, part) for whole, part in zip(current, best, strict=True))
     return Learned(Centring(*parts), float(torch.cat([gain for _, gain in found]).max()))
@@ -102,11 +104,11 @@ class _Rows:
         # The best of many noisy estimates is better than the present one by chance, too.
         chance = 1 + 2 * ((least - 1).clamp(min=0) / len(self._weight)).sqrt()
         gain = (before / least / chance).nan_to_num(1, 1e6)
-        best = _chosen(gain > 1, best, old)
 
         # The gradient of a step in a sum is that of all later steps, and tells nothing of its own
         # data. If it keeps most of its prior's variance, it has little.
         is_untold = (least > _UNTOLD) & (self._spread.square() > _PRIOR_SHARE)
+        is_untold &= is_untold.sum() >= _FEWEST_STEPS
         non_centred = Centring.as_written(before)._replace(moved=torch.ones_like(before))
         was_centred = (
             old.slope(self._points.scale).div(self._points.scale).log().abs().mean(0) > 0.2
