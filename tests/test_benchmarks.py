@@ -5,6 +5,8 @@ import pytest
 
 from benchmarks import references, verdict
 
+pytestmark = pytest.mark.slow
+
 
 def test_exact_references_agree_with_exact_draws():
     z = np.random.default_rng(0).normal(size=(1, 2_000_000, 2))

@@ -10,6 +10,8 @@ import pytest
 
 import torch_drghmc
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 PAGES = [
     page

@@ -59,6 +59,7 @@ def test_guards_give_the_true_gradient(name, back_end):
     torch.testing.assert_close(careless.raw(points), careful.raw(points))
 
 
+@pytest.mark.slow
 @both_back_ends
 def test_a_dose_of_zero(back_end):
     mcmc = assert_case("placebo", kernel={"compile": back_end == "native"})

@@ -21,6 +21,8 @@ from torch_drghmc._settings import Settings
 from ..helpers import BACK_ENDS, EIGHT_SCHOOLS, assert_normal, fit, funnel, normal, quiet_sample
 from . import simulated
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("settings", [{}, {"acceptance": "paper", "num_steps": 2}])
 @pytest.mark.parametrize("kind", ["diagonal", "dense", "low_rank"])

@@ -36,7 +36,10 @@ from ..pyro.test_drivers import stock
 from ..pyro.test_pyro_models import Y
 from . import simulated
 
-pytestmark = pytest.mark.filterwarnings("error:The model|The sampler|CUDA graph")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("error:The model|The sampler|CUDA graph"),
+]
 ROOT = Path(__file__).parents[2]
 
 

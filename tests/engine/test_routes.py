@@ -45,6 +45,7 @@ def test_eight_schools_on_defaults_and_native_against_torch():
         assert torch.equal(native.num_grad_evals, plain.num_grad_evals)
 
 
+@pytest.mark.slow
 def test_example_prints_its_summary_and_nothing_stray():
     command = [sys.executable, "-m", "examples.eight_schools"]
     done = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[2])
@@ -52,6 +53,7 @@ def test_example_prints_its_summary_and_nothing_stray():
     assert "Warning" not in done.stdout + done.stderr and "CUDA" not in done.stderr
 
 
+@pytest.mark.slow
 def test_a_seed_fixes_the_draws_for_any_number_of_threads():
     x, init, threads = torch.randn(3000, 40), torch.randn(100, 40), torch.get_num_threads()
     draws = []
@@ -103,6 +105,7 @@ def test_a_convolution_is_batched():
     assert_normal(result.draws, 0.0, 1.0)
 
 
+@pytest.mark.slow
 def test_torch_compile_serves_on_request_where_the_engine_cannot(monkeypatch):
     compile, calls = torch.compile, []
 
@@ -117,6 +120,7 @@ def test_torch_compile_serves_on_request_where_the_engine_cannot(monkeypatch):
     torch.testing.assert_close(result.draws, quiet_sample(bessel, init).draws)
 
 
+@pytest.mark.slow
 def test_a_compilation_that_fails_or_errs_is_dropped(monkeypatch):
     def wrong(function, **options):
         return lambda *inputs: [part + 1 for part in function(*inputs)]

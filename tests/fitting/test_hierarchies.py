@@ -41,6 +41,7 @@ def assert_eight_schools(draws, **keywords):
         assert_mean(draws[name], expected, **keywords)
 
 
+@pytest.mark.slow
 @both_back_ends
 def test_eight_schools_is_cheap_and_seen_in_its_own_coordinates(back_end, capsys):
     seen = []
@@ -187,6 +188,7 @@ def test_every_family_has_its_prior():
     assert_mean(standard.prod(-1), 0.8)
 
 
+@pytest.mark.slow
 def test_as_written_the_warm_up_waits_for_the_neck_or_warns(monkeypatch):
     as_written = {"kernel": {"reparameterize": False}}
     sizes = {"num_chains": 1024, "num_samples": 10}
@@ -225,6 +227,7 @@ def overdispersed(counts):
         pyro.sample("counts", dist.GammaPoisson(phi, phi / mu), obs=counts)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_spike_made_by_rounding_attracts_no_chain(seed):
     a = (torch.arange(600, dtype=torch.float64)[:, None] + 0.5) / 1000

@@ -63,6 +63,7 @@ def noise_that_rounds_alike(monkeypatch):
     monkeypatch.setattr(noise, "normals", normals)
 
 
+@pytest.mark.slow
 @both_back_ends
 @pytest.mark.usefixtures("noise_that_rounds_alike")
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -130,11 +131,13 @@ def p_value_after_sampling_from_exact_draws(rule):
     return min(stats.kstest(column, "norm").pvalue for column in normals.T)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["paper", "slice"])
 def test_exact_draws_stay_exact(rule):
     assert p_value_after_sampling_from_exact_draws(rule) > 0.01 / 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["paper", "slice"])
 def test_exact_draws_drift_without_the_ghost_terms(rule, monkeypatch):
     def without_ghosts(state, new, *rest):

@@ -76,6 +76,7 @@ def both_sides(chains=128, dim=2):
     return torch.randn(chains, dim) * 0.2 + torch.tensor([[3.0], [-9.0]]).repeat(chains // 2, 1)
 
 
+@pytest.mark.slow
 @both_back_ends
 def test_shares_of_the_draws_are_the_masses(back_end, capsys, tmp_path):
     result = quiet_sample(two_modes, both_sides(), compile=back_end == "native")
@@ -97,6 +98,7 @@ def test_the_plot_marks_the_modes():
     pyplot.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", models.UNLIKE)
 def test_unlike_modes_get_their_weights(name):
     model, is_inside, weight = models.UNLIKE[name]()
@@ -118,6 +120,7 @@ def test_modes_of_one_density_that_predict_otherwise_are_no_copies():
     assert_mean(fit(model).result.draws > 0, 0.5)
 
 
+@pytest.mark.slow
 def test_jumps_in_pyros_driver():
     model, is_inside, weight = models.aliased()
     assert_mean(is_inside(stock(model, num_samples=1500).get_samples(group_by_chain=True)), weight)
@@ -139,12 +142,14 @@ def test_jumps_resume_from_a_checkpoint(tmp_path):
         assert torch.equal(resumed.mode_weights, whole.mode_weights)
 
 
+@pytest.mark.slow
 def test_jumps_that_fail_are_warned_of_with_an_estimate(monkeypatch):
     monkeypatch.setattr(jumps, "jump", lambda density, metric, modes, chains, counters: chains)
     with pytest.warns(ConvergenceWarning, match=r"too few jumps.*at 0\.(7|69|71), 0\.(3|29|31)"):
         assert len(quiet_sample(two_modes, both_sides()).warnings) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["mixture_3", "enumerated_2", "hmm", "one_factor"])
 def test_one_copy_is_kept_and_that_is_said(name):
     model, truth = models.COPIES[name]()

@@ -11,6 +11,8 @@ import torch
 from ..helpers import BACK_ENDS, both_back_ends
 from .test_pyro_models import assert_density_is_pyros
 
+pytestmark = pytest.mark.slow
+
 ONE, HALF, TWO = torch.tensor(1.0), torch.tensor(0.5), torch.tensor(2.5)
 VECTOR, EYE = torch.tensor([0.5, 1.5]), torch.eye(2)
 COVARIANCE = EYE + 0.3

@@ -28,7 +28,10 @@ from ..helpers import (
 )
 from .test_pyro_models import Y, dependent_support
 
-pytestmark = pytest.mark.filterwarnings("ignore:num_chains=.*is more than available_cpu")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:num_chains=.*is more than available_cpu"),
+]
 
 
 def far_apart():

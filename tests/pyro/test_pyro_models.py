@@ -241,6 +241,7 @@ def item(x):
     return 1.0 + x.item() ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scale_of", "exact", "line"),
     [
@@ -445,6 +446,7 @@ def test_the_closed_form_gradient_of_a_multivariate_normal(back_end):
     assert "cholesky_inverse" in {node.name for node in closed.runner.program.nodes}
 
 
+@pytest.mark.slow
 def test_a_run_does_not_import_sympy():
     code = (
         "import sys, pyro, torch, torch_drghmc as t; d = pyro.distributions\n"

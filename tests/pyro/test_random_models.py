@@ -14,6 +14,8 @@ from torch_drghmc._pyro.posterior import isolated
 
 from ..helpers import both_back_ends, posterior_of
 
+pytestmark = pytest.mark.slow
+
 # Each takes a real and a positive scalar, both of which depend on earlier sites.
 PRIORS = [
     lambda a, b: dist.Normal(a, b),

@@ -38,6 +38,8 @@ from ..helpers import (
 from .test_drivers import both_drivers, stock
 from .test_pyro_models import Y, assert_density_is_pyros
 
+pytestmark = pytest.mark.slow
+
 batched = pytest.mark.filterwarnings("error:The model (cannot be batched|branches)")
 
 

@@ -5,6 +5,8 @@ import torch
 
 from ..helpers import draws_of, fit, normal, normal_mean, quiet_sample
 
+pytestmark = pytest.mark.slow
+
 arviz = pytest.importorskip("arviz")
 Y = torch.tensor([0.3, 1.2, -0.4])
 

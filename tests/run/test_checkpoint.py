@@ -21,6 +21,8 @@ from .. import resumable
 from ..helpers import assert_mean, assert_normal, exact_eight_schools, fit, normal_mean
 from ..resumable import log_prob, run
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 NEVER = ("none", -1)
 

@@ -51,6 +51,7 @@ def test_numbers_mean_what_they_did():
     assert mcmc.result.draws.shape == (1, 100, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keywords", [{}, {"num_chains": 512}, {"num_chains": 4, "num_samples": 9}])
 def test_target_ess(keywords):
     draws = one_line(target_ess=8000, **keywords).result.draws
@@ -125,6 +126,7 @@ def test_the_summary_fits_its_digits_and_cuts_a_long_site_short(capsys):
     assert "too short" in printed.splitlines()[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("chains", "draws"), [(4, 200), (4000, 1)])
 def test_plot(chains, draws):
     pyplot = pytest.importorskip("matplotlib.pyplot")

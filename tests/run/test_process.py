@@ -35,6 +35,7 @@ raise SystemExit(os.waitpid(child, 0)[1] != 0)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="no fork")
 def test_a_forked_child_runs_after_its_parent_has_used_threads():
     subprocess.run([sys.executable, "-c", FORKING], cwd=Path(__file__).parents[2], check=True)

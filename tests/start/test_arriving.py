@@ -34,6 +34,7 @@ def test_in_pyros_driver():
     assert_mean(quantity(stock(model, num_samples=1000).get_samples())[None], mean)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", list(UNITS.values())[1:], ids=["small", "large", "shifted"])
 @pytest.mark.parametrize("name", ["purchases", "yearly_counts", "dose_response", "meta_analysis"])
 def test_other_units(name, units):
@@ -88,6 +89,7 @@ def test_a_chain_with_an_overflowing_gradient_does_not_stop_the_others_being_res
     assert_normal(quiet_sample(log_prob, init).draws, 30.0, 1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [3, 900])
 def test_chains_in_a_minor_basin_are_brought_back(dim):
     def log_prob(x):

@@ -51,6 +51,7 @@ def test_mean_far_from_the_start(init):
     assert_normal(quiet_sample(lambda x: normal(x - 1000), init(128, 10)).draws, 1000.0, 1.0)
 
 
+@pytest.mark.slow
 def test_five_strong_directions_in_2000_dimensions():
     directions = torch.linalg.qr(torch.randn(2000, 5)).Q
     shrink = 1 / torch.tensor([100.0, 50, 30, 20, 10]) - 1
@@ -136,6 +137,7 @@ def test_a_lone_chain_does_not_stay_in_a_shallow_mode():
     assert_normal(result.draws, 30.0, 1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dim", "width"), [(60, 6), (60, 3), (10, 8), (200, 2)])
 def test_a_wide_low_mode_is_not_erased(dim, width):
     init = both_sides(dim)

@@ -10,6 +10,7 @@ from contextlib import contextmanager, suppress
 import torch
 from torch import Tensor
 
+from .._base import alerts
 from .agreement import Outputs, agree_but_for_rounding, nudged
 from .collapsing import collapsed
 from .factoring import factored
@@ -17,6 +18,7 @@ from .lines import user_line
 from .mapping import FAILURES, Runner, TorchRunner, Unsupported, joined
 from .paths import OtherPaths
 from .program import Program
+from .reads import SCALAR_WARNING
 from .recording import Untraceable, collector_paused, record
 from .widening import widened
 
@@ -178,7 +180,7 @@ class Batched:
         return True
 
     def _evaluate(self, row: Tensor, shared: Outputs) -> list[Tensor]:
-        with torch.enable_grad():
+        with torch.enable_grad(), alerts.silenced(SCALAR_WARNING):
             return [part.detach() for part in self._function(row.clone().requires_grad_(), *shared)]
 
     def _directly(self, row: Tensor, shared: Outputs) -> Outputs:

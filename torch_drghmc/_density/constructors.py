@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable
-from types import CodeType
 from typing import Any
 
 import torch
@@ -18,7 +17,7 @@ from .._base import alerts
 from .program import aten, instances
 from .reads import CONSTRUCTORS, SCALAR_WARNING, DispatchMode
 
-Place = tuple[CodeType, int]  # an instruction of Python's
+Place = tuple[str, int, int]  # an instruction of Python's
 _WATCHED_CALLS = 2
 _MARK = -(2.0**100)  # Its multiples stand in for the elements that are filled in later.
 
@@ -99,7 +98,7 @@ class _Fresh(DispatchMode):
 
 def _caller() -> Place:
     frame = sys._getframe(2)
-    return frame.f_code, frame.f_lasti
+    return frame.f_code.co_filename, frame.f_code.co_firstlineno, frame.f_lasti
 
 
 def _constructed(func: Any, args: Any, kwargs: dict[str, Any]) -> Tensor | None:

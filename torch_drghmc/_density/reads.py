@@ -15,6 +15,7 @@ from .._base.alerts import PACKAGE, PYRO, TORCH
 from .program import instances
 
 CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor", "new"}
+# Torch says this of float(latent). Our own warning also names the line.
 SCALAR_WARNING = "Converting a tensor with requires_grad"
 # These never reach the dispatcher, or not when a constructor calls them.
 _READERS = {

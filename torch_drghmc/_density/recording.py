@@ -20,12 +20,11 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .._base import alerts
 from .graph import Graph
 from .lines import user_line
 from .memory import Memory
 from .program import Node, Program, aten, instances, replaced
-from .reads import SCALAR_WARNING, DispatchMode, may_be_caught, read_unseen
+from .reads import DispatchMode, may_be_caught, read_unseen
 from .rewrites import REWRITES
 
 _MASK_READERS = {aten.nonzero.default: 0, aten.masked_select.default: 1}
@@ -294,8 +293,7 @@ def collector_paused() -> Iterator[None]:
 def recording(inputs: Sequence[Tensor]) -> Iterator[Recorder]:
     """Follow code that may do anything with ``inputs``, which must not share storage."""
     recorder = Recorder(inputs)
-    # Torch warns of float(latent), once. The caller's warning also names the line.
-    with alerts.silenced(SCALAR_WARNING), recorder, _PythonReads(recorder):
+    with recorder, _PythonReads(recorder):
         yield recorder
 
 
