@@ -107,6 +107,15 @@ def test_unlike_modes_get_their_weights(name):
     assert_mean(is_inside(result.samples), weight)
 
 
+@pytest.mark.parametrize("in_the_spike", [1, 3, 64])
+def test_a_spike_gets_its_weight_however_many_chains_are_caught_in_it(in_the_spike):
+    model, is_inside, weight = models.spike_and_slab()
+    start = torch.linspace(0.5, 3, 64)
+    start[:in_the_spike] = torch.linspace(-1e-3, 1e-3, in_the_spike)
+    result = fit(model, num_chains=64, num_samples=60, initial_params={"m": start}).result
+    assert_mean(is_inside(result.samples), weight)
+
+
 def test_modes_that_predict_alike_under_an_uneven_prior_are_no_copies():
     assert len(assert_case("unlike_modes").result.mode_weights) == 2
 

@@ -106,6 +106,8 @@ class Surveyor:
                 added.append(place)
         if added and (is_final or len(known) + len(added) > MOST_MODES):
             return Beyond(farthest(added[0], known[0]), added[0].log_mass - here)
+        if added and not modes:
+            known = [fit_gaussian(*_kept_away(panel, added).late_rows())]
         found = sorted([*known, *added], key=lambda mode: -mode.log_mass)
         return Weigh(tuple(found), len(found)) if added else None
 
@@ -176,6 +178,14 @@ class Surveyor:
         features = torch.cat([*found, self._density(rows)[0][:, None]], -1).cpu().double()
         by_chain = features.nan_to_num(0, 0, 0).unflatten(0, position.shape[:2])
         return by_chain.split([len(group) for group in groups])
+
+
+def _kept_away(panel: Panel, places: Sequence[Gaussian]) -> Panel:
+    """The chains that never came near them. The gradients in a spike would spoil any other fit."""
+    rows = panel.position.flatten(0, 1).double()
+    theirs = torch.stack([place.log_density(rows) for place in places]).amax(0)
+    away = (theirs.view_as(panel.log_prob) < panel.log_prob + math.log(NEGLIGIBLE)).all(1)
+    return panel.of(away) if 2 * away.sum() > len(away) else panel
 
 
 def _is_mixed(group: Panel) -> bool:

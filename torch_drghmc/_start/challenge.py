@@ -68,9 +68,14 @@ def other_places(
     if len(candidates):
         # The chains' own basin need not be measured, unless it rises far above where they are.
         level = density(position)[0]
-        is_higher = (level > level[0] + _SPIKE_HEIGHT + dim / 4) | (log_mass > floor + 2 * reach)
+        # Their best point may be a brief visit to a spike, which does not stand for that basin.
+        own = float(level[0] if level[0] < ceiling else log_prob.quantile(0.9))
+        is_higher = (level > own + _SPIKE_HEIGHT + dim / 4) | (log_mass > floor + 2 * reach)
         is_apart = has_valleys(density, position[candidates], position[:1], like).to(like.device)
-        candidates = candidates[is_higher[candidates] | is_apart]
+        # From inside a spike, the way to the slab around it has hardly a valley.
+        is_far = ((position - best).abs() > 2 * (cloud[1] - cloud[0])).any(-1)
+        is_rival = is_far & (log_mass > log_mass[0] - _SPIKE_HEIGHT)
+        candidates = candidates[(is_higher | is_rival)[candidates] | is_apart]
     if not len(candidates):
         return [], gradients
     score = (log_mass[candidates] - TOLERABLE * roughness(density, position[candidates])).cpu()

@@ -208,7 +208,7 @@ class Warmup:
         ending = self._stopper.after_judging(state, window, panel, mixing, short)
 
         # One mode can lead to the next, as the patterns of a sparse prior do.
-        if ending or (not spoiled and (is_first or (state.modes and state.challenges))):
+        if ending or (not spoiled and (is_first or state.modes or not state.challenges)):
             repair = self.repairs.challenge(state, panel, not is_last(state, window))
             if repair.reopens:
                 return self._reopen(repair, window)
