@@ -14,6 +14,7 @@ from torch_drghmc._base.ranks import Ranks
 from torch_drghmc._density.density import from_batched
 from torch_drghmc._engine import cost, torch_back_end
 from torch_drghmc._engine.chains import Tuning, start_chains
+from torch_drghmc._engine.cuda_graph import Replayer
 from torch_drghmc._engine.engine import Engine
 from torch_drghmc._kernel.metric import Metric
 from torch_drghmc._settings import Settings
@@ -119,7 +120,17 @@ def test_replayed_graphs_give_the_draws_of_plain_launches(sim, request):
     replayed = fit(eight_schools, *data, num_samples=8).result
     assert torch.equal(replayed.draws.cpu(), plain.draws.cpu())
     assert 2 <= log.captures <= 4  # for each kind of metric, and for the draws
-    assert len(set(log.pools)) < len(log.pools)
+
+
+def test_graphs_that_live_at_once_share_their_memory(sim, cuda_graphs):
+    def tick(count):
+        return [count + 1, count]
+
+    replayer = Replayer()
+    for chains in (8, 4):
+        (count,) = replayer(tick, [torch.zeros(chains).to(sim)], [], None, 0, 16)
+        assert (count.cpu() == 16).all()
+    assert len(cuda_graphs.pools) == 2 and len(set(cuda_graphs.pools)) == 1
 
 
 def test_a_failed_capture_falls_back_on_the_main_stream(sim, cuda_graphs):

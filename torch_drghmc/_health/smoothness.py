@@ -73,7 +73,16 @@ def find_flaw(density: Density, chains: Chains, metric: Metric, length: float = 
     # A density that reads its latents in Python has had its warning, which covers this.
     ratios = torch.stack([sizes[1] / sizes[0], sizes[2] / sizes[1]])[:, is_telling]
     is_missing = ((ratios > 1 / 16) & (ratios < 1 / 4)).all(0).float().mean() > 1 / 2
-    return Flaw(Cause.DETACHED) if is_missing and not density.rowwise else None
+    if not is_missing or density.rowwise:
+        return None
+    # Nothing is detached where we put zero in the place of a NaN.
+    return None if lacks_gradient(density, points[:, 0]).any() else Flaw(Cause.DETACHED)
+
+
+def lacks_gradient(density: Density, position: Tensor) -> Tensor:
+    """At which rows the density is finite and autograd's gradient is not."""
+    log_prob, gradient = density.raw(position)
+    return log_prob.isfinite() & ~gradient.isfinite().all(-1)
 
 
 def in_float64(density: Density, rows: Tensor) -> Sequence[Tensor] | None:

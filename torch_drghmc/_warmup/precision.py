@@ -18,12 +18,6 @@ _COARSE = 0.03  # the spacing of floats, over the width of a coordinate given th
 _BEYOND = 1.5  # times as far out as the chains have been
 
 
-def lacks_gradient(density: Density, position: Tensor) -> Tensor:
-    """At which rows the density is finite and autograd's gradient is not."""
-    log_prob, gradient = density.raw(position)
-    return log_prob.isfinite() & ~gradient.isfinite().all(-1)
-
-
 def recording_holds(density: Density, position: Tensor, log_prob: Tensor) -> bool:
     """If not, a plainer one has taken over. It is tried a little beyond these rows, since the
     chains would stop short of a region in which it overflows; but only where they could go."""

@@ -15,6 +15,7 @@ from .._fitting.gaussians import Gaussian
 from .._fitting.panel import Panel
 from .._health import angles, endings
 from .._health.problems import present
+from .._health.smoothness import lacks_gradient
 from .._kernel.metric import HOST, Metric, moved_to
 from .._modes.grouping import basins
 from .._modes.jumps import strays
@@ -89,7 +90,7 @@ class Repairs:
         position, _, log_prob = window.snapshots[-1]
         near = log_prob > precision.reachable(position, log_prob)
         if state.guarded or not self._ranks.any(
-            bool((precision.lacks_gradient(density, position) & near).any())
+            bool((lacks_gradient(density, position) & near).any())
         ):
             return repair
         density.guard_gradients()

@@ -23,7 +23,7 @@ from .._engine.engine import Engine
 from .._health.arithmetic import as_problem
 from .._health.mixing import Mixing, measure_mixing
 from .._health.problems import present
-from .._health.smoothness import Cause, find_flaw
+from .._health.smoothness import Cause, find_flaw, lacks_gradient
 from .._kernel import noise
 from .._kernel.metric import Metric
 from .._modes import jumps
@@ -81,7 +81,7 @@ class Warmup:
         position = self.target.in_sampler_coordinates(position, tuning)
         # A few wild starts may overflow in any model, so those do not call for guards.
         tried = position[: 2 if density.rowwise else 64]
-        lacking = float(precision.lacks_gradient(density, tried).float().mean())
+        lacking = float(lacks_gradient(density, tried).float().mean())
         if guarded := ranks.any(lacking > (0.25 if budget else 0)):
             density.guard_gradients()
         if budget:
