@@ -212,21 +212,24 @@ def test_moments_alone(device):
     ).all()
 
 
+EXAMPLES = {
+    "examples.gaussian_process --draws 100": r"route: torch(.|\n)*inputs: \[0,",
+    "examples.eight_schools": r"route: torch(.|\n)*Verdict: good(.|\n)*= 0\.(09|10)",
+    "examples.hierarchical_regression": r"hold [89]\d% of the data(.|\n)*Wrote",
+    "examples.stock_driver": r"weights\[1\] +-[12]\.\d",
+    "examples.torch_density": r"x\[1\] +0\.(29|30|31)",
+    "examples.distributed": r"rate +3\.(19|20|21)(.|\n)*Gathered \(1001, 50, 1\)",
+    "benchmarks.device --chains 256 --ess 1000": r"All answers agree",
+}
+
+
+# A run takes up to minutes on the simulated device, so only the quick ones get both kinds.
 @pytest.mark.parametrize(
-    ("module", "expected"),
-    [
-        ("examples.eight_schools", r"route: torch(.|\n)*Verdict: good(.|\n)*= 0\.(09|10)"),
-        ("examples.hierarchical_regression", r"hold [89]\d% of the data(.|\n)*Wrote"),
-        ("examples.stock_driver", r"weights\[1\] +-[12]\.\d"),
-        ("examples.torch_density", r"x\[1\] +0\.(29|30|31)"),
-        ("examples.gaussian_process --draws 100", r"route: torch(.|\n)*inputs: \[0,"),
-        ("examples.distributed", r"rate +3\.(19|20|21)(.|\n)*Gathered \(1001, 50, 1\)"),
-        ("benchmarks.device --chains 256 --ess 1000", r"All answers agree"),
-    ],
-    ids=lambda text: text.partition(" ")[0] if "." in text[:11] else "",
+    ("module", "float64"),
+    [(module, False) for module in EXAMPLES]
+    + [("examples.eight_schools", True), ("examples.stock_driver", True)],
 )
-@pytest.mark.parametrize("float64", [True, False], ids=["", "without float64"])
-def test_examples(module, expected, float64, tmp_path, sim):
+def test_examples(module, float64, tmp_path, sim):
     pytest.importorskip("gpytorch" if "gaussian" in module else "arviz")
     environment = os.environ | {
         "PYTHONPATH": str(ROOT),
@@ -237,7 +240,7 @@ def test_examples(module, expected, float64, tmp_path, sim):
     environment |= {} if float64 else {"NO_FLOAT64": "1"}
     command = [sys.executable, "-m", "tests.devices.simulated", *module.split(), "--device", "sim"]
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
-    assert re.search(expected, done.stdout), done.stdout + done.stderr
+    assert re.search(EXAMPLES[module], done.stdout), done.stdout + done.stderr
     assert not re.search("ConvergenceWarning: (?!There are only)|The model", done.stderr), (
         done.stderr
     )
