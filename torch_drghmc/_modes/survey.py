@@ -88,6 +88,10 @@ class Surveyor:
         known = list(modes) or [fit_gaussian(*panel.late_rows())]
         here = known[0].log_mass - math.log(weights(known)[0])
         best, rows = places[0], panel.position[:, ::2].flatten(0, 1).double()
+        away = _is_away(panel, [best])
+        if not modes and away.any() and not away.all():
+            # One fit to the chains in that place and to the others would understate their mass.
+            here = max(here, self._fit(panel.of(away)).log_mass)
         # Either estimate of a mass can be off by a little for each coordinate.
         if best.log_mass - here > -math.log(NEGLIGIBLE) + rows.shape[1] / 10:
             coordinate = farthest(best, known[0])
@@ -106,8 +110,9 @@ class Surveyor:
                 added.append(place)
         if added and (is_final or len(known) + len(added) > MOST_MODES):
             return Beyond(farthest(added[0], known[0]), added[0].log_mass - here)
-        if added and not modes:
-            known = [fit_gaussian(*_kept_away(panel, added).late_rows())]
+        if added and not modes and (away := _is_away(panel, added)).float().mean() > 0.5:
+            # The gradients in a spike would spoil the fit of the basin around it.
+            known = [fit_gaussian(*panel.of(away).late_rows())]
         found = sorted([*known, *added], key=lambda mode: -mode.log_mass)
         return Weigh(tuple(found), len(found)) if added else None
 
@@ -180,12 +185,11 @@ class Surveyor:
         return by_chain.split([len(group) for group in groups])
 
 
-def _kept_away(panel: Panel, places: Sequence[Gaussian]) -> Panel:
-    """The chains that never came near them. The gradients in a spike would spoil any other fit."""
+def _is_away(panel: Panel, places: Sequence[Gaussian]) -> Tensor:
+    """The chains at whose snapshots the places never account for any of the density."""
     rows = panel.position.flatten(0, 1).double()
-    theirs = torch.stack([place.log_density(rows) for place in places]).amax(0)
-    away = (theirs.view_as(panel.log_prob) < panel.log_prob + math.log(NEGLIGIBLE)).all(1)
-    return panel.of(away) if 2 * away.sum() > len(away) else panel
+    theirs = torch.stack([place.log_density(rows) for place in places]).amax(0) + rows.shape[1] / 2
+    return (theirs.view_as(panel.log_prob) < panel.log_prob + math.log(NEGLIGIBLE)).all(1)
 
 
 def _is_mixed(group: Panel) -> bool:

@@ -185,7 +185,8 @@ INLINE T F(log_gamma)(T x) {
   T tail = F(series)(inverse * inverse, STIRLING_LOG_GAMMA, 0, 1, BY_TYPE(4, 7)) * inverse;
   T result = (z - R(0.5)) * (F(logarithm)(z) - 1) + (tail + R(HALF_LOG_TWO_PI - 0.5));
   result -= F(logarithm)(choose(T, small, product, ALL(1)));
-  MEND(result, odd, lgamma(x[lane]))
+  /* MinGW's lgamma overflows at a subnormal. */
+  MEND(result, odd, fabs((double)x[lane]) < 1e-300 ? -log(fabs((double)x[lane])) : lgamma(x[lane]))
   return result;
 }
 
