@@ -38,6 +38,6 @@ def test_the_back_ends_take_the_same_steps(kind, dim, num_steps, rule, dtype, ev
     assert same.sum() >= 51 and plain.counts.nonfinite.any() and plain.counts.accepted[:, 1].any()
     for ours, theirs in [
         *zip(native.counts, plain.counts, strict=True),
-        *zip(native[2:], plain[2:], strict=True),
+        *zip(native[2:4], plain[2:4], strict=True),
     ]:
         torch.testing.assert_close(ours[same], theirs[same], rtol=2e-3, atol=2e-3)

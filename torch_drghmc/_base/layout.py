@@ -19,6 +19,15 @@ class Layout:
         # A loop makes many sites of one shape, which are cut out together.
         runs = itertools.groupby(self.shapes.values())
         self._runs = [(len(list(run)), shape) for shape, run in runs]
+        places = ((run, k) for run, (count, _) in enumerate(self._runs) for k in range(count))
+        self.places = dict(zip(self.shapes, places, strict=True))  # the run, and the index in it
+        self.starts = dict(zip(self.shapes, itertools.accumulate([0, *self._sizes]), strict=False))
+
+    def runs(self, flat: Tensor) -> list[Tensor]:
+        """(..., size) to a (..., count, *shape) for each run of blocks with one shape."""
+        parts = flat.split([count * math.prod(shape) for count, shape in self._runs], -1)
+        sized = zip(self._runs, parts, strict=True)
+        return [part.reshape(*flat.shape[:-1], count, *shape) for (count, shape), part in sized]
 
     def split(self, flat: Tensor) -> dict[str, Tensor]:
         """(..., size) to {name: (..., *shape)}."""

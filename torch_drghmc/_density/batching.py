@@ -6,6 +6,7 @@ import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -26,6 +27,11 @@ RowFunction = Callable[..., Outputs]  # of a row (dim,), then tensors that all r
 BackEnds = Sequence[Callable[[Program], Runner]]  # in order of preference
 
 
+class Recording(NamedTuple):
+    program: Program
+    truth: Outputs  # of the run that was recorded
+
+
 class Batched:
     """``function`` over rows, by the leanest recording that agrees with it, or else row by row.
 
@@ -39,17 +45,29 @@ class Batched:
         back_ends: BackEnds,
         shared: Outputs = (),
         on_failure: RowFunction | None = None,
-        simplifies: bool = False,
+        log_prob: RowFunction | None = None,
+        aside: Callable[[], Outputs] | None = None,
+        recording: Recording | None = None,
     ) -> None:
         """Records at the first of ``points`` (n, dim), and checks at all. ``on_failure`` gives the
-        results for a row at which the function's numbers or assertions fail. ``simplifies`` is for
-        a function that will be called often enough to repay it."""
+        results for a row at which the function's numbers or assertions fail.
+
+        A log density with its gradient comes with ``log_prob``, which gives the first alone. Its
+        recording is simplified, and later checks leave out the gradient, on which the sampler's
+        exactness does not depend.
+
+        ``aside`` gives further results of the run of the function that has just ended. They become
+        ``by_product``, which can be the ``recording`` of another function at the same first point.
+        """
         self._function, self._back_ends, self._on_failure = function, back_ends, on_failure
         self._points, self._shared, self.dtype = points, shared, points.dtype
-        self._simplifies = simplifies
-        self.record()
+        self._log_prob = log_prob
+        self.by_product: Recording | None = None
+        self.record(aside, recording)
 
-    def record(self) -> None:
+    def record(
+        self, aside: Callable[[], Outputs] | None = None, recording: Recording | None = None
+    ) -> None:
         """Anew, as after a change to the function."""
         self._runners: dict[torch.dtype, Runner] = {}
         self._other_paths: dict[torch.dtype, OtherPaths] = {}
@@ -58,10 +76,13 @@ class Batched:
         try:
             inputs = [part.detach().clone() for part in (self._points[0], *self._shared)]
             with collector_paused():
-                program, truth = self._recorded(inputs)
-                stages = _simplest_first(program, inputs) if self._simplifies else [program]
+                (program, truth), *other = (
+                    [recording] if recording else self._recorded(inputs, aside)
+                )
+                stages = _simplest_first(program, inputs) if self._log_prob else [program]
                 self._candidates = self._built(stages)
                 self._choose(self._points, self._shared, -math.inf, {0: truth})
+            self.by_product = other[0] if other and not program.guards else None
         except Untraceable as obstacle:
             self.obstacle = str(obstacle)
 
@@ -93,7 +114,7 @@ class Batched:
         is above ``floor``. If not, it is replaced."""
         points, *rest = (part.to(self.dtype) for part in (points, *shared))
         runner = self.runner()
-        if runner is None or self._agrees(runner, points, rest, floor, {}):
+        if runner is None or self._agrees(runner, points, rest, floor, {}, self._log_prob):
             return True
         self.refusal = "its results differed from the model's"
         try:
@@ -108,21 +129,30 @@ class Batched:
         truths: dict[int, Outputs] = {}
         runner = self.runner()
         return runner is None or (
-            self._agrees(runner, points, rest, -math.inf, truths)
+            self._agrees(runner, points, rest, -math.inf, truths, self._log_prob)
             and any(truth[0].isfinite().all() for truth in truths.values())
         )
 
-    def _recorded(self, inputs: Outputs) -> tuple[Program, Outputs]:
-        """Also the outputs of that run."""
-        found: list[Tensor] = []
+    def _recorded(
+        self, inputs: Outputs, aside: Callable[[], Outputs] | None = None
+    ) -> list[Recording]:
+        """That of the function, and that of any ``aside``."""
+        found: list[Outputs] = []
 
         def noting(*arguments: Tensor) -> Outputs:
-            found.extend(self._function(*arguments))
-            return found
+            found.append(self._function(*arguments))
+            with torch.no_grad():
+                found.append(aside() if aside else ())
+            return [*found[0], *found[1]]
 
         with _as_untraceable(), torch.enable_grad():
-            program = record(noting, [inputs[0].clone().requires_grad_(), *inputs[1:]])
-        return program, [part.detach() for part in found]
+            whole = record(noting, [inputs[0].clone().requires_grad_(), *inputs[1:]])
+        own, other = ([part.detach() for part in outputs] for outputs in found)
+        if not other:
+            return [Recording(whole, own)]
+        places = range(len(own), len(own) + len(other))
+        rest = [k for k in range(len(whole.outputs)) if k not in places]
+        return [Recording(whole.part(rest), own), Recording(whole.part(places), other)]
 
     def _built(self, programs: Iterable[Program]) -> Iterator[Runner]:
         for program in programs:
@@ -155,11 +185,12 @@ class Batched:
         shared: Outputs,
         floor: float,
         truths: dict[int, Outputs],
+        function: RowFunction | None = None,
     ) -> bool:
         """A recording can freeze a value without saying so, and a simplification can overflow."""
 
         def nearby(point: Tensor) -> list[Outputs]:
-            return [self._evaluate(nudged(point, step), shared) for step in (-1, 1, 2)]
+            return [self._evaluate(nudged(point, step), shared, function) for step in (-1, 1, 2)]
 
         def recomputed(point: Tensor) -> tuple[Outputs, Outputs] | None:
             if (wide := _in_float64(runner, point[None], shared)) is None:
@@ -169,19 +200,23 @@ class Batched:
 
         for index, (point, *got) in enumerate(zip(points, *runner(points, *shared), strict=True)):
             with suppress(*FAILURES):
-                expected = truths[index] = truths.get(index) or self._evaluate(point, shared)
+                expected = truths.get(index) or self._evaluate(point, shared, function)
+                truths[index] = expected
                 if runner.program.guards and got.pop():
                     continue
                 if not expected[0].dim() and not expected[0] > floor:
                     continue
-                around = (functools.partial(function, point) for function in (nearby, recomputed))
-                if not agree_but_for_rounding(got, expected, *around):  # type: ignore[arg-type]
+                around = (functools.partial(other, point) for other in (nearby, recomputed))
+                if not agree_but_for_rounding(got[: len(expected)], expected, *around):  # type: ignore[arg-type]
                     return False
         return True
 
-    def _evaluate(self, row: Tensor, shared: Outputs) -> list[Tensor]:
+    def _evaluate(
+        self, row: Tensor, shared: Outputs, function: RowFunction | None = None
+    ) -> list[Tensor]:
+        function = function or self._function
         with torch.enable_grad(), alerts.silenced(SCALAR_WARNING):
-            return [part.detach() for part in self._function(row.clone().requires_grad_(), *shared)]
+            return [part.detach() for part in function(row.clone().requires_grad_(), *shared)]
 
     def _directly(self, row: Tensor, shared: Outputs) -> Outputs:
         if self._on_failure and not row.isfinite().all():
@@ -209,7 +244,7 @@ class Batched:
         inputs = [part.detach().to(self.dtype, copy=True) for part in (row, *shared)]
         truths: dict[int, Outputs] = {0: truth} if row.dtype == self.dtype else {}
         with suppress(Untraceable), _as_untraceable():
-            for path in self._built([self._recorded(inputs)[0]]):
+            for path in self._built([self._recorded(inputs)[0].program]):
                 if self._agrees(path, inputs[0][None], inputs[1:], -math.inf, truths):
                     is_wide = row.dtype != self.dtype
                     return next(self._built([widened(path.program)])) if is_wide else path

@@ -30,10 +30,11 @@ class Density:
         back_ends: BackEnds,
         shared: Sequence[Tensor] = (),
         whole: WithGradient | None = None,
+        aside: Callable[[], Sequence[Tensor]] | None = None,
     ) -> None:
         """``one`` takes a row and ``shared``, and is checked at ``points`` (n, dim). ``whole``
         takes all the rows at once, and serves where there is no recording."""
-        self.batched = Batched(one, points, back_ends, shared, _failure, simplifies=True)
+        self.batched = Batched(one, points, back_ends, shared, _failure, one.value, aside)
         self._one, self._whole, self.dim = one, whole, points.shape[1]
         self.shared, self._dtype = tuple(shared), points.dtype
 
@@ -97,11 +98,9 @@ def _failure(position: Tensor) -> tuple[Tensor, Tensor]:
     return position.new_full(position.shape[:-1], torch.nan), torch.full_like(position, torch.nan)
 
 
-def from_one_chain(
-    log_prob: LogProb, points: Tensor, back_ends: BackEnds, shared: Sequence[Tensor] = ()
-) -> Density:
-    """From a function of (dim,) and of ``shared``, checked at ``points`` (n, dim)."""
-    return Density(WithGradient(log_prob), points, back_ends, shared)
+def from_one_chain(log_prob: LogProb, points: Tensor, back_ends: BackEnds) -> Density:
+    """From a function of (dim,), checked at ``points`` (n, dim)."""
+    return Density(WithGradient(log_prob), points, back_ends)
 
 
 def from_batched(log_prob: LogProb, points: Tensor, back_ends: BackEnds) -> Density:

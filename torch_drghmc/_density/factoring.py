@@ -12,11 +12,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .program import Node, Program, aten, computed_size, instances, replaced
+from .program import Node, Program, aten, broadcast, computed_size, instances, replaced
 from .recording import replay
 
 Scalar = Tensor | float
@@ -29,6 +28,7 @@ _PRODUCTS = (aten.mv.default, aten.mm.default, aten.dot.default, aten.bmm.defaul
 # The gradients of indexing, and where each has its summands after the first argument.
 _ACCUMULATIONS = {aten.index_put.default: 1, aten.index_add.default: 2, aten.scatter_add.default: 2}
 _FEWEST_ELEMENTS = 4  # in a tensor that is worth the trouble
+_WORTH_A_PASS = 32  # elements, in the largest
 _SHORT_PROGRAM = 500  # operations
 
 
@@ -56,7 +56,9 @@ def factored(program: Program, inputs: Sequence[Tensor]) -> Program | None:
     """None if there is too little to gain."""
     sizes = [size for node in program.nodes if (size := computed_size(node)) >= _FEWEST_ELEMENTS]
     # A long loop over small tensors would take longer to go through again than it could repay.
-    if not sizes or sum(sizes) < 3 * (len(program.nodes) - _SHORT_PROGRAM):
+    if max(sizes, default=0) < _WORTH_A_PASS or sum(sizes) < 10 * (
+        len(program.nodes) - _SHORT_PROGRAM
+    ):
         return None
     return replay(program, inputs, _Factoring(program, inputs[0]).run)
 
@@ -130,7 +132,7 @@ class _Factoring:
             result = target(*replaced(_Held, self._compact, args))
             if not isinstance(result, Tensor):
                 return target(*replaced(_Held, self._expanded, args))
-            shape = _broadcast(*shapes)
+            shape = broadcast(*shapes)
             if not self._fits(result):
                 return result.expand(shape)
             return (
@@ -189,7 +191,7 @@ class _Factoring:
         return _Held(zeros.shape, target(self._expanded(zeros), *rest), terms.factor)
 
     def _product(self, x: _Held, y: _Held, divide: bool) -> _Held | None:
-        shape = _broadcast(x.shape, y.shape)
+        shape = broadcast(x.shape, y.shape)
         if x.core is None and y.core is None:
             return None if divide else x.scaled(y.factor, shape)
         if divide and _equals(y.factor, 0):
@@ -206,7 +208,7 @@ class _Factoring:
         return _Held(shape, core, x.factor / y.factor)
 
     def _sum(self, x: _Held, y: _Held) -> _Held | None:
-        shape = _broadcast(x.shape, y.shape)
+        shape = broadcast(x.shape, y.shape)
         x, y = (y, x) if x.core is None else (x, y)
         if x.core is None:
             return None
@@ -220,7 +222,3 @@ class _Factoring:
         if x.core is y.core and _equals(x.shift, 0) and _equals(y.shift, 0):
             return _Held(shape, x.core, x.factor + y.factor)
         return None
-
-
-def _broadcast(*shapes: Any) -> tuple[int, ...]:
-    return tuple(np.broadcast_shapes(*map(tuple, shapes)))

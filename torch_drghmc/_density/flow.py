@@ -11,7 +11,7 @@ from torch.overrides import TorchFunctionMode
 
 from .memory import storage_key
 from .program import instances
-from .reads import DispatchMode, read_unseen
+from .reads import DispatchMode, is_watched, read_unseen
 from .recording import traits
 
 
@@ -22,13 +22,16 @@ class Flow(DispatchMode):
         self.escaped = False  # whether Python has read a dependent value, so that anything may be
 
     def varies(self, value: Any) -> bool:
-        return any(storage_key(part) in self._dependent for part in instances(Tensor, [value]))
+        if isinstance(value, Tensor):
+            return storage_key(value) in self._dependent
+        return isinstance(value, (list, tuple)) and any(map(self.varies, value))
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = op(*args, **(kwargs or {}))
-        if traits(op).needs_values and self.varies([args, *(kwargs or {}).values()]):
+        if traits(op).needs_values and self.varies((*args, *kwargs.values()) if kwargs else args):
             self.escaped |= isinstance(result, (bool, int, float, complex))
-            self._dependent.update((storage_key(t), t) for t in instances(Tensor, [result]))
+            for tensor in [result] if type(result) is Tensor else instances(Tensor, [result]):
+                self._dependent[storage_key(tensor)] = tensor
         return result
 
 
@@ -38,8 +41,8 @@ class _Reads(TorchFunctionMode):
         self._flow = flow
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        read = read_unseen(getattr(func, "__name__", ""), args, kwargs)
-        if read and self._flow.varies(read):
+        name = getattr(func, "__name__", "")
+        if is_watched(name) and self._flow.varies(read_unseen(name, args, kwargs)):
             self._flow.escaped = True
         return func(*args, **(kwargs or {}))
 

@@ -27,6 +27,9 @@ class WithGradient:
     def __init__(self, log_prob: Callable[..., Tensor]) -> None:
         self._log_prob, self.guarded = log_prob, False
 
+    def value(self, position: Tensor, *shared: Tensor) -> tuple[Tensor]:
+        return (self._log_prob(position, *shared).to(position.dtype),)
+
     def __call__(self, position: Tensor, *shared: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             if not position.requires_grad:

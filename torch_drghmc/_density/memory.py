@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,20 +10,16 @@ from torch import Tensor
 from .graph import Graph
 from .program import Node, aten
 
-
-class _Geometry(NamedTuple):
-    shape: tuple[int, ...]
-    strides: tuple[int, ...]
-    offset: int
+_Geometry = tuple[torch.Size, tuple[int, ...], Any]  # shape, strides and offset
+_storage_address = torch._C._storage_address  # type: ignore[attr-defined]
 
 
 def _geometry(tensor: Tensor) -> _Geometry:
-    return _Geometry(tuple(tensor.shape), tensor.stride(), int(tensor.storage_offset()))
+    return tensor.shape, tensor.stride(), tensor.storage_offset()
 
 
 def storage_key(tensor: Tensor) -> int:
-    internals: Any = torch._C
-    return internals._storage_address(tensor) if tensor.layout == torch.strided else id(tensor)
+    return _storage_address(tensor) if tensor.layout is torch.strided else id(tensor)
 
 
 def _whole_storage(tensor: Tensor) -> Tensor:
@@ -69,6 +65,17 @@ class Memory:
         if block is None:
             block = self._blocks[key] = _Block(node, _geometry(tensor))
         self._known[id(tensor)] = (tensor, node, block, block.version)
+
+    def plain_sources(self, args: Any) -> list[Any] | None:
+        """A short cut for the commonest arguments: numbers, and tensors whose nodes are known."""
+        sources, varies = [], False
+        for arg in args:
+            if (known := self._known.get(id(arg))) is not None and known[3] == known[2].version:
+                arg, varies = known[1], True
+            elif type(arg) not in (int, float, bool):
+                return None
+            sources.append(arg)
+        return sources if varies else None
 
     def source(self, tensor: Tensor) -> Node | Tensor:
         """The node with this tensor's present values, or a constant."""

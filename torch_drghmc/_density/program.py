@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -29,18 +30,22 @@ class Node:
     An operation with several results has no dtype, and each result is a ``getitem`` node.
     """
 
-    __slots__ = ("op", "args", "kwargs", "shape", "dtype", "sources")
+    __slots__ = ("op", "args", "kwargs", "shape", "size", "dtype", "sources", "_is_flat")
 
     def __init__(
         self, op: Any, args: Any, kwargs: dict[str, Any], shape: Sequence[int], dtype: Any
     ) -> None:
         self.op, self.args, self.kwargs = op, args, kwargs
-        self.shape, self.dtype = tuple(shape), dtype
-        self.sources: list[Node] = list(instances(Node, (*args, *kwargs.values())))
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
+        self.shape, self.size, self.dtype = tuple(shape), math.prod(shape), dtype
+        self.sources: list[Node] = []
+        self._is_flat = not kwargs
+        for arg in args:
+            if type(arg) is Node:
+                self.sources.append(arg)
+            elif isinstance(arg, (list, tuple)):
+                self._is_flat = False
+        if not self._is_flat:
+            self.sources = list(instances(Node, (*args, *kwargs.values())))
 
     @property
     def name(self) -> str:
@@ -49,9 +54,9 @@ class Node:
 
     def arguments(self, values: Callable[[Node], Any]) -> tuple[list[Any], dict[str, Any]]:
         """With ``values(source)`` in place of each source."""
-        args = [values(a) if type(a) is Node else replaced(Node, values, a) for a in self.args]
-        if not self.kwargs:
-            return args, self.kwargs
+        if self._is_flat:
+            return [values(arg) if type(arg) is Node else arg for arg in self.args], self.kwargs
+        args = replaced(Node, values, self.args)
         return args, {name: replaced(Node, values, arg) for name, arg in self.kwargs.items()}
 
 
@@ -70,6 +75,12 @@ def replaced(kind: type, change: Callable[[Any], Any], item: Any) -> Any:
     if type(item) in (list, tuple):
         return [replaced(kind, change, part) for part in item]
     return item
+
+
+@functools.lru_cache(1024)
+def broadcast(*shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """Torch's own imports sympy."""
+    return tuple(np.broadcast_shapes(*shapes))
 
 
 class Work(NamedTuple):
@@ -101,27 +112,34 @@ class Program:
         self._last_reads: dict[Node, list[Node]] = {}
         for node in reversed(nodes):
             if node in needed:
-                self._last_reads[node] = [s for s in set(node.sources) if s not in needed]
-                needed.update(node.sources)
-        self.nodes = [node for node in nodes if node in needed]
+                last = self._last_reads[node] = []
+                for source in node.sources:
+                    if source not in needed:
+                        needed.add(source)
+                        last.append(source)
+        self.nodes = list(reversed(self._last_reads))
+
+    def part(self, outputs: Sequence[int]) -> Program:
+        return Program(self.inputs, self.nodes, [self.outputs[k] for k in outputs], self.guards)
 
     def run(self, *inputs: Any, apply: Callable[..., Any] | None = None) -> list[Any]:
         """``apply(node, args, kwargs)`` may stand in for the operations."""
         values = dict(zip(self.inputs, inputs, strict=True))
+        value_of = values.__getitem__
         for node in self.nodes:
-            args, kwargs = node.arguments(values.__getitem__)
+            args, kwargs = node.arguments(value_of)
             values[node] = apply(node, args, kwargs) if apply else node.op(*args, **kwargs)
             for source in self._last_reads[node]:
                 del values[source]
         return replaced(Node, values.__getitem__, self.outputs)
 
-    @cached_property
+    @functools.cached_property
     def work(self) -> Work:
         sizes = [computed_size(node) for node in self.nodes]
         widest = max([1, *sizes, *(node.size for node in self.inputs)])
-        return Work(len(sizes), sum(sizes), sum(map(products, self.nodes)), widest)
+        return Work(len(sizes), sum(sizes), sum(products(n) for n in self.nodes if n.shape), widest)
 
-    @cached_property
+    @functools.cached_property
     def exact(self) -> set[Node]:
         """The nodes whose last bit may decide a rounding or a comparison. In those a division
         must not become a product: 41 × (1 / 41) is below 1."""
@@ -132,12 +150,12 @@ class Program:
                 found.update(node.sources)
         return found
 
-    @cached_property
+    @functools.cached_property
     def capturable(self) -> bool:
         """Whether a CUDA graph can hold it. Some solvers go through the host, or through MAGMA."""
         return not self.fragile and not any(node.name in _UNCAPTURABLE for node in self.nodes)
 
-    @cached_property
+    @functools.cached_property
     def fragile(self) -> bool:
         """Whether one chain's NaN can make torch raise, as in an index that was rounded from it."""
         return any(

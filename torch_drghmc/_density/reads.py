@@ -30,6 +30,13 @@ class DispatchMode(TorchDispatchMode):
         return False  # The default imports torch._dynamo, which takes seconds.
 
 
+@functools.cache
+def is_watched(name: str) -> bool:
+    """Whether a torch function of this name may read or write a tensor behind a mode's back."""
+    indirect = ("__getitem__", "__setitem__", "__set__", "__bool__", "__int__", "all")
+    return name in (*_READERS, *CONSTRUCTORS, *indirect) or name.startswith("sparse_")
+
+
 def read_unseen(name: str, args: Any, kwargs: Any) -> list[Tensor]:
     """The tensors whose values this torch function takes out of the dispatcher's sight."""
     if name in _READERS:

@@ -8,7 +8,6 @@ depend on them, the program keeps the branch that was taken, and a guard.
 
 from __future__ import annotations
 
-import functools
 import gc
 import operator
 import sys
@@ -24,7 +23,7 @@ from .graph import Graph
 from .lines import user_line
 from .memory import Memory
 from .program import Node, Program, aten, instances, replaced
-from .reads import DispatchMode, may_be_caught, read_unseen
+from .reads import DispatchMode, is_watched, may_be_caught, read_unseen
 from .rewrites import REWRITES
 
 _MASK_READERS = {aten.nonzero.default: 0, aten.masked_select.default: 1}
@@ -42,16 +41,22 @@ class _Traits(NamedTuple):
     mutates: bool
     composite: bool
     needs_values: bool
+    is_plain: bool  # whether it is recorded as it comes
 
 
-@functools.cache
+_TRAITS: dict[int, _Traits] = {}  # by identity, since an operation's hash is computed in Python
+
+
 def traits(op: Any) -> _Traits:
-    name = op.overloadpacket.__name__
-    return _Traits(
-        op._schema.is_mutable,
-        torch._C._dispatch_has_kernel_for_dispatch_key(op.name(), "CompositeImplicitAutograd"),
-        not (name.startswith("new_") or name in _SHAPE_ALONE),
-    )
+    if id(op) not in _TRAITS:
+        packet, mutates = op.overloadpacket, op._schema.is_mutable
+        key = "CompositeImplicitAutograd"
+        composite = torch._C._dispatch_has_kernel_for_dispatch_key(op.name(), key)
+        needs_values = not (packet.__name__.startswith("new_") or packet.__name__ in _SHAPE_ALONE)
+        is_special = packet in (*_INDEXERS, aten.as_strided) or op in _SPECIAL or op in REWRITES
+        is_plain = needs_values and not (mutates or composite or is_special)
+        _TRAITS[id(op)] = _Traits(mutates, composite, needs_values, is_plain)
+    return _TRAITS[id(op)]
 
 
 class Recorder(DispatchMode):
@@ -76,8 +81,12 @@ class Recorder(DispatchMode):
             self._note(op, replaced(Tensor, self._memory.source, args), {}, results)
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
         kind = traits(op)
+        if kind.is_plain and not kwargs and (sources := self._memory.plain_sources(args)):
+            result = op(*args)
+            self._note(op, sources, {}, result)
+            return result
+        kwargs = kwargs or {}
         if not any(map(self._memory.varies, instances(Tensor, (*args, *kwargs.values())))):
             if kind.mutates:
                 for tensor in instances(Tensor, (args[0], kwargs.get("out"))):
@@ -88,6 +97,8 @@ class Recorder(DispatchMode):
         if kind.composite:
             with self:
                 return op.decompose(*args, **kwargs)
+        if kind.is_plain:
+            return self._run(op, args, kwargs)
         if op.overloadpacket in _INDEXERS:
             args = (args[0], self._without_masks(args[1]), *args[2:])
         if kind.mutates:
@@ -102,7 +113,9 @@ class Recorder(DispatchMode):
             with self:
                 if (result := REWRITES[op](*args, **kwargs)) is not NotImplemented:
                     return result
+        return self._run(op, args, kwargs)
 
+    def _run(self, op: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         sources = replaced(Tensor, self._memory.source, args)
         # All of a program runs on the device of its input.
         named = {
@@ -118,7 +131,7 @@ class Recorder(DispatchMode):
     def _note(self, op: Any, args: Any, kwargs: dict[str, Any], result: Any) -> None:
         graph = self._graph
         if isinstance(result, Tensor):
-            node = graph.operation(op, args, kwargs, tuple(result.shape), result.dtype)
+            node = graph.operation(op, args, kwargs, result.shape, result.dtype)
             self._memory.bind(result, node)
         elif isinstance(result, (list, tuple)):
             if "unique" in op.__name__:
@@ -252,6 +265,8 @@ class _PythonReads(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
+        if not is_watched(name):
+            return func(*args, **kwargs) if kwargs else func(*args)
         if name == "__setitem__" and self._is_masked_fill(*args):
             # x[mask] = 0 would read the mask; several of Pyro's distributions write this.
             tensor, mask, value = args

@@ -38,6 +38,7 @@ class Stretch(NamedTuple):
     counts: Counts
     draws: Tensor  # (chains, draws, dim); valid until the next stretch
     statistics: Tensor  # (chains, draws, 3): log density, divergences, gradients
+    forces: Tensor | None = None  # at the draws, if asked for and the back end can give them
 
 
 def runners(settings: Settings, device: torch.device) -> BackEnds:
@@ -93,6 +94,7 @@ class Engine:
         draws: int = 0,
         expected: int = 0,
         report: Callable[[float], None] | None = None,
+        with_forces: bool = False,
     ) -> Stretch:
         """Take ``draws`` draws, ``spacing`` iterations apart; with none, go that far once.
 
@@ -107,8 +109,11 @@ class Engine:
         constants = self._constants(tuning, spacing, goal)
         room = self._room(chains.position, draws) if draws else None
         back_end = self._back_end(density, carry, constants, tuning)
+        size, dim, forces = *chains.position.shape, None
         if isinstance(back_end, NativeBackEnd):
-            carry = back_end.run(density, carry, constants, room, self._detours, report)
+            if with_forces and draws:
+                forces = chains.force.new_empty(size * (draws + 1), dim)
+            carry = back_end.run(density, carry, constants, room, forces, self._detours, report)
         else:
             back_end.load(density, constants)
             if self._should_compile(back_end, tuning, len(counters), expected, bool(draws)):
@@ -118,7 +123,6 @@ class Engine:
         if carry.detour is not None:
             self._detours.review(int(state.counts.gradients.sum()))
 
-        size, dim = chains.position.shape
         kept = chains.position.new_empty(size, 0, dim + STATISTICS)
         if room is not None:
             kept = room[: size * (draws + 1)].view(size, draws + 1, -1)[:, :draws]
@@ -129,6 +133,7 @@ class Engine:
             state.counts._replace(accepted=state.counts.accepted[:, : tuning.max_proposals]),
             kept[..., :dim],
             statistics,
+            None if forces is None else forces.view(size, draws + 1, dim)[:, :draws],
         )
 
     def _in_a_shared_form(self, metric: Metric, iterations: int) -> Metric:

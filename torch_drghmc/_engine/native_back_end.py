@@ -55,6 +55,7 @@ class NativeBackEnd:
         carry: Carry,
         constants: Constants,
         draws: Tensor | None,
+        forces: Tensor | None,
         detours: Detours,
         report: Callable[[float], None] | None,
     ) -> Carry:
@@ -64,7 +65,9 @@ class NativeBackEnd:
         machine.routine.share(trees.leaves(constants))
         parts = trees.leaves(carry)
         done, due, row, draw = range(len(parts), len(parts) + 4)
-        sink = None if draws is None else DrawSink(due, row, {draw: draws})
+        arrays: dict[Any, Any] = {draw: draws, self._places.state.frames[0].force: forces}
+        arrays = {place: array for place, array in arrays.items() if array is not None}
+        sink = DrawSink(due, row, arrays) if arrays else None
         if carry.detour is None:
             passes = cost.USUAL_PACE * goal * int(constants.parameters.num_steps[0])
             found = machine.run(parts, self._results, done, passes, sink, report)

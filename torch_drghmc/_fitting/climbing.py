@@ -1,12 +1,16 @@
 """L-BFGS for a batch of points, each with its own step length and diagonal preconditioner.
 
-The preconditioner comes from the curvature, so no coordinate's units matter.
+The preconditioner comes from the curvature, so no coordinate's units matter. The
+arithmetic is in the words that torch and NumPy share, since on the host NumPy takes a quarter of
+the time for a small array.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -28,6 +32,7 @@ class Climb(NamedTuple):
     length: Tensor  # (n,): the fraction of the quasi-Newton step to try
     scaling: Tensor  # (n,): of the preconditioner
     pairs: Tensor  # (n, 2, pairs, dim): steps and drops in the gradient, whose products are 1
+    inverse: Tensor  # (n, _PAIRS, _PAIRS): see ``_direction``
 
     @property
     def width(self) -> Tensor:
@@ -67,73 +72,96 @@ def begin(density: Density, position: Tensor, scale: Tensor) -> Climb:
     signs = torch.stack([(place * place * 0.381966).frac() < 0.5, place % 2 > 0]) * 2 - 1
     signs = signs.cumprod(0)[:, None].expand(2, count, dim).to(position.dtype)
     ones, pairs = torch.ones_like(log_prob), position.new_zeros(count, 2, 0, dim)
-    climb = Climb(position, log_prob, gradient, scale.expand(count, dim), signs, ones, ones, pairs)
-    for _ in range(_FIRST_PROBES):
-        climb = _probed(density, climb)
-    return climb
+    state = (ones, ones, pairs, position.new_zeros(count, _PAIRS, _PAIRS))
+    climb = Climb(position, log_prob, gradient, scale.expand(count, dim), signs, *state)
+    return _through([_probed] * _FIRST_PROBES, density, climb)
 
 
 def leg(density: Density, climb: Climb) -> Climb:
-    for _ in range(PASSES_A_LEG):
-        climb = _pass(density, climb)
-    return _probed(density, climb)
+    return _through([*[_pass] * PASSES_A_LEG, _probed], density, climb)
 
 
 GRADIENTS_TO_BEGIN, GRADIENTS_A_LEG = 1 + 2 * _FIRST_PROBES, PASSES_A_LEG + 2
 
 
-def _probed(density: Density, climb: Climb) -> Climb:
-    position, scale, eps = climb.position, climb.scale, torch.finfo(climb.scale.dtype).eps
-    step = torch.maximum(_PROBE_LENGTH * scale, 16 * eps * position.abs())
-    log_prob, gradient = density((position + step * climb.signs).flatten(0, 1))
-    gradient, rise = gradient.view_as(climb.signs), log_prob.view(2, -1) - climb.log_prob
-    change = (gradient - climb.gradient).abs().amax(0)
-    found = (step / change.maximum(eps * climb.gradient.abs())).sqrt()
-    found = found.minimum(_FASTEST_CHANGE * scale)
+def _through(moves: Sequence[Callable[..., Any]], density: Density, climb: Climb) -> Climb:
+    if not climb.position.is_cpu:
+        for move in moves:
+            climb = move(torch, density, climb)
+        return climb
+
+    def evaluate(rows: np.ndarray) -> list[np.ndarray]:
+        return [part.numpy() for part in density(torch.from_numpy(rows))]
+
+    arrays = Climb._make(part.numpy() for part in climb)
+    with np.errstate(all="ignore"):
+        for move in moves:
+            arrays = move(np, evaluate, arrays)
+    return Climb._make(map(torch.from_numpy, arrays))
+
+
+def _probed(xp: Any, evaluate: Callable[..., Any], climb: Any) -> Any:
+    position, scale, eps = climb.position, climb.scale, float(xp.finfo(climb.scale.dtype).eps)
+    step = xp.maximum(_PROBE_LENGTH * scale, 16 * eps * abs(position))
+    shift = step * climb.signs
+    log_prob, gradient = evaluate((position + shift).reshape(-1, position.shape[1]))
+    gradient, rise = gradient.reshape(shift.shape), log_prob.reshape(2, -1) - climb.log_prob
+    change = xp.maximum(*abs(gradient - climb.gradient))
+    found = xp.sqrt(step / xp.maximum(change, eps * abs(climb.gradient)))
+    found = xp.minimum(found, _FASTEST_CHANGE * scale)
     # A probe that has left the support, or stepped over a whole spike, was far too long.
-    expected = ((gradient + climb.gradient) * step * climb.signs).sum(-1) / 2
-    slack = 1 + rise.abs() / 2 + 64 * eps * climb.log_prob.abs()
-    is_sound = ((rise - expected).abs() < slack).any(0)[:, None] & (found > 0)
-    return climb._replace(scale=torch.where(is_sound, found, scale / _FASTEST_CHANGE))
+    expected = ((gradient + climb.gradient) * shift).sum(-1) / 2
+    slack = 1 + abs(rise) / 2 + 64 * eps * abs(climb.log_prob)
+    is_sound = (abs(rise - expected) < slack).any(0)[:, None] & (found > 0)
+    return climb._replace(scale=xp.where(is_sound, found, scale / _FASTEST_CHANGE))
 
 
-def _pass(density: Density, climb: Climb) -> Climb:
-    direction = _direction(climb).nan_to_num(0, 0, 0)
+def _pass(xp: Any, evaluate: Callable[..., Any], climb: Any) -> Any:
+    direction = _direction(climb)
+    direction = xp.where(xp.isfinite(direction), direction, 0)
     # A long leap can land on a plateau, such as an enormous noise scale, that is slow to leave.
-    reach = (direction.abs() / ((1 + climb.position.abs()) / 2 + 2 * climb.width)).amax(-1)
-    moved = climb.position + direction * (climb.length / reach.clamp(min=1))[:, None]
-    log_prob, gradient = density(moved)
+    width = 1 / xp.maximum(1 / climb.scale, abs(climb.gradient))
+    reach = xp.amax(abs(direction) / ((1 + abs(climb.position)) / 2 + 2 * width), -1)
+    moved = climb.position + direction * (climb.length / xp.where(reach > 1, reach, 1))[:, None]
+    log_prob, gradient = evaluate(moved)
 
     step, drop = moved - climb.position, climb.gradient - gradient
-    is_finite, curvature = log_prob.isfinite(), (step * drop).sum(-1)
-    better = is_finite & (log_prob >= climb.log_prob)
-    scaling = curvature / (drop * climb.scale).square().sum(-1)
-    learned = better & (scaling > 0) & (scaling + 1 / curvature).isfinite()
-    pair = torch.stack([step, drop], 1) * curvature.rsqrt()[:, None, None]
-    pair = torch.where(learned[:, None, None], pair, 0.0)
+    curvature, better = (step * drop).sum(-1), xp.isfinite(log_prob) & (log_prob >= climb.log_prob)
+    scaling = curvature / xp.square(drop * climb.scale).sum(-1)
+    learned = better & (scaling > 0) & xp.isfinite(scaling + 1 / curvature)
+    pair = xp.concatenate([step[:, None], drop[:, None]], 1) / xp.sqrt(curvature)[:, None, None]
+    pair = xp.where(learned[:, None, None], pair, 0)[:, :, None]
+
+    older, inverse = climb.pairs[:, :, 1 - _PAIRS :], xp.zeros_like(climb.inverse)
+    if count := older.shape[2]:
+        row = pair[:, 1] @ older[:, 0].swapaxes(1, 2)
+        inverse[:, :-1, :-1] = climb.inverse[:, 1:, 1:]
+        inverse[:, -1:, -1 - count : -1] = -row - row @ climb.inverse[:, -count:, -count:]
+    longer = xp.where(climb.length < 1 / 4, climb.length * 4, 1)
     return climb._replace(
-        position=torch.where(better[:, None], moved, climb.position),
-        log_prob=torch.where(better, log_prob, climb.log_prob),
-        gradient=torch.where(better[:, None], gradient, climb.gradient),
-        length=torch.where(better, (climb.length * 4).clamp(max=1), climb.length / 4),
-        scaling=torch.where(learned, scaling, climb.scaling * (1 + better)),
-        pairs=torch.cat([climb.pairs[:, :, 1 - _PAIRS :], pair[:, :, None]], 2),
+        position=xp.where(better[:, None], moved, climb.position),
+        log_prob=xp.where(better, log_prob, climb.log_prob),
+        gradient=xp.where(better[:, None], gradient, climb.gradient),
+        length=xp.where(better, longer, climb.length / 4),
+        scaling=xp.where(learned, scaling, climb.scaling + climb.scaling * better),
+        pairs=xp.concatenate([older, pair], 2),
+        inverse=inverse,
     )
 
 
-def _direction(climb: Climb) -> Tensor:
-    """The two loops of L-BFGS, as two triangular solves (Byrd, Nocedal and Schnabel 1994)."""
-    first_guess = (climb.scale.square() * climb.scaling[:, None])[:, None]
-    gradient, (steps, drops) = climb.gradient[:, None], climb.pairs.unbind(1)
-    if not steps.shape[1]:
+def _direction(climb: Any) -> Any:
+    """The two loops of L-BFGS, as two triangular solves (Byrd, Nocedal and Schnabel 1994).
+
+    The matrix has each drop's products with the earlier steps below a unit diagonal. Its inverse,
+    less that diagonal, is kept from pass to pass.
+    """
+    first_guess = (climb.scale * climb.scale * climb.scaling[:, None])[:, None]
+    gradient, steps, drops = climb.gradient[:, None], climb.pairs[:, 0], climb.pairs[:, 1]
+    if not (count := steps.shape[1]):
         return (first_guess * gradient)[:, 0]
-    products = drops @ steps.mT
-
-    def solved(matrix: Tensor, row: Tensor, upper: bool) -> Tensor:
-        return torch.linalg.solve_triangular(
-            matrix, row, upper=upper, left=False, unitriangular=True
-        )
-
-    weights = solved(products, gradient @ steps.mT, False)
+    inverse = climb.inverse[:, -count:, -count:]
+    weights = gradient @ steps.swapaxes(1, 2)
+    weights = weights + weights @ inverse
     direction = first_guess * (gradient - weights @ drops)
-    return (direction + solved(products.mT, weights - direction @ drops.mT, True) @ steps)[:, 0]
+    weights = weights - direction @ drops.swapaxes(1, 2)
+    return (direction + (weights + weights @ inverse.swapaxes(1, 2)) @ steps)[:, 0]

@@ -33,8 +33,11 @@ class Gaussian(NamedTuple):
         return self.center + self.metric.velocity(noise.fixed_normals(count, self.center, index))
 
 
-def fit_gaussian(sample: Sample, log_prob: Tensor) -> Gaussian:
-    """From rows in float64 on the host. It is exact for a normal basin, however they are spread."""
+def fit_gaussian(sample: Sample, log_prob: Tensor, usual: str | None = None) -> Gaussian:
+    """From rows in float64 on the host. It is exact for a normal basin, however they are spread.
+
+    In many dimensions the choice of a kind of metric is dear, so the ``usual`` one is taken.
+    """
     rows, dim = sample.position.shape
     scale = diagonal_scale(*sample, torch.ones_like(sample.position[0]))
 
@@ -49,6 +52,8 @@ def fit_gaussian(sample: Sample, log_prob: Tensor) -> Gaussian:
         gaps = log_prob[rows // 2 :] - fitted(kind, train).log_density(test.position)
         return float((gaps - gaps.median()).abs().median().nan_to_num(torch.inf))
 
+    if usual and dim > _PROBED_DENSELY:
+        return fitted(usual, sample)
     kinds = ["diagonal"]
     if dim > 1 and rows >= 16:
         kinds.append("dense" if dim <= min(MAX_DENSE_DIM, rows // 2 - 4) else "low_rank")
@@ -70,7 +75,6 @@ def fit_around(density: Density, point: Tensor, width: Tensor) -> tuple[Gaussian
         usable = log_prob.isfinite()
         if index == _REFITS or usable.sum() < count // 2:
             break
-        trial = fit_gaussian(
-            Sample(moved_to(rows, HOST)[usable], gradient[usable]), log_prob[usable]
-        )
+        sample = Sample(moved_to(rows, HOST)[usable], gradient[usable])
+        trial = fit_gaussian(sample, log_prob[usable], trial.metric.kind if index else None)
     return best, (index + 1) * count

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,7 +24,7 @@ WORTH_RECENTRING = 1.1  # a gain
 _FITS = 1.5  # a misfit that leaves too little for an anchor that follows to gain
 _UNTOLD, _PRIOR_SHARE = 3.0, 0.5  # a misfit that says nothing; a variance of the standardized value
 _FEWEST_STEPS, _FEW = 16, 256  # coordinates
-_CACHED_ELEMENTS = 2**15  # of the coordinates that are learned together
+_BLOCK_ELEMENTS, _CACHED_ELEMENTS = 2**15, 2**11  # that are learned, and searched, together
 _OUTLIER = 3.0  # in sds of the standardized value; rows beyond it count for less
 
 
@@ -62,21 +63,25 @@ def learn(points: Located, gradient: Tensor, current: Centring, movable: Tensor)
         return _Rows(Located._make([*parts, points.log_jacobian]), own, old)
 
     places = movable.nonzero()[:, 0]
-    fits_badly = rows_of(places).misfit > WORTH_RECENTRING
+    every = rows_of(places)
+    fits_badly = every.misfit > WORTH_RECENTRING
     if not fits_badly.any():
         return Learned(current, 1.0)
     # A precision that gains little in the bulk still matters in a funnel's mouth, so all are
     # learned anew if that is cheap.
-    places = places if len(places) <= _FEW else places[fits_badly]
-    blocks = -(-len(places) * len(gradient) // _CACHED_ELEMENTS)
-    found = [rows_of(block).best() for block in places.tensor_split(blocks)]
+    if len(places) <= _FEW:
+        found = [every.best()]
+    else:
+        places = places[fits_badly]
+        blocks = places.tensor_split(-(-len(places) * len(gradient) // _BLOCK_ELEMENTS))
+        found = [rows_of(block).best() for block in blocks]
     best = (torch.cat(part) for part in zip(*(centring for centring, _ in found), strict=True))
     parts = (whole.index_copy(0, places, part) for whole, part in zip(current, best, strict=True))
     return Learned(Centring(*parts), float(torch.cat([gain for _, gain in found]).max()))
 
 
 class _Rows:
-    """Of some coordinates. Candidates for their centring lie along a first dimension."""
+    """Of some coordinates."""
 
     def __init__(self, points: Located, gradient: Tensor, current: Centring) -> None:
         self._origin = quantile(points.value, 0.5)  # A large mean would cost the digits.
@@ -90,19 +95,22 @@ class _Rows:
         center, self._spread = center_and_spread(points.standard)
         weight = (_OUTLIER * self._spread / (points.standard - center).abs()).nan_to_num(1)
         weight = weight.clamp(max=1).square()
-        self._weight = weight / weight.sum(0)
-        self.misfit = self._best_of(_stacked([self._current]))[1]
+        self._root_weight = _by_coordinate((weight / weight.sum(0)).sqrt())
+        self.misfit = self._misfit_of(self._current)
 
     def best(self) -> tuple[Centring, Tensor]:
         """Also each coordinate's gain."""
         old, before = self._current, self.misfit
-        candidates, (fixed, least) = [old, Centring.as_written(before)], self._search(0.0)
-        if ((least > _FITS) & (self._points.loc.std(0) > 0)).any():
-            following, misfit = self._search(1.0)
-            fixed = _chosen(misfit * WORTH_RECENTRING < least, following, fixed)
-        best, least = self._best_of(_stacked([*candidates, fixed]))
+        searched, misfit = self._search(0.0)
+        if ((misfit > _FITS) & (self._points.loc.std(0) > 0)).any():
+            following, own = self._search(1.0)
+            follows = own * WORTH_RECENTRING < misfit
+            searched, misfit = _chosen(follows, following, searched), own.where(follows, misfit)
+        best, least, written = old, before, Centring.as_written(before)
+        for candidate, own in ((written, self._misfit_of(written)), (searched, misfit)):
+            best, least = _chosen(own < least, candidate, best), own.minimum(least)
         # The best of many noisy estimates is better than the present one by chance, too.
-        chance = 1 + 2 * ((least - 1).clamp(min=0) / len(self._weight)).sqrt()
+        chance = 1 + 2 * ((least - 1).clamp(min=0) / len(self._gradient)).sqrt()
         gain = (before / least / chance).nan_to_num(1, 1e6)
 
         # The gradient of a step in a sum is that of all later steps, and tells nothing of its own
@@ -116,48 +124,73 @@ class _Rows:
         gain = torch.where(is_untold, torch.where(was_centred, _FITS, 1.0), gain)
         return _chosen(is_untold, non_centred, self._shifted(best, 1)), gain
 
+    def _misfit_of(self, centring: Centring) -> Tensor:
+        z, slope = centring.position(self._points), centring.slope(self._points.scale)
+        weighted = (self._root_weight * _by_coordinate(p) for p in (z, self._gradient * slope))
+        return torch.from_numpy(_misfit(*weighted, self._root_weight)[:, 0]).to(z.dtype)
+
     def _search(self, follows: float) -> tuple[Centring, Tensor]:
-        unit = quantile(self._points.scale, 0.5) ** -2
-        coarse, _ = self._best_of(self._anchored(unit.new_tensor(_RATIOS)[:, None] * unit, follows))
-        finer = unit.new_tensor(_REFINEMENTS)[:, None] * coarse.precision
-        return self._best_of(self._anchored(finer, follows))
-
-    def _anchored(self, precision: Tensor, follows: float) -> Centring:
-        """The anchor makes z as small as it can be."""
-        precision, weight = precision[:, None], self._weight
-        ones = torch.ones_like(precision)
-        centring = Centring(ones, precision, 0 * ones, follows * ones)
-        lever = precision * centring.slope(self._points.scale)
-        anchor = _mean(weight * lever, centring.position(self._points)) / _mean(
-            weight * lever, lever
-        )
-        return centring._replace(anchor=anchor.nan_to_num(0, 0, 0))
-
-    def _best_of(self, candidates: Centring) -> tuple[Centring, Tensor]:
-        """Also its misfit, 1 / correlation². In equilibrium that is Var(z) Var(gradient)."""
-        weight = self._weight
-        z, g = (
-            candidates.position(self._points),
-            self._gradient * candidates.slope(self._points.scale),
-        )
-        z, g = (part - _mean(weight, part) for part in (z, g))
-        z, g = (part / part.abs().amax(-2, keepdim=True) for part in (z, g))
-        covariance = _mean(weight * z, g).clamp(max=0)
-        misfit = _mean(weight * z, z) * _mean(weight * g, g) / covariance.square()
-        least, index = misfit.nan_to_num(torch.inf, torch.inf).min(0, keepdim=True)
-        return Centring(*(part.gather(0, index)[0, 0] for part in candidates)), least[0, 0]
+        """The best centring whose anchor follows the location by this much, and its misfit."""
+        points = self._points
+        unit = quantile(points.scale, 0.5)
+        parts = (points.standard, self._gradient * points.scale, points.scale / unit)
+        loc = (1 - follows) * points.loc / unit
+        columns = (*map(_by_coordinate, (*parts, loc)), self._root_weight)
+        size, found = max(1, _CACHED_ELEMENTS // len(loc)), []
+        for start in range(0, len(unit), size):
+            own = [column[start : start + size] for column in columns]
+            coarse = _best_ratio(np.array(_RATIOS)[None], *own)[0]
+            found.append(_best_ratio(coarse[:, None] * _REFINEMENTS, *own))
+        ratio, anchor, misfit = torch.from_numpy(np.concatenate(found, 1)).to(unit.dtype)
+        anchor, ones = (anchor * unit).nan_to_num(0, 0, 0), torch.ones_like(unit)
+        return Centring(ones, ratio / unit**2, anchor, follows * ones), misfit
 
     def _shifted(self, centring: Centring, sign: int) -> Centring:
         shift = sign * self._origin * centring.moved * (1 - centring.follows)
         return centring._replace(anchor=centring.anchor + shift)
 
 
-def _mean(weight: Tensor, values: Tensor) -> Tensor:
-    return (weight * values).sum(-2, keepdim=True)
+def _by_coordinate(rows: Tensor) -> np.ndarray:
+    """(coordinates, 1, rows). Candidates will lie along the middle."""
+    return np.ascontiguousarray(rows.numpy().T, np.float64)[:, None]
 
 
-def _stacked(candidates: list[Centring]) -> Centring:
-    return Centring(*(torch.stack(part)[:, None] for part in zip(*candidates, strict=True)))
+def _dot(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return (one[..., None, :] @ other[..., None])[..., 0]
+
+
+@np.errstate(all="ignore")
+def _best_ratio(
+    ratios: np.ndarray,
+    standard: np.ndarray,
+    gradient: np.ndarray,
+    scale: np.ndarray,
+    loc: np.ndarray,
+    root_weight: np.ndarray,
+) -> np.ndarray:
+    """Of these precisions: the best, its anchor and its misfit, all in units of a typical scale.
+
+    This is ``Centring.position``, with the anchor that makes z as small as it can be.
+    """
+    ratios = ratios[..., None]
+    root = np.sqrt(1 + scale * scale * ratios)
+    inverse = root_weight / root
+    lever = inverse * scale
+    z = root * (root_weight * standard) + lever * (ratios * loc)
+    pull = _dot(lever, z) / _dot(lever, lever) * (ratios > 0)
+    z -= lever * pull
+    misfit = _misfit(z, inverse * gradient, root_weight)
+    table = np.broadcast_arrays(ratios[..., 0], (pull / ratios)[..., 0], misfit)
+    return np.stack(table)[:, np.arange(len(misfit)), misfit.argmin(1)]
+
+
+@np.errstate(all="ignore")
+def _misfit(z: np.ndarray, gradient: np.ndarray, root_weight: np.ndarray) -> np.ndarray:
+    """1 / correlation², of weighted rows. In equilibrium that is Var(z) Var(gradient)."""
+    z, gradient = (part - root_weight * _dot(root_weight, part) for part in (z, gradient))
+    covariance = _dot(z, gradient)
+    misfit = _dot(z, z) * _dot(gradient, gradient) / covariance**2
+    return np.where((covariance < 0) & (misfit > 0), misfit, np.inf)[..., 0]
 
 
 def _chosen(mask: Tensor, one: Centring, other: Centring) -> Centring:

@@ -21,6 +21,7 @@ _MIN_LOW_RANK_DIM = 33  # below this, dense is as cheap
 _MAX_RANK = 32
 _QUANTILE_ROWS = 256  # enough to tell what is an outlier
 _STRONG = 2.0  # a low-rank metric keeps the variances beyond this factor from 1
+_NEARLY_IDEAL = 1.5
 _CHANGE_OF_KIND = 1.25  # the gain that repays a new tick, and is more than noise
 
 
@@ -72,10 +73,10 @@ def choose_metric(
     kinds = [kind]
     if kind == "auto":
         kinds = ["diagonal"]
+        if 1 < dim <= min(MAX_DENSE_DIM, max(rows // 4, rows // 2 - 16)) or current.kind == "dense":
+            kinds.append("dense")
         if dim >= _MIN_LOW_RANK_DIM:
             kinds.append("low_rank")
-        if 1 < dim <= min(MAX_DENSE_DIM, rows // 4) or current.kind == "dense":
-            kinds.append("dense")
 
     train, test = sample.halves()
 
@@ -90,12 +91,21 @@ def choose_metric(
         # No metric does better than one under which the posterior is a unit normal.
         ideal = dim**0.25 * cost(_blank(name, scale))
         if all(ideal * handicap(name) < found * handicap(k) for k, found in scores.items()):
-            scores[name] = score(fit_metric(name, train, scale))
+            scores[name] = score(fitted := fit_metric(name, train, scale))
+            if "low_rank" in kinds and scores[name] < _NEARLY_IDEAL * ideal:
+                if _strong_directions(fitted) > _MAX_RANK:
+                    break
     best = min(scores, key=lambda name: scores[name] * handicap(name))
     metric = fit_metric(best, sample, scale)
     if not all(part.isfinite().all() for part in metric if part is not None):
         return current, 1.0
     return metric, score(current) / scores[best]
+
+
+def _strong_directions(metric: Metric) -> int:
+    if metric.dense is None:
+        return 0
+    return int((2 * torch.linalg.eigvalsh(metric.dense).log().abs() > math.log(_STRONG)).sum())
 
 
 def with_jumps_smoothed(sample: Sample) -> Sample:

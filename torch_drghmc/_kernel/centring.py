@@ -11,7 +11,7 @@ With crossed factors the data fix u - m and not u, so the anchor may follow: c =
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -29,6 +29,12 @@ class Located(NamedTuple):
     log_jacobian: Tensor  # of the sampler's coordinates; one for each point
 
 
+class Standardized(NamedTuple):
+    value: Tensor  # u
+    standard: Tensor
+    log_slope: Tensor  # of that in z: the log Jacobian and the prior's -log(scale) together
+
+
 class Centring(NamedTuple):
     """All zero where a coordinate stays as written."""
 
@@ -44,40 +50,36 @@ class Centring(NamedTuple):
     def to(self, like: Tensor) -> Centring:
         return Centring(*(moved_to(part.expand_as(self.moved), like) for part in self))
 
-    def value(self, z: Tensor, loc: Tensor, scale: Tensor) -> Tensor:
-        """u, from the sampler's coordinates."""
-        root, target = self._root(scale), self._target(z, loc)
-        return target + root * (root * (loc - target) + scale * z)
+    def standardized(self, z: Tensor, loc: Tensor, scale: Tensor) -> Standardized:
+        """From the sampler's coordinates."""
+        return Standardized(*_Standardize.apply(z, loc, scale, *self))
 
-    def located(
-        self, z: Tensor, loc: Tensor, scale: Tensor, lower: Tensor | None = None
-    ) -> Located:
-        """From the sampler's coordinates. Under a multivariate normal, ``scale`` and ``lower`` are
-        the diagonal and the rest of its Cholesky factor, and each coordinate is conditional on
-        those before it."""
-        root = self._root(scale)
-        pull = root * root * scale * self.precision + (1 - self.moved) / (scale + self.moved)
-        standard = pull * (self._target(z, loc) - loc) + root * z
-        if lower is not None:
-            standard = torch.linalg.solve_triangular(
-                (pull * (1 - self.follows))[..., None] * lower,
-                standard[..., None],
-                upper=False,
-                unitriangular=True,
-            )[..., 0]
-            loc = loc + (lower * standard[..., None, :]).sum(-1)
-        log_jacobian = (self.moved * (scale.log() - self._spread(scale).log() / 2)).sum()
-        return Located(self.value(z, loc, scale), loc, scale, standard, log_jacobian)
+    def conditionally(self, z: Tensor, loc: Tensor, scale: Tensor, lower: Tensor) -> Located:
+        """Under a multivariate normal, ``scale`` and ``lower`` are the diagonal and the rest of its
+        Cholesky factor, and each coordinate is conditional on those before it."""
+        terms = _Terms.of(self, z, loc, scale)
+        standard = torch.linalg.solve_triangular(
+            (terms.pull * (1 - self.follows))[..., None] * lower,
+            (terms.pull * terms.gap + terms.root * z)[..., None],
+            upper=False,
+            unitriangular=True,
+        )[..., 0]
+        loc = loc + (lower * standard[..., None, :]).sum(-1)
+        found = self.standardized(z, loc, scale)
+        return self.located(found._replace(standard=standard), loc, scale)
+
+    def located(self, found: Standardized, loc: Tensor, scale: Tensor) -> Located:
+        log_jacobian = (self.moved * (scale.log() + found.log_slope)).sum()
+        return Located(found.value, loc, scale, found.standard, log_jacobian)
+
+    def affine(self, z: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+        """u, as an offset and a slope in the location."""
+        offset = self.standardized(z, torch.zeros_like(scale), scale).value
+        return offset, self.follows + (1 - self.follows) * self.moved / self._spread(scale)
 
     def _spread(self, scale: Tensor) -> Tensor:
         """1/κ."""
         return 1 + scale * self.precision * scale
-
-    def _root(self, scale: Tensor) -> Tensor:
-        return self.moved * self._spread(scale).rsqrt()
-
-    def _target(self, z: Tensor, loc: Tensor) -> Tensor:
-        return self.anchor + self.follows * loc + (1 - self.moved) * z
 
     def position(self, points: Located) -> Tensor:
         """The sampler's coordinates."""
@@ -90,4 +92,49 @@ class Centring(NamedTuple):
 
     def slope(self, scale: Tensor) -> Tensor:
         """du/dz."""
-        return torch.where(self.moved > 0, scale * self._root(scale), 1.0)
+        return torch.where(self.moved > 0, scale * self._spread(scale).rsqrt(), 1.0)
+
+
+class _Terms(NamedTuple):
+    """A coordinate that stays as written is the limit of infinite precision about z itself."""
+
+    slope: Tensor  # of the standardized value in z
+    root: Tensor  # √κ
+    stiffness: Tensor  # the precision times κ
+    pull: Tensor  # of the gap on the standardized value
+    target: Tensor  # c
+    gap: Tensor  # c - m
+
+    @classmethod
+    def of(cls, centring: Centring, z: Tensor, loc: Tensor, scale: Tensor) -> _Terms:
+        moved, precision, anchor, follows = centring
+        precision = precision + (1 - moved)
+        slope = (moved + scale * precision * scale).rsqrt()
+        stiffness, target = precision * slope * slope, anchor + follows * loc + (1 - moved) * z
+        return cls(slope, moved * slope, stiffness, scale * stiffness, target, target - loc)
+
+
+class _Standardize(torch.autograd.Function):
+    """Its gradient in closed form takes a third of the operations that autograd would."""
+
+    @staticmethod
+    def forward(context: Any, z: Tensor, loc: Tensor, scale: Tensor, *parts: Tensor) -> Any:
+        centring = Centring(*parts)
+        slope, root, stiffness, pull, target, gap = _Terms.of(centring, z, loc, scale)
+        standard = pull * gap + root * z
+        context.set_materialize_grads(False)
+        context.terms = centring, root, stiffness, pull, gap, scale.detach(), standard + pull * gap
+        return target + root * (scale * z - root * gap), standard, slope.log()
+
+    @staticmethod
+    def backward(context: Any, of_value: Any, of_standard: Any, of_log_slope: Any) -> Any:  # type: ignore[override]
+        centring, root, stiffness, pull, gap, scale, lever = context.terms
+
+        def term(gradient: Tensor | None, factor: Tensor | int = 1) -> Any:
+            return 0 if gradient is None else gradient * factor
+
+        of_gap = term(of_standard, pull) - term(of_value, root * root)
+        of_target = term(of_value) + of_gap
+        of_z = (1 - centring.moved) * of_target + root * (term(of_value, scale) + term(of_standard))
+        of_scale = term(of_standard, gap * stiffness) - lever * of_gap - term(of_log_slope, pull)
+        return of_z, centring.follows * of_target - of_gap, of_scale, *[None] * len(centring)

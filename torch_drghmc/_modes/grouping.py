@@ -20,18 +20,25 @@ def basins(density: Density, position: Tensor, like: Tensor) -> Tensor | None:
 
     Two groups are apart if some coordinate has a gap between them, and the density a valley.
     """
-    values = position.numpy()
-    center = np.median(values, 1)
+    values = np.ascontiguousarray(position.numpy().swapaxes(1, 2))
+    center = _median(values)
+    spread = 1.4826 * _median(np.abs(values - center[..., None]))
     columns = np.flatnonzero(stirs(position).numpy())  # Chains that crawl leave gaps in any mode.
-    spread = 1.4826 * np.median(np.abs(values - center[:, None])[..., columns], 1)
-    reach = _REACH * np.maximum(spread, np.median(spread, 0) / 2)
-    groups = _split_at_gaps(center[:, columns] - reach, center[:, columns] + reach)
+    center, spread = center[:, columns], spread[:, columns]
+    reach = _REACH * np.maximum(spread, _median(spread.T) / 2)
+    groups = _split_at_gaps(center - reach, center + reach)
     if len(groups) > 1:
         groups = _joined_unless_valleys(density, position, groups, like)
     numbers = np.zeros(len(values), np.int64)
     for number, group in enumerate(sorted(groups, key=len, reverse=True)):
         numbers[group] = number
     return torch.from_numpy(numbers) if len(groups) > 1 else None
+
+
+def _median(values: np.ndarray) -> np.ndarray:
+    """Along the last axis. A sort in vectors is faster than NumPy's selection."""
+    ordered, count = np.sort(values), values.shape[-1]
+    return (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2
 
 
 def _split_at_gaps(low: np.ndarray, high: np.ndarray) -> list[np.ndarray]:

@@ -82,10 +82,13 @@ def advance(
     draws: int = 0,
     expected: int = 0,
     report: Callable[[float], None] | None = None,
+    with_forces: bool = False,
 ) -> Stretch:
     """``Engine.advance``, in short stretches with a jump after each if there are ``modes``."""
     if not modes:
-        return engine.advance(chains, tuning, counters, spacing, draws, expected, report)
+        return engine.advance(
+            chains, tuning, counters, spacing, draws, expected, report, with_forces
+        )
     density, pieces = (
         engine.density_under(tuning),
         min(-(-spacing // _FEWEST_ITERATIONS), _MOST_JUMPS),
@@ -95,7 +98,7 @@ def advance(
         parts = []
         for piece in range(pieces):
             counters, length = noise.mix(counters + 1), (spacing + piece) // pieces
-            chains, counts, _, _ = engine.advance(chains, tuning, counters, length, 0, expected)
+            chains, counts = engine.advance(chains, tuning, counters, length, 0, expected)[:2]
             chains = jump(density, tuning.metric, modes, chains, noise.mix(counters + 2))
             parts.append(counts._replace(gradients=counts.gradients + 1))
         counted.append(counts := _total(parts))

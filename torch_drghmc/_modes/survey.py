@@ -85,9 +85,11 @@ class Surveyor:
     ) -> Gather | Weigh | Beyond | None:
         """``places`` has the heaviest first. None if they add nothing to what the chains know.
         If ``is_final``, it is too late to take any in."""
-        known = list(modes) or [fit_gaussian(*panel.late_rows())]
+        known = list(modes) or [fit_gaussian(*panel.late_rows(), panel.metric.kind)]
         here = known[0].log_mass - math.log(weights(known)[0])
         best, rows = places[0], panel.position[:, ::2].flatten(0, 1).double()
+        if best.log_mass - here < math.log(_WORTH_ADDING):
+            return None
         away = _is_away(panel, [best])
         if not modes and away.any() and not away.all():
             # One fit to the chains in that place and to the others would understate their mass.

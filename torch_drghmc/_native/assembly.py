@@ -10,7 +10,7 @@ from typing import NamedTuple
 from .._density.mapping import Unsupported
 from .builder import Builder
 from .library import LANES, OPERANDS, RANK
-from .steps import REDUCTIONS, Buffer, Operand, Role, Step
+from .steps import DATA, REDUCTIONS, TEMPORARY, Buffer, Operand, Step
 from .tiling import Loop
 
 _SINGLE = (0, 0, 0, *[1] * RANK, *[0] * (RANK + 1) * OPERANDS)
@@ -51,6 +51,9 @@ def _sums_in_parts(step: Step) -> bool:
 
 def sequenced(builder: Builder, items: Sequence[Step | Loop]) -> Iterator[Item]:
     for item in items:
+        if type(item) is Step and not item.counts:
+            yield Placed(item)
+            continue
         if isinstance(item, Loop) and item.tile < item.length:
             yield from _in_tiles(builder, item)
             continue
@@ -107,8 +110,9 @@ def _in_tiles(builder: Builder, loop: Loop) -> Iterator[Item]:
     yield from endings
 
 
-def allocate(items: Sequence[Item], start: int) -> int:
-    """Temporaries of one size share room when their lives do not overlap. Returns the end."""
+def allocate(items: Sequence[Item], start: int) -> tuple[int, list[Buffer]]:
+    """Temporaries of one size share room when their lives do not overlap. Returns the end, and
+    the data that are read."""
     order: list[list[Buffer]] = []
     for item in items:
         if isinstance(item, Placed):
@@ -125,17 +129,17 @@ def allocate(items: Sequence[Item], start: int) -> int:
     free: dict[int, list[int]] = defaultdict(list)
     for index, buffers in enumerate(order):
         for buffer in buffers:
-            if buffer.address < 0 and buffer.role is not Role.DATA:
+            if buffer.address < 0 and buffer.role is not DATA:
                 size = buffer.size * buffer.item_size * LANES
-                if free[size] and buffer.role is Role.TEMPORARY:
+                if free[size] and buffer.role is TEMPORARY:
                     buffer.address = free[size].pop()
                 else:
                     buffer.address, start = start, start + size
         for buffer in buffers:
-            if buffer.role is Role.TEMPORARY and last[buffer] == index:
+            if buffer.role is TEMPORARY and last[buffer] == index:
                 last[buffer] = -1
                 free[buffer.size * buffer.item_size * LANES].append(buffer.address)
-    return start
+    return start, [buffer for buffer in last if buffer.role is DATA]
 
 
 def _merged(step: Step) -> list[tuple[int, list[int]]]:
@@ -150,11 +154,20 @@ def _merged(step: Step) -> list[tuple[int, list[int]]]:
     return loops
 
 
+class _Form(NamedTuple):
+    """What steps have in common that differ only in their addresses."""
+
+    shape: int  # its number
+    order: list[int]  # of the operands
+    shifts: list[list[int]]  # of each operand, for each instruction that the step takes
+
+
 class Encoder:
     def __init__(self, codes: dict[str, int]) -> None:
         self._codes = codes
         self.code: list[tuple[int, ...]] = []
         self.shapes: dict[tuple[int, ...], int] = {_SINGLE: 0}
+        self._forms: dict[tuple[object, ...], _Form] = {}
 
     def add(self, item: Item) -> None:
         if isinstance(item, Placed):
@@ -172,16 +185,34 @@ class Encoder:
         code = self._codes.get(step.operation + step.suffix)
         if code is None:
             raise Unsupported(f"it has no instruction {step.operation}{step.suffix}")
-        sizes = [
-            o.buffer.item_size * (1 if o.buffer.role is Role.DATA else LANES) for o in step.operands
-        ]
-        bases = [o.buffer.address + o.offset * n for o, n in zip(step.operands, sizes, strict=True)]
-        uniform = [operand.buffer.role is Role.DATA for operand in step.operands]
+        sizes, bases, uniform = [], [], []
+        for buffer, offset, _ in step.operands:
+            uniform.append(buffer.role is DATA)
+            sizes.append(buffer.item_size if uniform[-1] else buffer.item_size * LANES)
+            bases.append(buffer.address + offset * sizes[-1])
         padding = [0] * (OPERANDS - len(sizes))
-        if not (step.counts or advance or step.extent or step.accumulate or any(uniform)):
+        if not (step.counts or advance or step.extent or step.accumulate or True in uniform):
             self.code.append((code, 0, *bases, *padding))
             return
+        key: tuple[object, ...] = (
+            code,
+            step.counts,
+            step.accumulate,
+            step.extent,
+            advance,
+            *uniform,
+        )
+        key += tuple([operand.strides for operand in step.operands])
+        if key not in self._forms:
+            self._forms[key] = self._form(step, advance, sizes, uniform)
+        number, order, shifts = self._forms[key]
+        for shift in shifts:
+            self.code.append((code, number, *[bases[k] + shift[k] for k in order], *padding))
 
+    def _form(
+        self, step: Step, advance: tuple[int, ...], sizes: list[int], uniform: list[bool]
+    ) -> _Form:
+        padding = [0] * (OPERANDS - len(sizes))
         loops, order = _arranged(step, uniform)
         outer, loops = loops[:-RANK], [(1, [0] * len(sizes))] * (RANK - len(loops)) + loops[-RANK:]
         shape = (
@@ -195,14 +226,14 @@ class Encoder:
                 for number in (*(strides[k] * sizes[k] for k in order), *padding)
             ),
         )
-        number = self.shapes.setdefault(shape, len(self.shapes))
-        for place in itertools.product(*(range(count) for count, _ in outer)):
-            shifts = [
-                sum(index * strides[k] for index, (_, strides) in zip(place, outer, strict=True))
-                for k in order
+        shifts = [
+            [
+                size * sum(index * loop[1][k] for index, loop in zip(place, outer, strict=True))
+                for k, size in enumerate(sizes)
             ]
-            moved = (bases[k] + shift * sizes[k] for k, shift in zip(order, shifts, strict=True))
-            self.code.append((code, number, *moved, *padding))
+            for place in itertools.product(*(range(count) for count, _ in outer))
+        ]
+        return _Form(self.shapes.setdefault(shape, len(self.shapes)), order, shifts)
 
 
 def _arranged(step: Step, uniform: list[bool]) -> tuple[list[tuple[int, list[int]]], list[int]]:

@@ -6,13 +6,13 @@ import math
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._density.mapping import Unsupported
+from .._density.program import broadcast
 from .gathering import gathered
-from .steps import Buffer, Operand, Role, Step, contiguous
+from .steps import DATA, TEMPORARY, Buffer, Operand, Role, Step, contiguous
 from .values import Value
 
 _TYPES = {
@@ -22,6 +22,7 @@ _TYPES = {
     torch.int64: "i64",
     torch.bool: "i32",
 }
+_SUFFIXES = {dtype: "_" + name for dtype, name in _TYPES.items()}
 _COMPARISONS = ("lt", "le", "eq", "ne")
 # The conversions that no single instruction does, and the type that they pass through.
 _BY_WAY_OF = {
@@ -37,9 +38,8 @@ class Builder:
         self.buffers: list[Buffer] = []
         self.steps: list[Step] = []
         self._seen: dict[Hashable, Any] = {}
-        self._buffer(torch.int64, 1, Role.DATA).data = torch.zeros(
-            1, dtype=torch.int64, device="cpu"
-        )
+        self._zero = self._buffer(torch.int64, 1, DATA)
+        self._zero.data = torch.zeros(1, dtype=torch.int64, device="cpu")
 
     def release(self) -> None:
         """Values refer to their builder, which would otherwise keep the steps and data alive."""
@@ -55,17 +55,18 @@ class Builder:
         self,
         shape: Sequence[int],
         dtype: torch.dtype,
-        role: Role = Role.TEMPORARY,
+        role: Role = TEMPORARY,
         mutable: bool = False,
     ) -> Value:
+        shape = tuple(shape)
         buffer = self._buffer(dtype, math.prod(shape), role)
         buffer.mutable = mutable
         return Value(self, dtype, shape, buffer, 0, contiguous(shape))
 
     def value(self, given: Any, dtype: torch.dtype | None = None) -> Value:
         """From a value, a constant tensor or a number."""
-        if isinstance(given, Value):
-            return given if dtype in (None, given.dtype) else self.cast(given, dtype)
+        if type(given) is Value:
+            return given if dtype is given.dtype or dtype is None else self.cast(given, dtype)
         if isinstance(given, Tensor):
             return self._constant(given, dtype or given.dtype)
         if dtype is None or not isinstance(given, (bool, int, float)):
@@ -73,7 +74,7 @@ class Builder:
         key = (dtype, given, math.copysign(1, given))
         if key not in self._seen:
             is_zero = given == 0 and key[2] > 0
-            buffer = self.buffers[0] if is_zero else self._buffer(dtype, 1, Role.DATA)
+            buffer = self._zero if is_zero else self._buffer(dtype, 1, DATA)
             if not is_zero:
                 wide = torch.float64 if isinstance(given, float) else torch.int64
                 buffer.data = torch.tensor([given], dtype=wide, device="cpu").to(dtype)
@@ -97,10 +98,10 @@ class Builder:
             if (flat == flat[0]).all():
                 self._seen[key] = (core, self.value(flat[0].item(), dtype).buffer)
             else:
-                self._seen[key] = (core, self._buffer(dtype, len(flat), Role.DATA))
+                self._seen[key] = (core, self._buffer(dtype, len(flat), DATA))
                 self.buffers[-1].data = flat
         buffer, strides = self._seen[key][1], [0] * tensor.dim()
-        for dim, stride in zip(order, contiguous(core.shape), strict=True):
+        for dim, stride in zip(order, contiguous(tuple(core.shape)), strict=True):
             strides[dim] = stride if buffer.size > 1 else 0
         return Value(self, dtype, tensor.shape, buffer, 0, strides)
 
@@ -112,28 +113,26 @@ class Builder:
             value.copy = gathered(self, value)
         return value.copy
 
-    def emit(
-        self, operation: str, target: Value, *sources: Value, suffix: str | None = None
-    ) -> Step:
+    def emit(self, operation: str, target: Value, *sources: Value) -> Step:
         """One step over the shape of ``target``, to which the sources broadcast."""
         shape = target.shape
         loops = [dim for dim, count in enumerate(shape) if count != 1]
         operands = []
         for value in (target, *sources):
             value = self.placed(value)
-            strides = value.expand(shape).strides if loops else ()
-            assert value.buffer is not None
-            operands.append(Operand(value.buffer, value.offset, tuple(strides[d] for d in loops)))
-        if suffix is None:
-            suffix = "_" + _TYPES[sources[-1 if operation == "select" else 0].dtype]
-        step = Step(operation, suffix, tuple(shape[dim] for dim in loops), operands)
+            operands.append(value.operand(value.strides_in(shape), loops))
+        suffix = _SUFFIXES[sources[-1 if operation == "select" else 0].dtype]
+        step = Step(operation, suffix, tuple([shape[dim] for dim in loops]), operands)
         if 0 not in shape:
             self.steps.append(step)
         return step
 
     def apply(self, operation: str, *operands: Any) -> Value:
         """An elementwise instruction. Numbers and constants take the type of the first value."""
-        dtype = next(operand.dtype for operand in operands if isinstance(operand, Value))
+        for operand in operands:
+            if type(operand) is Value:
+                break
+        dtype = operand.dtype
         sources = [self.value(operand, dtype) for operand in operands]
         return self._elementwise(
             operation, torch.bool if operation in _COMPARISONS else dtype, sources
@@ -144,25 +143,36 @@ class Builder:
         sources = [mask, self.value(chosen, dtype), self.value(other, dtype)]
         return self._elementwise("select", dtype, sources)
 
-    def _elementwise(
-        self, operation: str, dtype: torch.dtype, sources: list[Value], suffix: str | None = None
-    ) -> Value:
-        sources = [self.placed(source) for source in sources]
-        shape = compact = broadcast_shape(sources)
-        if shape:
-            sources = _without_repeats(sources, shape, range(len(shape)))
-            compact = sources[0].shape
-        key = (operation, dtype, compact, *((s.buffer, s.offset, s.strides) for s in sources))
-        result = self._seen.get(key)
-        if result is None or any(source.buffer and source.buffer.mutable for source in sources):
-            result = self._seen[key] = self.empty(compact, dtype)
-            self.emit(operation, result, *sources, suffix=suffix)
-        return result.expand(shape)
+    def _elementwise(self, operation: str, dtype: torch.dtype, sources: list[Value]) -> Value:
+        """Repeats are left out of the result, and a step that was made before is not made again."""
+        shape = broadcast_shape(sources)
+        if 0 in shape:
+            return self.empty(shape, dtype)
+        counts: tuple[int, ...] = ()
+        strides = [0] * len(shape)
+        if math.prod(shape) == 1:
+            operands = [Operand(source.buffer, source.offset, ()) for source in sources]  # type: ignore[arg-type]
+        else:
+            sources = [self.placed(source) for source in sources]
+            spread = [source.strides_in(shape) for source in sources]
+            loops = [dim for dim, steps in enumerate(zip(*spread, strict=True)) if any(steps)]
+            counts = tuple([shape[dim] for dim in loops])
+            operands = [s.operand(own, loops) for s, own in zip(sources, spread, strict=True)]
+            for dim, stride in zip(loops, contiguous(counts), strict=True):
+                strides[dim] = stride
+        suffix = _SUFFIXES[sources[-1 if operation == "select" else 0].dtype]
+        key = (operation, suffix, counts, *operands)
+        buffer = self._seen.get(key)
+        if buffer is None or any(operand.buffer.mutable for operand in operands):
+            buffer = self._seen[key] = self._buffer(dtype, math.prod(counts), TEMPORARY)
+            operands.insert(0, Operand(buffer, 0, contiguous(counts)))
+            self.steps.append(Step(operation, suffix, counts, operands))
+        return Value(self, dtype, shape, buffer, 0, strides)
 
     def add(self, one: Value, other: Any) -> Value:
         """The gradient of a slice is mostly zeros, which need no adding."""
         other = self.value(other, one.dtype)
-        if one.is_zero or other.is_zero:
+        if one.buffer is self._zero or other.buffer is self._zero:
             return (other if one.is_zero else one).expand(broadcast_shape([one, other]))
         if (one.buffer is None or other.buffer is None) and one.shape == other.shape:
             left, right = one.addresses, other.addresses
@@ -242,7 +252,8 @@ def _without_repeats(values: list[Value], shape: Sequence[int], dims: Sequence[i
 
 
 def broadcast_shape(values: Sequence[Value]) -> tuple[int, ...]:
-    shapes = {value.shape for value in values} - {()}
-    if len(shapes) > 1:
-        return tuple(np.broadcast_shapes(*shapes))
-    return shapes.pop() if shapes else ()
+    shape: tuple[int, ...] = ()
+    for value in values:
+        if value.shape and value.shape != shape:
+            shape = broadcast(shape, value.shape) if shape else value.shape
+    return shape

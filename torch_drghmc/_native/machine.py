@@ -22,7 +22,7 @@ from .values import Value
 # In slots of work, of which a core does about 3e8 a second.
 _BETWEEN_LOOKS = 2 * 10**7  # for Ctrl-C and the progress bar
 _WORTH_A_THREAD = 2 * 10**5
-_ALIGNMENT = 64
+_ALIGNMENT, _HOST = 64, torch.device("cpu")
 
 
 class DrawSink(NamedTuple):
@@ -33,10 +33,16 @@ class DrawSink(NamedTuple):
     arrays: dict[int, Tensor]  # by output, contiguous
 
 
+class _Workspace(NamedTuple):
+    memory: np.ndarray
+    start: int  # an aligned address in it
+    size: int
+
+
 class Machine:
     def __init__(self, routine: Routine) -> None:
         self.routine = routine
-        self._workspaces: list[np.ndarray] = []
+        self._workspaces: list[_Workspace] = []
 
     def run(
         self,
@@ -51,13 +57,13 @@ class Machine:
 
         ``passes`` is about how many a row will take. ``report`` hears what share of them is done.
         """
-        routine, rows = self.routine, len(inputs[0])
+        routine, rows = self.routine, inputs[0].shape[0]
         for value, tensor in zip(routine.inputs, inputs, strict=True):
             if tensor.dtype != value.dtype or tensor.numel() != rows * value.size:
                 raise ValueError(f"Expected rows of {value.dtype} with shape {value.shape}.")
         outputs = [routine.outputs[index] for index in wanted]
         results = [
-            torch.empty(rows, *value.shape, dtype=_stored_as(value.dtype), device="cpu")
+            torch.empty((rows, *value.shape), dtype=_stored_as(value.dtype), device=_HOST)
             for value in outputs
         ]
         records = sink.arrays if sink else {}
@@ -93,17 +99,17 @@ class Machine:
         count = min(threads.available(), blocks, int(blocks * passes * cost / _WORTH_A_THREAD))
         workspaces, self._workspaces = self._workspaces, []
         while len(workspaces) < max(1, count):
-            workspaces.append(np.zeros(self.routine.workspace_size + _ALIGNMENT, np.uint8))
-        workers = [_worker(workspace) for workspace in workspaces[: max(1, count)]]
+            workspaces.append(_workspace(self.routine.workspace_size))
+        workers = [library.Worker(*workspace[1:]) for workspace in workspaces[: max(1, count)]]
         if fault := built.check_job(ctypes.byref(job), ctypes.byref(workers[0])):
             raise RuntimeError(f"The native engine refused a job: {fault.decode()}.")
-        burst, stop = max(1, _BETWEEN_LOOKS // cost), threading.Event()
+        burst, stopped = max(1, _BETWEEN_LOOKS // cost), False
 
         def work(worker: library.Worker) -> bool:
             return built.work(ctypes.byref(job), ctypes.byref(worker), burst, built.width)
 
         def assist(worker: library.Worker, *held: object) -> None:
-            while not stop.is_set() and work(worker):
+            while not stopped and work(worker):
                 pass
 
         helpers = [
@@ -124,7 +130,7 @@ class Machine:
             for helper in helpers:
                 helper.join()
         finally:
-            stop.set()
+            stopped = True
         self._workspaces = workspaces
 
 
@@ -140,9 +146,9 @@ def _port(value: Value, array: Tensor) -> library.Port:
     return library.Port(array.data_ptr(), array.numel() * size, address, value.size, size)
 
 
-def _worker(workspace: np.ndarray) -> library.Worker:
-    skipped = -workspace.ctypes.data % _ALIGNMENT
-    return library.Worker(workspace.ctypes.data + skipped, len(workspace) - _ALIGNMENT)
+def _workspace(size: int) -> _Workspace:
+    memory = np.zeros(size + _ALIGNMENT, np.uint8)
+    return _Workspace(memory, memory.ctypes.data + -memory.ctypes.data % _ALIGNMENT, size)
 
 
 class NativeRunner:

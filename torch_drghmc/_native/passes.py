@@ -5,7 +5,7 @@ from __future__ import annotations
 from bisect import bisect_left
 from collections import Counter, defaultdict
 
-from .steps import NOT_ELEMENTWISE, Buffer, Operand, Role, Step, contiguous
+from .steps import DATA, KEPT, NOT_ELEMENTWISE, TEMPORARY, Buffer, Operand, Step, contiguous
 
 _LARGEST_HOISTED = 4096  # slots; anything larger is better recomputed in tiles
 # (consumer, the operand's producer) to the fused operation, for the first and the second operand.
@@ -14,37 +14,43 @@ _FUSIONS = {
     ("sub", "mul"): ("mul_sub", "sub_mul"),
     ("sum", "mul"): ("dot", None),
 }
+_CONSUMERS = {"add", "sub", "sum", "decay", "and", "xor"}
+_PRODUCERS = {"mul", "neg", "xor", "shift_right", "shift_unsigned"}
 
 
 def without_dead(steps: list[Step]) -> list[Step]:
     needed: set[Buffer] = set()
     kept = []
     for step in reversed(steps):
-        if step.target.role is Role.KEPT or step.target in needed:
-            needed.update(operand.buffer for operand in step.operands)
+        target = step.operands[0].buffer
+        if target in needed or target.role is KEPT:
+            for operand in step.operands:
+                needed.add(operand.buffer)
             kept.append(step)
     return kept[::-1]
 
 
 def fused(steps: list[Step]) -> list[Step]:
-    reads = Counter(operand.buffer for step in steps for operand in step.operands[1:])
+    reads = Counter([operand.buffer for step in steps for operand in step.operands[1:]])
     producers: dict[Buffer, Step] = {}
     for step in steps:
-        for place, operand in enumerate(step.operands[1:3]):
+        for place, operand in enumerate(step.operands[1:3] if step.operation in _CONSUMERS else ()):
             producer = producers.get(operand.buffer)
             if producer and producer.counts == step.counts and producer.operands[0] == operand:
                 if _fuse(step, place, producer, reads[operand.buffer] == 1):
                     break
-        if step.target.role is Role.TEMPORARY and step.is_whole(step.operands[0]):
-            if not any(operand.buffer.mutable for operand in step.operands):
-                producers[step.target] = step
+        if step.operation in _PRODUCERS:
+            target = step.operands[0]
+            if target.buffer.role is TEMPORARY and step.is_whole(target):
+                if not any([operand.buffer.mutable for operand in step.operands]):
+                    producers[target.buffer] = step
     return without_dead(steps)
 
 
 def _fuse(step: Step, place: int, producer: Step, only_reader: bool) -> bool:
     """A product that is also read elsewhere stays apart, so that all readers see one rounding."""
     pair, inner = (step.operation, producer.operation), producer.operands[1:]
-    others = [operand for k, operand in enumerate(step.operands[1:]) if k != place]
+    others = step.operands[1 : 1 + place] + step.operands[2 + place :]
     is_real = step.suffix.startswith("_f")
     operation: str | None = None
     if pair in _FUSIONS and is_real and only_reader:
@@ -78,22 +84,22 @@ def _is_all_ones(operand: Operand) -> bool:
 
 def hoisted(steps: list[Step]) -> tuple[list[Step], list[Step]]:
     """The steps that depend on the data alone, and so need to run only once, and the others."""
-    writers = Counter(step.target for step in steps)
+    writers = Counter([step.operands[0].buffer for step in steps])
     fixed: set[Buffer] = set()
     prologue, rest = [], []
     for step in steps:
-        target = step.target
-        if (
-            target.role is Role.TEMPORARY
-            and writers[target] == 1
-            and target.size <= _LARGEST_HOISTED
-            and all(o.buffer.role is Role.DATA or o.buffer in fixed for o in step.operands[1:])
-        ):
-            target.role = Role.KEPT
-            fixed.add(target)
-            prologue.append(step)
+        for operand in step.operands[1:]:
+            if operand.buffer.role is not DATA and operand.buffer not in fixed:
+                break
         else:
-            rest.append(step)
+            target = step.target
+            if target.role is TEMPORARY and writers[target] == 1:
+                if target.size <= _LARGEST_HOISTED:
+                    target.role = KEPT
+                    fixed.add(target)
+                    prologue.append(step)
+                    continue
+        rest.append(step)
     return prologue, rest
 
 
@@ -101,10 +107,13 @@ def without_copies(steps: list[Step]) -> list[Step]:
     """Where a whole temporary is copied to one place, compute it there to begin with."""
     reads: dict[Buffer, list[int]] = defaultdict(list)
     writes: dict[Buffer, list[int]] = defaultdict(list)
+    copied = {o.buffer for step in steps if step.operation == "copy" for o in step.operands}
     for index, step in enumerate(steps):
-        writes[step.target].append(index)
-        for operand in step.operands[1:]:
-            reads[operand.buffer].append(index)
+        accesses = writes
+        for operand in step.operands:
+            if operand.buffer in copied:
+                accesses[operand.buffer].append(index)
+            accesses = reads
 
     homes: dict[Buffer, tuple[Buffer, int]] = {}
     kept = []
@@ -112,7 +121,7 @@ def without_copies(steps: list[Step]) -> list[Step]:
         if step.operation == "copy":
             target, source = step.operands
             if (
-                source.buffer.role is Role.TEMPORARY
+                source.buffer.role is TEMPORARY
                 and source.buffer not in homes
                 and not (source.buffer.mutable or target.buffer.mutable)
                 and step.is_whole(source)

@@ -13,11 +13,11 @@ from torch import Tensor
 from .._density.mapping import Unsupported
 from .._density.program import Program
 from . import library, passes
-from .assembly import Encoder, Item, Placed, allocate, sequenced
+from .assembly import Encoder, Item, allocate, sequenced
 from .builder import Builder
 from .lowering import lower
 from .lowering.registry import Context
-from .steps import Buffer, Operand, Role, Step
+from .steps import DATA, KEPT, Buffer, Operand, Role, Step
 from .tiling import tiled
 from .values import Value
 
@@ -43,16 +43,17 @@ class Routine:
         if built is None:
             raise Unsupported("it was not built")
         self.library, self.callee = built, callee
+        self._held: dict[int, tuple[Tensor, int]] = {}
         builder = Builder()
         inputs = [
-            builder.empty(node.shape, node.dtype, Role.KEPT if index < varying else Role.DATA)
+            builder.empty(node.shape, node.dtype, KEPT if index < varying else DATA)
             for index, node in enumerate(program.inputs)
         ]
         results = lower(program, builder, inputs, {call: self._lower_call})
         self.inputs, self._shared = inputs[:varying], inputs[varying:]
         self.outputs = self.inputs[: varying * carried]
         self.outputs += [
-            builder.empty(r.shape, r.dtype, Role.KEPT) for r in results[len(self.outputs) :]
+            builder.empty(r.shape, r.dtype, KEPT) for r in results[len(self.outputs) :]
         ]
         _assign(builder, self.outputs, results, {value.buffer for value in self.inputs})
 
@@ -72,8 +73,8 @@ class Routine:
             buffer_of(value).address = buffer_of(own).address
             return value
 
-        inputs = [shared(value, Role.KEPT) for value in self.callee.inputs]
-        outputs = [shared(value, Role.KEPT) for value in self.callee.outputs]
+        inputs = [shared(value, KEPT) for value in self.callee.inputs]
+        outputs = [shared(value, KEPT) for value in self.callee.outputs]
         for target, argument in zip(inputs, arguments, strict=True):
             c.builder.emit("copy", target, argument.reshape(target.shape))
         # Only the first of these runs; the others tell the passes when the outputs are ready.
@@ -91,17 +92,12 @@ class Routine:
                     start,
                     start + buffer.size * buffer.item_size * library.LANES,
                 )
-        self.workspace_size: int = allocate(prologue + body, start)
+        end, read = allocate(prologue + body, start)
+        self.workspace_size: int = end
         if self.workspace_size > _LARGEST_WORKSPACE:
             raise Unsupported("its intermediate values are large")
 
-        used = {
-            operand.buffer
-            for item in prologue + body
-            for placed in ([item] if isinstance(item, Placed) else item.body)
-            for operand in placed.step.operands
-        } | set(map(buffer_of, self._shared))
-        data, size = [b for b in builder.buffers if b.role is Role.DATA and b in used], 0
+        data, size = dict.fromkeys([*read, *map(buffer_of, self._shared)]), 0
         for buffer in data:
             buffer.address, size = size, size + -(-buffer.size * buffer.item_size // 8) * 8
         if size > library.LARGEST_SPACE:
@@ -139,10 +135,15 @@ class Routine:
 
     def share(self, tensors: Sequence[Tensor]) -> None:
         """Set the inputs that all rows share."""
-        for value, tensor in zip(self._shared, tensors, strict=True):
+        for index, (value, tensor) in enumerate(zip(self._shared, tensors, strict=True)):
+            # Held, so that a tensor that is still the same need not be written again.
+            held, version = self._held.get(index, (None, 0))
+            if held is tensor and version == tensor._version:
+                continue
             if (tuple(tensor.shape), tensor.dtype) != (value.shape, value.dtype):
                 raise ValueError(f"Expected a {value.dtype} tensor of shape {value.shape}.")
             self._write(buffer_of(value), tensor)
+            self._held[index] = (tensor, tensor._version)
 
     def _write(self, buffer: Buffer, tensor: Tensor) -> None:
         raw = in_machine_form(tensor).numpy(force=True).reshape(-1).view(np.uint8)
@@ -177,11 +178,13 @@ def _spread_scalars(builder: Builder, steps: list[Step]) -> list[Step]:
     slots: dict[tuple[Buffer, int], Operand] = {}
     copies = []
     for step in steps:
-        for place, operand in enumerate(step.operands if not (step.counts or step.extent) else ()):
-            if operand.buffer.role is Role.DATA:
+        if step.counts or step.extent:
+            continue
+        for place, operand in enumerate(step.operands):
+            if operand.buffer.role is DATA:
                 if operand[:2] not in slots:
                     wide = operand.buffer.item_size == 8
-                    slot = builder.empty((), torch.int64 if wide else torch.int32, Role.KEPT)
+                    slot = builder.empty((), torch.int64 if wide else torch.int32, KEPT)
                     slots[operand[:2]] = Operand(buffer_of(slot), 0, ())
                     suffix = "_i64" if wide else "_i32"
                     copies.append(Step("copy", suffix, (), [slots[operand[:2]], operand]))

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Sequence
 from enum import Enum
 from typing import NamedTuple
 
@@ -17,18 +17,18 @@ class Role(Enum):
     DATA = 2  # scalars that all lanes share
 
 
+TEMPORARY, KEPT, DATA = Role  # An enumeration is slow to look up.
+
+
 class Buffer:
-    __slots__ = ("number", "dtype", "size", "role", "data", "mutable", "address")
+    __slots__ = ("number", "dtype", "size", "item_size", "role", "data", "mutable", "address")
 
     def __init__(self, number: int, dtype: torch.dtype, size: int, role: Role) -> None:
         self.number, self.dtype, self.size, self.role = number, dtype, size, role
+        self.item_size = 8 if dtype.itemsize == 8 else 4
         self.data: Tensor | None = None  # of a constant
         self.mutable = False  # whether it is read between writes
         self.address = -1  # in bytes, in the workspace or the data
-
-    @property
-    def item_size(self) -> int:
-        return max(4, self.dtype.itemsize)
 
 
 class Operand(NamedTuple):
@@ -43,23 +43,19 @@ class Step:
     A reduction's destination has a stride of 0 along the loops that it reduces.
     """
 
-    __slots__ = ("operation", "suffix", "counts", "operands", "accumulate", "extent")
+    __slots__ = ("operation", "suffix", "counts", "size", "operands", "accumulate", "extent")
 
     def __init__(
-        self, operation: str, suffix: str, counts: tuple[int, ...], operands: Sequence[Operand]
+        self, operation: str, suffix: str, counts: tuple[int, ...], operands: list[Operand]
     ) -> None:
         self.operation, self.suffix = operation, suffix  # the name in C is their concatenation
-        self.counts, self.operands = counts, list(operands)
+        self.counts, self.size, self.operands = counts, math.prod(counts), operands
         self.accumulate = False
         self.extent = 0  # of the table that `take` reads or `put` writes
 
     @property
     def target(self) -> Buffer:
         return self.operands[0].buffer
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.counts)
 
     def is_whole(self, operand: Operand) -> bool:
         """Whether the step goes through the operand's buffer once, in order."""
@@ -70,7 +66,8 @@ REDUCTIONS = ("sum", "dot", "largest")
 NOT_ELEMENTWISE = (*REDUCTIONS, "take", "put", "call", "returned")
 
 
-def contiguous(shape: Sequence[int]) -> tuple[int, ...]:
+@functools.lru_cache(1024)
+def contiguous(shape: tuple[int, ...]) -> tuple[int, ...]:
     strides, stride = [], 1
     for count in reversed(shape):
         strides.append(stride)

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections import Counter
 from typing import NamedTuple
 
-from .steps import Buffer, Operand, Role, Step
+from .steps import TEMPORARY, Buffer, Operand, Step
 
 _TILE_SLOTS = 64  # of a temporary; a few such fill a 32 kB cache
 _SHORTEST_TILE = 4  # the rows of a block in a matrix product
@@ -26,12 +26,12 @@ class Loop(NamedTuple):
 
 
 def tiled(steps: list[Step]) -> list[Step | Loop]:
-    uses = Counter(operand.buffer for step in steps for operand in step.operands)
+    uses = Counter([operand.buffer for step in steps for operand in step.operands])
     result: list[Step | Loop] = []
     pending: list[Step | Loop] = list(reversed(steps))
     while pending:
         first = pending.pop()
-        if isinstance(first, Loop) or (axis := _long_axis(first)) is None:
+        if isinstance(first, Loop) or (axis := _long_axis(first)) is None or _fits_a_tile(first):
             result.append(first)
             continue
         group, before, after = _Group(first, axis), [], []
@@ -59,6 +59,10 @@ def _can_tile(step: Step, axis: int) -> bool:
     return not step.target.mutable and not (reduces and step.operation == "largest")
 
 
+def _fits_a_tile(step: Step) -> bool:
+    return max(*step.counts, _elements(step, step.operands[0])) <= _TILE_SLOTS
+
+
 def _long_axis(step: Step) -> int | None:
     if step.size < _FEWEST_SLOTS or max(step.counts) < 2 * _SHORTEST_TILE:
         return None
@@ -73,11 +77,15 @@ class _Accesses:
 
     def note(self, step: Step) -> None:
         self.written.add(step.target)
-        self.read.update(operand.buffer for operand in step.operands[1:])
+        for operand in step.operands[1:]:
+            self.read.add(operand.buffer)
 
     def conflicts(self, step: Step) -> bool:
         """Whether ``step`` must come after those noted."""
-        return step.target in self.read or any(o.buffer in self.written for o in step.operands)
+        for operand in step.operands:
+            if operand.buffer in self.written:
+                return True
+        return step.target in self.read
 
 
 class _Group(_Accesses):
@@ -141,9 +149,7 @@ class _Group(_Accesses):
         local = {
             buffer: stride
             for buffer, (_, size, stride) in self._rows.items()
-            if buffer.role is Role.TEMPORARY
-            and inside[buffer] == uses[buffer]
-            and size == buffer.size
+            if buffer.role is TEMPORARY and inside[buffer] == uses[buffer] and size == buffer.size
         }
         if len(self.steps) == 1 or tile >= self.length:
             tile, local = self.length, {}

@@ -9,10 +9,11 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .steps import Buffer, Role, Step
+from .steps import Buffer, Operand, Role, Step
 
 # An address is a buffer's number and an offset. Address 0 holds a zero of every type.
 OFFSET_BITS = 32
@@ -40,9 +41,15 @@ class Emitter(Protocol):
 
 def _binary(operation: str, flipped: bool = False) -> Callable[[Value, Any], Value]:
     def method(self: Value, other: Any) -> Value:
-        return self.builder.apply(operation, *((other, self) if flipped else (self, other)))
+        if flipped:
+            return self.builder.apply(operation, other, self)
+        return self.builder.apply(operation, self, other)
 
     return method
+
+
+def _long(shape: Sequence[int]) -> list[int]:
+    return [count for count in shape if count != 1]
 
 
 class Value:
@@ -82,12 +89,13 @@ class Value:
             return self._addresses
         assert self.buffer is not None
         start = (self.buffer.number << OFFSET_BITS) + self.offset
-        found = torch.full((), start, device="cpu")
+        found = np.array(start, np.int64)
         for count, stride in zip(self.shape, self.strides, strict=True):
             found = found[..., None]
             if stride and count != 1:
-                found = found + torch.arange(count, device="cpu") * stride
-        return found.expand(self.shape)
+                found = found + np.arange(count) * stride
+        addresses = torch.from_numpy(found)
+        return addresses if found.shape == self.shape else addresses.expand(self.shape)
 
     def at(self, addresses: Tensor) -> Value:
         """The value of this type whose elements are at ``addresses``."""
@@ -114,8 +122,9 @@ class Value:
         return own.strided(seen.shape, seen.stride(), int(seen.storage_offset()) - own.offset)
 
     def reshape(self, shape: Sequence[int]) -> Value:
-        if self.buffer is not None and self.size == 1:
-            return self.strided([1] * len(shape), [0] * len(shape))
+        if self.buffer is not None and _long(self.shape) == _long(shape):
+            kept = (s for n, s in zip(self.shape, self.strides, strict=True) if n != 1)
+            return self.strided(shape, [0 if n == 1 else next(kept) for n in shape])
         return self.view(Tensor.reshape, tuple(shape))
 
     def expand(self, shape: Sequence[int]) -> Value:
@@ -123,18 +132,52 @@ class Value:
             return self
         if self.buffer is None:
             return self.at(self.addresses.expand(tuple(shape)))
+        return self.strided(shape, self.strides_in(shape))
+
+    def strides_in(self, shape: Sequence[int]) -> list[int]:
+        """When it is broadcast to ``shape``."""
         own = [0 if n == 1 else s for n, s in zip(self.shape, self.strides, strict=True)]
-        return self.strided(shape, [0] * (len(shape) - self.rank) + own)
+        return [0] * (len(shape) - len(own)) + own
+
+    def operand(self, strides: Sequence[int], loops: Sequence[int]) -> Operand:
+        assert self.buffer is not None
+        return Operand(self.buffer, self.offset, tuple([strides[dim] for dim in loops]))
 
     def moved(self, source: int, destination: int) -> Value:
-        return self.view(Tensor.movedim, source, destination)
+        own = self.copy or self
+        if own.buffer is None or not own.shape:
+            return self.view(Tensor.movedim, source, destination)
+        order = list(range(own.rank))
+        order.insert(destination % own.rank, order.pop(source))
+        return own.strided([own.shape[d] for d in order], [own.strides[d] for d in order])
 
     @property
     def transposed(self) -> Value:
         return self.moved(-1, -2)
 
     def __getitem__(self, index: Any) -> Value:
-        return self.view(Tensor.__getitem__, index)
+        """By integers, slices, None and an ellipsis."""
+        own, parts = self.copy or self, index if type(index) is tuple else (index,)
+        if own.buffer is None:
+            return self.at(own.addresses[index])
+        shape: list[int] = []
+        strides: list[int] = []
+        offset = dim = 0
+        for part in parts if ... in parts else (*parts, ...):
+            if part is None:
+                shape, strides = [*shape, 1], [*strides, 0]
+            elif part is ...:
+                stop = dim + own.rank - len(parts) + parts.count(None) + parts.count(...)
+                shape += own.shape[dim:stop]
+                strides += own.strides[dim:stop]
+                dim = stop
+            else:
+                chosen, stride, dim = range(own.shape[dim])[part], own.strides[dim], dim + 1
+                if isinstance(chosen, range):
+                    shape, strides = [*shape, len(chosen)], [*strides, stride * chosen.step]
+                    chosen = chosen.start if chosen else 0
+                offset += chosen * stride
+        return own.strided(shape, strides, offset)
 
     def to(self, dtype: torch.dtype) -> Value:
         return self.builder.cast(self, dtype)

@@ -22,7 +22,10 @@ class Colocation(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        devices = {tensor.device for tensor in instances(Tensor, (*args, *kwargs.values()))}
+        tensors = list(instances(Tensor, (*args, *kwargs.values()) if kwargs else args))
+        if all([tensor.is_cpu for tensor in tensors]):
+            return func(*args, **kwargs)
+        devices = {tensor.device for tensor in tensors}
         away = [device for device in devices if device.type != "cpu"]
         self.device = away[0] if away else self.device
         if len(away) != 1 or len(devices) == 1:

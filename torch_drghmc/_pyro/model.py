@@ -95,7 +95,9 @@ class BoundModel:
         self.like = _like_the_data(trace, seen.device)
         with self.on_device():
             self._adopt_type()
-            self._inspect(survey)
+            # The first run serves unless the model has since been given other types, or mended.
+            is_final = self.latents == survey.latents and not self.call.reads_numbers
+            self._inspect(survey, trace if is_final and self.like.is_cpu else None)
 
     def on_device(self) -> AbstractContextManager[None]:
         return on_device(self.like.device)
@@ -131,8 +133,8 @@ class BoundModel:
                     name: latent._replace(device=device) for name, latent in own.items()
                 }
 
-    def _inspect(self, first: Survey) -> None:
-        survey, self.prototype = self._survey()
+    def _inspect(self, first: Survey, trace: Any) -> None:
+        survey, self.prototype = (first, trace) if trace else self._survey()
         if changed := survey.latents.keys() ^ first.latents.keys():
             raise ValueError(_CHANGING_SITES.format(", ".join(sorted(changed))))
         observations.make_tensors(self.prototype, self.like)
@@ -214,22 +216,33 @@ class BoundModel:
         with self.on_device():
             return placer.all_located()
 
-    def log_prob(self, flat: Tensor, *centring: Tensor) -> Tensor:
+    def log_prob(
+        self, flat: Tensor, *centring: Tensor, note: Callable[[Placer], None] | None = None
+    ) -> Tensor:
+        """``note`` is handed what has placed the sites."""
         with self.on_device():
             trace, placer = self.trace_at(flat, Centring(*centring) if centring else None, True)
             if self.discrete and self._evaluator is None:
                 self._check_enumeration(trace)
                 self._evaluator = TraceEinsumEvaluator(trace, True, self.plate_nesting)
-            stand_ins, jacobians = placer.terms()
+            nodes = trace.nodes
+            if note:
+                note(placer)
+            stand_ins, terms = placer.terms(
+                nodes, lambda site: not self.discrete and _is_plain(site)
+            )
             for name in self._joint_normals:
-                if name not in stand_ins and (closed := multivariate.stand_in(trace.nodes[name])):
+                if name not in stand_ins and (closed := multivariate.stand_in(nodes[name])):
                     stand_ins[name] = closed
             for name, stand_in in stand_ins.items():
-                trace.nodes[name]["fn"] = stand_in
-            total = self._evaluator.log_prob(trace) if self._evaluator else trace.log_prob_sum()
-            total = functools.reduce(torch.add, jacobians, total)
+                nodes[name]["fn"] = stand_in
+            if self._evaluator:
+                total = self._evaluator.log_prob(trace)
+            else:
+                total = trace.log_prob_sum(lambda name, site: site["fn"] is not None)
+            total = functools.reduce(torch.add, terms, total)
             for name in self.observations.moving:
-                outside = outside_support(trace.nodes[name])
+                outside = outside_support(nodes[name])
                 if not self.discrete or outside.dim() <= self.plate_nesting:
                     total = torch.where(outside.any(), -torch.inf, total)
         return total
@@ -275,6 +288,11 @@ class BoundModel:
             return f"the model raises {type(error).__name__}: {error}"
         site = self.failing_site(flat)
         return f"the log density{f' of site {site!r}' if site else ''} is not finite"
+
+
+def _is_plain(site: Any) -> bool:
+    is_scaled = isinstance(site["scale"], Tensor) or site["scale"] != 1
+    return not is_scaled and observations.unwrapped(site)[1] is True
 
 
 def _like_the_data(trace: Any, device: torch.device | None) -> Tensor:

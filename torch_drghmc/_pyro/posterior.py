@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import sys
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -22,6 +23,7 @@ from .._base.layout import Layout
 from .._density.batching import Batched
 from .._density.constructors import Connected
 from .._density.density import Density, from_one_chain
+from .._density.gradients import WithGradient
 from .._density.lines import advice
 from .._engine.engine import runners
 from .._fitting.hierarchy import Hierarchy
@@ -35,6 +37,7 @@ from .edges import rounded_edges
 from .invariants import Invariants
 from .model import BoundModel
 from .observations import observed_sites
+from .placing import Placer
 from .probing import points_to_trace_at
 from .strategies import Starts, flatten_params, prior_bulk
 
@@ -141,23 +144,24 @@ class Posterior:
         self._starts.give(*flatten_params(given, self.coordinates, self.like))
         self._points = points_to_trace_at(log_prob, self._starts, self.like)
         self.back_ends = runners(settings, self.like.device)
-        self.hierarchy, as_written = self._hierarchy(settings, warmup_steps)
-        self.density: Density = from_one_chain(log_prob, self._points, self.back_ends, as_written)
+        self.hierarchy: Hierarchy | None = None
+        if (movable := self._movable(settings, warmup_steps)) is None:
+            self.density = from_one_chain(log_prob, self._points, self.back_ends)
+        else:
+            self.density, self.hierarchy = self._with_centring(movable)
         if obstacle := self.density.batched.obstacle:
             warn(
                 f"The model cannot be batched, so chains run one at a time, which is much slower: "
                 f"{obstacle}. {advice(obstacle)}"
             )
 
-    def _hierarchy(
-        self, settings: Settings, warmup_steps: int | None
-    ) -> tuple[Hierarchy | None, Sequence[Tensor]]:
-        """Also the centring with which the density is recorded, if it has one."""
+    def _movable(self, settings: Settings, warmup_steps: int | None) -> Tensor | None:
+        """The coordinates whose centring is given or will be learned, if any."""
         model, given = self.model, settings.fixed_centring(self.like)
         if given is None and not (
             model and model.treatment.hierarchical and settings.learns_centring(warmup_steps)
         ):
-            return None, ()
+            return None
         movable = torch.zeros(self.coordinates.size, dtype=torch.bool, device="cpu")
         by_site = self.coordinates.split(movable)
         for name in model.treatment.hierarchical if model else ():
@@ -166,9 +170,26 @@ class Posterior:
             given and (given.moved.shape != movable.shape or given.moved.cpu()[~movable].any())
         ):
             raise ValueError("reparameterize is from the tuning of a run of another model.")
-        as_written = Centring.as_written(self._points[0])
-        located = Batched(model.locate, self._points[:2], self.back_ends, as_written, _nowhere)
-        return Hierarchy(movable, lambda *inputs: Located(*located(*inputs))), as_written
+        return movable
+
+    def _with_centring(self, movable: Tensor) -> tuple[Density, Hierarchy]:
+        """One recording of the model serves both, unless it has branches."""
+        model, points, last = self.model, self._points, deque[Placer](maxlen=1)
+        assert model is not None
+
+        def aside() -> Located:
+            with model.on_device():
+                return last.pop().all_located()
+
+        log_prob = WithGradient(functools.partial(model.log_prob, note=last.append))
+        as_written = Centring.as_written(points[0])
+        density = Density(log_prob, points, self.back_ends, as_written, aside=aside)
+        recording, density.batched.by_product = density.batched.by_product, None
+        tried = points[: 1 if recording else 2]
+        located = Batched(
+            model.locate, tried, self.back_ends, as_written, _nowhere, recording=recording
+        )
+        return density, Hierarchy(movable, lambda *inputs: Located(*located(*inputs)))
 
     def target(self, sites: Sequence[str] | None) -> Target:
         """With draws of ``sites``, by default the continuous latents."""

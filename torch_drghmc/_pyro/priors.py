@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._kernel.centring import Located
+from .._kernel.centring import Located, Standardized
 
 _LARGEST_JOINT_NORMAL = 128
 _WRAPPERS = (
@@ -90,14 +90,12 @@ def location_and_scale(distribution: Any) -> LocationScale | None:
     return None
 
 
-def from_standard(form: LocationScale, located: Located) -> Any:
-    """The innermost log density. Deep in a neck, (value - loc) / scale would have no digits."""
-    if form.log_prob is None:
-        return None
-    log_prob = form.log_prob(located.standard) - located.scale.log()
-    if form.lower is not None:
-        return log_prob.sum(-1)
-    return log_prob - located.value if form.kind == "LogNormal" else log_prob
+def from_standard(form: LocationScale, found: Standardized | Located) -> Tensor:
+    """The log density of each element, but for its -log(scale). Deep in a neck,
+    (value - loc) / scale would have no digits."""
+    assert form.log_prob is not None
+    log_prob = form.log_prob(found.standard)
+    return log_prob - found.value if form.kind == "LogNormal" else log_prob
 
 
 def has_exact_edges(distribution: Any) -> bool:

@@ -16,6 +16,7 @@ from .._engine.engine import runs_natively
 from .._health import endings
 from .._health.monitor import Moments
 from .._health.problems import Problem
+from .._native.library import LANES
 from .._result import estimates
 from .._result.summary import GOOD_RHAT
 from .._settings import RunOptions
@@ -34,14 +35,11 @@ _GLANCE_CHAINS, _GLANCE_DRAWS, _CLEARLY = 16, 2**14, 0.85
 
 
 def pick_chains(target: Target, target_ess: float, ranks: int) -> int:
-    """R-hat needs long chains whatever their number, so as few as keep the back end busy.
-
-    Twelve nearly fill the native engine's lanes, and an easy posterior needs no more.
-    """
+    """R-hat needs long chains whatever their number, so as few as keep the back end busy."""
     density, like, width = target.density, target.like, target.outputs.size
     if density.rowwise:
         return max(4, ranks)
-    busy = 1024 if like.device.type != "cpu" else 12 if runs_natively(density) else 64
+    busy = 1024 if like.device.type != "cpu" else LANES if runs_natively(density) else 64
     if busy == 64 and cost.gradient_seconds(density, like.device) > _DEAR_SECONDS:
         busy = 8  # Torch's overhead is then nothing beside the work.
     chains = min(max(busy, 2 ** int(math.log2(max(1, target_ess / 200)))), max(busy, 256))

@@ -13,7 +13,7 @@ from .._engine import cost
 
 # Tuning pools the chains, so a run with fewer than this borrows helpers for its warm-up.
 # Where a gradient takes longer than these seconds, half as many and then a quarter.
-_ENSEMBLE, _DEAR_SECONDS = 64, (1.5e-5, 1.5e-4)
+_ENSEMBLE, _DEAR_SECONDS = 64, (5e-6, 1e-4)
 _LEAST_ON_A_RANK = 16
 _FIRST_HELPER = 2**40
 ATTEMPTS = 100

@@ -19,7 +19,7 @@ from .windows import WarmupState, Window
 SETTLED_LAG, LAST_CHANCE_LAG = 4, 8
 STEADY_DRIFT = 0.05  # in sds
 _ACCEPTANCE_SLACK = 0.08
-_WORTH_A_WINDOW = 1.4  # the gain expected of a new metric or centring
+WORTH_A_WINDOW = 1.4  # the gain expected of a new metric or centring
 _BRISK_DAMPING = 0.25  # under which chains forget within a few iterations
 _LATE_SPACING = 16  # from here on, imperfect tuning is not worth another window
 _VAST, _ENDLESS = 1e10, 1e17  # a scale, and a position
@@ -49,7 +49,7 @@ def shortfall(window: Window, mixing: Mixing, review: Review, tunes_step: bool) 
         return None
     if tunes_step and abs(window.acceptance - TARGET_ACCEPTANCE) >= _ACCEPTANCE_SLACK:
         return Shortfall.STEP_SIZE
-    return Shortfall.METRIC if review.gain >= _WORTH_A_WINDOW else None
+    return Shortfall.METRIC if review.gain >= WORTH_A_WINDOW else None
 
 
 def is_tuned(window: Window, review: Review, damping: float) -> bool:
@@ -57,7 +57,7 @@ def is_tuned(window: Window, review: Review, damping: float) -> bool:
     accepts = abs(window.acceptance - TARGET_ACCEPTANCE) < 2 * _ACCEPTANCE_SLACK
     return (
         accepts
-        and review.gain < _WORTH_A_WINDOW
+        and review.gain < WORTH_A_WINDOW
         and min(review.tuning.damping, damping) > _BRISK_DAMPING
     )
 

@@ -13,12 +13,14 @@ from .._engine.engine import Engine, runs_natively
 from .._health import necks
 from .._health.endings import LONGEST_STEP
 from .._kernel.metric import Metric
-from .judging import LAST_CHANCE_LAG
+from .judging import LAST_CHANCE_LAG, WORTH_A_WINDOW
 from .windows import CLOSING, OPENING_ROUNDS, OPENING_SPACINGS, WarmupState, Window
 
 # In iterations. Chain by chain, an iteration is a thousand times dearer.
 _CAP, CAP_ROWWISE = 64_000, 8_000
-_GROWTH, _FAST_GROWTH = 1.5, 2.0  # of the spacing, from one judged window to the next
+_GROWTH, _FAST_GROWTH, _LEAP = 1.5, 2, 4  # of the spacing, from one judged window to the next
+_SHORT_SPACING = 8
+_CALL_SECONDS, _CALL_ELEMENTS = 1.0, 2**21  # the most, of the rounds that share a call
 _MOST_STRETCHED, _ROOMY_BUDGET = 4, 1000  # times an opening, and iterations for each such time
 
 
@@ -53,15 +55,18 @@ class Pace:
         return Window(number, self._ranks.first(lambda: times) * (*OPENING_SPACINGS, 1)[number])
 
     def rounds_at_once(self, state: WarmupState, window: Window) -> int:
-        """Where a gradient costs less than a call of the engine, several rounds share a call, and
-        their gradients are taken again. An opening window begins with few, for the step to
-        adapt."""
+        """On the native engine several rounds share a call, so that no chain waits for another's
+        retries. An opening window begins with few, for the step to adapt; and where a round costs
+        more than a call, the step adapts after each."""
         density, done = self._engine.density, len(window.snapshots)
         seconds = len(state.origin) * cost.chain_seconds(density, state.tuning.metric)
-        if self._ranks.first(lambda: not runs_natively(density) or seconds > cost.CALL_SECONDS / 2):
-            return 1
+        most = min(_CALL_SECONDS / seconds / window.spacing, _CALL_ELEMENTS / state.origin.numel())
+        if not window.judged:
+            most = min(most, 3 * done if seconds < cost.CALL_SECONDS / 2 else 1)
+        if state.modes or not runs_natively(self._engine.density_under(state.tuning)):
+            most = 1
         room = (state.budget - state.iterations) // window.spacing
-        return max(1, min(window.rounds if window.judged else 3 * done, window.rounds - done, room))
+        return max(1, min(*self._ranks.each(int(most)), window.rounds - done, room))
 
     def closing(self, state: WarmupState, last: Window) -> Window | None:
         """Enough iterations that the bias left is small beside the run's error bars."""
@@ -84,8 +89,12 @@ def is_last(state: WarmupState, window: Window) -> bool:
     return state.budget - state.iterations < window.rounds * window.spacing
 
 
-def next_judged(state: WarmupState, window: Window, lag: float) -> Window:
-    spacing = math.ceil(window.spacing * (_FAST_GROWTH if lag > LAST_CHANCE_LAG else _GROWTH))
+def next_judged(state: WarmupState, window: Window, lag: float, gain: float) -> Window:
+    """``gain`` is that which is expected of the new tuning."""
+    growth = _FAST_GROWTH if lag > LAST_CHANCE_LAG else _GROWTH
+    if lag == math.inf and gain < WORTH_A_WINDOW and window.spacing < _SHORT_SPACING:
+        growth = _LEAP  # Twice as long would fail too, and cost another review.
+    spacing = math.ceil(window.spacing * growth)
     # A window that would leave too little for another takes all that is left.
     room = (state.budget - state.iterations) // window.rounds
     return Window(window.number + 1, room if room < 2.2 * spacing else spacing)

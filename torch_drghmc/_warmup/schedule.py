@@ -134,19 +134,17 @@ class Warmup:
         window, tuning = state.window, state.tuning
         assert window is not None
         counters = noise.streams(self.seed, noise.Purpose.WARMUP, state.chains.ids, state.rounds)
-        rounds, density = (
-            self._pace.rounds_at_once(state, window),
-            self.engine.density_under(tuning),
-        )
-        chains, counts, path, _ = jumps.advance(
+        rounds = self._pace.rounds_at_once(state, window)
+        chains, counts, path, statistics, forces = jumps.advance(
             self.engine, state.modes, state.chains, tuning, counters, window.spacing,
-            rounds * (rounds > 1), state.iterations, report,
+            rounds * (rounds > 1), state.iterations, report, with_forces=True,
         )  # fmt: skip
         snapshots = chains.position[:, None], chains.force[:, None], chains.log_prob[:, None]
         if rounds > 1:
-            log_prob, gradient = density(path.flatten(0, 1))
-            force = tuning.metric.force(gradient).view_as(path)
-            snapshots = path, force, log_prob.view(path.shape[:2])
+            if forces is None:  # The native engine has refused the tick.
+                gradient = self.engine.density_under(tuning)(path.flatten(0, 1))[1]
+                forces = tuning.metric.force(gradient).view_as(path)
+            snapshots = path, forces, statistics[..., 0]
         failures = counts.divergences + counts.nonfinite
         columns = [counts.iterations[:, None], failures[:, None], counts.accepted]
         totals = self.ranks.sum(torch.cat(columns, 1).sum(0))
@@ -159,7 +157,7 @@ class Warmup:
             window=observe(window, *snapshots, totals, self.ranks),
             rounds=state.rounds + rounds,
             iterations=state.iterations + rounds * window.spacing,
-            gradients=state.gradients + counts.gradients + rounds * (rounds > 1),
+            gradients=state.gradients + counts.gradients,
         )
 
     def _close(self, state: WarmupState, window: Window) -> WarmupState:
@@ -218,7 +216,7 @@ class Warmup:
             if ending and not repair.what:
                 return self._end(state, window, ending)
         self._log(state, window, spoiled or (short or Shortfall.REPAIRED).value)
-        return self._continue(state, next_judged(state, window, mixing.lag), found)
+        return self._continue(state, next_judged(state, window, mixing.lag, found.gain), found)
 
     def _with_mixing(self, state: WarmupState, window: Window, mixing: Mixing) -> WarmupState:
         lag = mixing.lag

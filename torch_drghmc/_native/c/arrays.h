@@ -8,6 +8,7 @@
 #define EACH_PART UNROLLED for (int part = 0; part < PARTS; part++)
 // Rows of a matrix product that share each load of the vector, and their vectors in registers.
 #define BLOCK_ROWS 4
+#define TALL_ROWS (PARTS < 2 ? 8 : 4)  // Eight sums under way hide a multiplication's latency.
 #define BLOCK_PARTS (PARTS < 2 ? 1 : 2)
 // Longer sums are halved, so that their rounding error grows with the log of their length.
 #define LONGEST_PLAIN_SUM 128
@@ -73,21 +74,21 @@ INLINE void F(sum_rows)(char* const* p, const Shape* shape, int64_t row, int uni
   }
 }
 
-// BLOCK_ROWS rows of the matrix a, times the vector b.
-INLINE void F(block)(char* const* p, const Shape* shape, int64_t first, int uniform) {
+// Some rows of the matrix a, times the vector b.
+INLINE void F(block)(char* const* p, const Shape* shape, int64_t first, int rows, int uniform) {
   const int32_t *outer = shape->stride[RANK - 2], *inner = shape->stride[RANK - 1];
   int64_t row_stride = outer[1], a_stride = inner[1], b_stride = inner[2];
   for (int lane = 0; lane < LANES; lane += BLOCK_PARTS * F(lanes)) {
-    T total[BLOCK_ROWS * BLOCK_PARTS] = {0};
+    T total[TALL_ROWS * BLOCK_PARTS] = {0};
     const char *a = p[1] + first * row_stride, *b = p[2];
     for (int64_t k = shape->count[RANK - 1]; k > 0; k--, a += a_stride, b += b_stride) {
-      UNROLLED for (int i = 0; i < BLOCK_ROWS * BLOCK_PARTS; i++) {
+      UNROLLED for (int i = 0; i < rows * BLOCK_PARTS; i++) {
         int at = lane + i % BLOCK_PARTS * F(lanes);
         T entry = F(load)(a + i / BLOCK_PARTS * row_stride, at, uniform & 2);
         total[i] = PLUS(total[i], TIMES(entry, F(load)(b, at, uniform & 4)));
       }
     }
-    UNROLLED for (int i = 0; i < BLOCK_ROWS * BLOCK_PARTS; i++) {
+    UNROLLED for (int i = 0; i < rows * BLOCK_PARTS; i++) {
       char* slot = p[0] + (first + i / BLOCK_PARTS) * outer[0];
       F(finish_sum)(slot, lane + i % BLOCK_PARTS * F(lanes), total[i], shape->accumulate);
     }
@@ -97,8 +98,11 @@ INLINE void F(block)(char* const* p, const Shape* shape, int64_t first, int unif
 INLINE void F(products)(char* const* p, const Shape* shape, int uniform) {
   int64_t row = 0;
   if (!shape->stride[RANK - 2][2]) {
-    for (; row + BLOCK_ROWS <= shape->count[RANK - 2]; row += BLOCK_ROWS) {
-      F(block)(p, shape, row, uniform);
+    int64_t rows = shape->count[RANK - 2];
+    for (; row + TALL_ROWS <= rows; row += TALL_ROWS) F(block)(p, shape, row, TALL_ROWS, uniform);
+    if (TALL_ROWS > BLOCK_ROWS && row + BLOCK_ROWS <= rows) {
+      F(block)(p, shape, row, BLOCK_ROWS, uniform);
+      row += BLOCK_ROWS;
     }
   }
   F(sum_rows)(p, shape, row, uniform, 1);

@@ -18,7 +18,23 @@ from .registry import Context, lowers
 Pick = Callable[[Tensor, Sequence[Any]], Tensor]
 
 
-@lowers("t transpose permute squeeze unsqueeze slice select diagonal unfold reshape expand")
+@lowers("squeeze unsqueeze reshape")
+def _reshaped(c: Context, x: Any, *args: Any) -> Value:
+    return c.value(x).reshape(c.node.shape)
+
+
+@lowers("expand")
+def _expanded(c: Context, x: Any, *args: Any, **kwargs: Any) -> Value:
+    return c.value(x).expand(c.node.shape)
+
+
+@lowers("select")
+def _selected(c: Context, x: Any, dim: int, index: int) -> Value:
+    x = c.value(x)
+    return x[(*[slice(None)] * (dim % x.rank), index)]
+
+
+@lowers("t transpose permute slice diagonal unfold")
 def _view(c: Context, x: Any, *args: Any, **kwargs: Any) -> Value:
     x = c.value(x)
     return x if x.size == 1 else x.view(c.node.op, *args, **kwargs)
@@ -27,7 +43,8 @@ def _view(c: Context, x: Any, *args: Any, **kwargs: Any) -> Value:
 @lowers("unbind split split_with_sizes unsafe_split")
 def _parts(c: Context, x: Value, *args: Any, **kwargs: Any) -> list[Value]:
     if c.node.name == "unbind":
-        return [x.at(part) for part in c.node.op(x.addresses, *args, **kwargs)]
+        x = x.moved(args[0] if args else kwargs.get("dim", 0), 0)
+        return [x[index] for index in range(x.shape[0])]
     dim = args[1] if len(args) > 1 else kwargs.get("dim", 0)
     blank = torch.empty((), device="cpu").expand(x.shape)
     parts, start = [], 0
@@ -37,7 +54,16 @@ def _parts(c: Context, x: Value, *args: Any, **kwargs: Any) -> list[Value]:
     return parts
 
 
-@lowers("flip roll repeat tril triu diag_embed select_backward slice_backward diagonal_backward")
+@lowers("flip")
+def _flipped(c: Context, x: Any, dims: Sequence[int]) -> Value:
+    x = c.value(x)
+    if x.buffer is None or not x.rank:
+        return x.at(x.addresses.flip(dims))
+    flipped = [dim % x.rank for dim in dims]
+    return x[tuple(slice(None, None, -1 if dim in flipped else 1) for dim in range(x.rank))]
+
+
+@lowers("roll repeat tril triu diag_embed select_backward slice_backward diagonal_backward")
 def _rearranged(c: Context, x: Any, *args: Any, **kwargs: Any) -> Value:
     x = c.value(x)
     return x.at(c.node.op(x.addresses, *args, **kwargs))

@@ -12,7 +12,7 @@ from ..builder import broadcast_shape
 from ..values import Value
 from .pointwise import sign
 from .reductions import first_place
-from .registry import RULES, Context, lowers
+from .registry import Context, lowers
 
 # Beyond these a block's matrices leave the cache, and BLAS, a chain at a time, is faster.
 _LARGEST_FACTOR = 128
@@ -108,9 +108,24 @@ def _identity(c: Context, like: Value) -> Value:
     return c.builder.value(torch.eye(like.shape[-1], dtype=like.dtype, device="cpu"))
 
 
-RULES["cholesky_inverse"] = lambda c, factor, upper=False: _cholesky_solve(
-    c, _identity(c, factor), factor, upper
-)
+@lowers("cholesky_inverse")
+def _cholesky_inverse(c: Context, factor: Value, upper: bool = False) -> Value:
+    """L⁻ᵀ L⁻¹, with no products for the zeros of L⁻¹ to the right, or for the mirror image."""
+    builder, size = c.builder, _side(factor, _LARGEST_FACTOR)
+    lower = builder.placed(factor.transposed if upper else factor)
+    diagonal = 1 / lower.view(torch.diagonal, 0, -2, -1)
+    inverse = builder.copy(builder.value(0, lower.dtype).expand(lower.shape), mutable=True)
+    builder.emit("copy", inverse.view(torch.diagonal, 0, -2, -1), diagonal)
+    negated = -diagonal
+    for i in range(1, size):
+        row = lower[..., i : i + 1, :i] @ inverse[..., :i, :i]
+        builder.emit("mul", inverse[..., i : i + 1, :i], row, negated[..., i, None, None])
+    result = builder.empty(lower.shape, lower.dtype, mutable=True)
+    for i in range(size):
+        row = inverse[..., None, i:, i] @ inverse[..., i:, : i + 1]
+        for half in (result, result.transposed):
+            builder.emit("copy", half[..., i : i + 1, : i + 1], row)
+    return result
 
 
 class _Eliminated(NamedTuple):

@@ -21,7 +21,9 @@ def _on_values(names: str, operands: int) -> Callable[[Rule], Rule]:
 
     def register(function: Rule) -> Rule:
         def rule(c: Context, *args: Any, **kwargs: Any) -> Value:
-            return function(*map(c.value, args[:operands]), *args[operands:], **kwargs)
+            value, dtype = c.builder.value, c.node.dtype
+            values = [value(arg, dtype) for arg in args[:operands]]
+            return function(*values, *args[operands:], **kwargs)
 
         lowers(names)(rule)
         return function
@@ -214,7 +216,9 @@ def _div(c: Context, a: Any, b: Any, rounding_mode: str | None = None) -> Value:
         a = c.value(a)
         return _trunc(a / b) if a.dtype.is_floating_point else a.map("quotient", b)
     is_power_of_two = isinstance(b, (int, float)) and math.frexp(b)[0] == 0.5
-    if c.node in c.program.exact and not is_power_of_two:
+    if (isinstance(b, Value) and c.node.size < 8) or (
+        not is_power_of_two and c.node in c.program.exact
+    ):
         return c.value(a) / c.value(b)
     if not isinstance(b, Value):
         inverse = 1 / torch.as_tensor(b, dtype=c.node.dtype, device="cpu")
