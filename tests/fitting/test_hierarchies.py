@@ -325,10 +325,12 @@ def test_crossed_factors_that_each_have_a_mean():
             )
         pyro.sample("y", dist.Normal(total, 0.2).to_event(1), obs=y)
 
-    result = fit(model, num_chains=None, num_samples=None).result
-    assert result.tuning["reparameterize"].follows.any() and per_1000(result) > 30
+    # One run's figure is anywhere from 10 to 100.
+    results = [fit(model, num_chains=None, num_samples=None, seed=s).result for s in range(5)]
+    assert all(result.tuning["reparameterize"].follows.any() for result in results)
+    assert sorted(map(per_1000, results))[2] > 30
     # The data say nothing of this difference.
-    assert_normal(result.samples["mu_a"] - result.samples["mu_b"], 0.0, 200**0.5)
+    assert_normal(results[0].samples["mu_a"] - results[0].samples["mu_b"], 0.0, 200**0.5)
 
 
 @pytest.mark.slow

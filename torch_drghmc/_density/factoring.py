@@ -122,6 +122,9 @@ class _Factoring:
         is_small = all(part.size < _FEWEST_ELEMENTS for part in (node, *node.sources))
         if is_small or (node.name == "div" and node in self._program.exact):
             return self._plainly(target, args, kwargs)
+        if target is aten.xlogy.Tensor and getattr(node.args[1], "op", None) is aten.exp.default:
+            # Of a Poisson count under a log link. The recorder cancels the log and the exp.
+            return self._plainly(lambda count, rate: count * rate.log(), args, kwargs)
         args = [self._constants.get(id(arg), arg) for arg in args]
         if not kwargs and args and self._fits(args[0]) and hasattr(target, "overloadpacket"):
             result = self._lazily(target, self._held(args[0]), args[1:])

@@ -60,7 +60,7 @@ def fit_gaussian(sample: Sample, log_prob: Tensor, usual: str | None = None) -> 
     return fitted(min(kinds, key=misfit) if len(kinds) > 1 else kinds[0], sample)
 
 
-def fit_around(density: Density, point: Tensor, width: Tensor) -> tuple[Gaussian, int]:
+def fit_around(density: Density, point: Tensor, width: Tensor, usual: str) -> tuple[Gaussian, int]:
     """Where there is no chain: fitted to the gradients at its own draws, over and over. Its mass is
     that under those draws, so it errs low. Also the gradients that it took."""
     dim = len(point)
@@ -76,5 +76,5 @@ def fit_around(density: Density, point: Tensor, width: Tensor) -> tuple[Gaussian
         if index == _REFITS or usable.sum() < count // 2:
             break
         sample = Sample(moved_to(rows, HOST)[usable], gradient[usable])
-        trial = fit_gaussian(sample, log_prob[usable], trial.metric.kind if index else None)
+        trial = fit_gaussian(sample, log_prob[usable], usual)
     return best, (index + 1) * count

@@ -156,7 +156,7 @@ def _by_coordinate(rows: Tensor) -> np.ndarray:
 
 
 def _dot(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    return (one[..., None, :] @ other[..., None])[..., 0]
+    return np.einsum("...n,...n->...", one, other)[..., None]
 
 
 @np.errstate(all="ignore")

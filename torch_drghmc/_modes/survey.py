@@ -165,7 +165,7 @@ class Surveyor:
         center, width = (
             moved_to(p, self._like) for p in (sample.position.mean(0), fit.metric.scale)
         )
-        return fit_around(self._density, center, width)[0]
+        return fit_around(self._density, center, width, group.metric.kind)[0]
 
     def _draws_of(self, place: Gaussian) -> Tensor:
         """The better half, since a normal's tails may reach where the density is not."""

@@ -42,7 +42,7 @@ def imputed_sites(trace: Any) -> list[str]:
     ]
 
 
-class _Group(NamedTuple):
+class _LikeSites(NamedTuple):
     """Hierarchical sites of one family and shape. Several lie along a new first dimension."""
 
     names: list[str]
@@ -77,7 +77,7 @@ class Placer:
         self._centring = centring or ()
         self._jacobians: list[Tensor] = []
         self._stand_ins: dict[str, priors.Computed | None] = {}
-        self._groups: list[_Group] = []
+        self._groups: list[_LikeSites] = []
         self._waiting: dict[Hashable, dict[str, priors.LocationScale]] = {}
         self._scales: dict[Hashable, list[Tensor]] = {}
         self._affine: dict[Hashable, list[tuple[Tensor, Tensor]]] = {}
@@ -118,7 +118,7 @@ class Placer:
             if form.lower is None
             else own.conditionally(z, form.loc, form.scale, form.lower)
         )
-        self._groups.append(_Group([name], form, own, found))
+        self._groups.append(_LikeSites([name], form, own, found))
         return found.value
 
     @functools.cached_property
@@ -146,14 +146,14 @@ class Placer:
         starts = torch.tensor([self._layout.starts[name] for name in names], device=device)
         return (starts[:, None] + torch.arange(math.prod(shape), device=device)).view(-1, *shape)
 
-    def _all_groups(self) -> list[_Group]:
+    def _all_groups(self) -> list[_LikeSites]:
         for waiting in self._waiting.values():
             names, forms = list(waiting), list(waiting.values())
             places, dtype = self._places(names), self._latents[names[0]].dtype
             z, *parts = (part[places].to(dtype) for part in (self._flat, *self._centring))
             loc, scale = (_stacked([form[k] for form in forms], z.shape[1:]) for k in (0, 1))
             form, own = forms[0]._replace(loc=loc, scale=scale), Centring(*parts)
-            self._groups.append(_Group(names, form, own, own.standardized(z, loc, scale)))
+            self._groups.append(_LikeSites(names, form, own, own.standardized(z, loc, scale)))
         self._waiting = {}
         return self._groups
 

@@ -30,7 +30,7 @@ _MARGIN, _GROWTH, _GROWTH_FOR_RHAT = 1.1, (1.15, 4.0), 1.3
 _CAP, _LEAST_CAP, _CAP_BYTES = 40, 4, 2**29
 _DEAR_SECONDS = 1e-4  # a gradient
 _CHUNK_ELEMENTS = 2**22
-_GLANCE_VALUES = 32
+_GLANCE_VALUES = 16
 _GLANCE_CHAINS, _GLANCE_DRAWS, _CLEARLY = 16, 2**14, 0.85
 
 
@@ -96,7 +96,7 @@ class Goal:
 def short_in_the_worst(draws: Tensor, goal: Goal, ranks: Ranks) -> Attained | None:
     """If the values that look worst by their plain moments fall short, the rest need no ranking."""
     width = draws.shape[-1]
-    if width < 4 * _GLANCE_VALUES or draws.shape[1] < 8:
+    if width < 3 * _GLANCE_VALUES or draws.shape[1] < 8:
         return None
     halves = draws[:, : draws.shape[1] // 2 * 2].unflatten(1, (2, -1))
     variance, mean = (ranks.rows(part.flatten(0, 1)) for part in torch.var_mean(halves, 2))

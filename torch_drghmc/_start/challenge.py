@@ -83,7 +83,7 @@ def other_places(
     summits = moved_to(position, HOST)
     places: list[Gaussian] = []
     while len(order) and len(places) < _MOST_PLACES:
-        place, spent = fit_around(density, position[order[0]], width[order[0]])
+        place, spent = fit_around(density, position[order[0]], width[order[0]], tuning.metric.kind)
         places, gradients, order = [*places, place], gradients + spent, order[1:]
         order = order[place.metric.whiten(summits[order] - place.center).square().sum(-1) > dim + 9]
     return sorted(places, key=lambda place: -place.log_mass), gradients
