@@ -1,10 +1,12 @@
 """Dear gradients and large models, to an ESS of 1,000. Each case is a process of its own."""
 
+import argparse
 import json
 import resource
 import subprocess
 import sys
 import time
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -38,11 +40,16 @@ def gp(rows):
     return model
 
 
-def glmm(groups):
+def glmm_data(groups):
     """Poisson, with ten rows in each group."""
-    rng, group = np.random.default_rng(0), torch.arange(10 * groups) // 10
+    rng, group = np.random.default_rng(0), np.arange(10 * groups) // 10
     x = rng.normal(size=10 * groups)
-    x, y = tensor(x), tensor(rng.poisson(np.exp(rng.normal(0.5, 0.5, groups)[group] + 0.3 * x)))
+    return group, x, rng.poisson(np.exp(rng.normal(0.5, 0.5, groups)[group] + 0.3 * x))
+
+
+def glmm(groups):
+    group, x, y = glmm_data(groups)
+    group, x, y = torch.tensor(group), tensor(x), tensor(y)
 
     def model():
         level = normal("level", normal("mu", 0.0, 5.0), half_normal("spread", 1.0), groups)
@@ -75,27 +82,48 @@ def measure(case):
     return {"seconds": seconds, "told": told, "peak": peak, "pyro": each, "inside": sum(inside)}
 
 
+def by_stan(case):
+    """A floor under its time: its set-up and the warm-up of two chains, with no draws."""
+    import stanli
+
+    groups = int(case.split("_")[1])
+    group, x, y = glmm_data(groups)
+    given = {"rows": len(x), "groups": groups, "group": group + 1, "x": x, "y": y}
+    given = {name: np.asarray(value).tolist() for name, value in given.items()}
+    began = time.process_time()
+    model = stanli.Model(stan_file=str(Path(__file__).parent / "stan" / "glmm.stan"), data=given)
+    model.sample(chains=2, parallel_chains=1, warmup=500, samples=1, seed=11, refresh=0)
+    return f"{time.process_time() - began:.0f}"
+
+
+def launch(sampler, case, limit=None):
+    command = [sys.executable, "-m", "benchmarks.costly", "--worker", sampler, "--targets", case]
+    try:
+        return json.loads(subprocess.check_output(command, timeout=limit).splitlines()[-1])
+    except subprocess.TimeoutExpired:
+        return f"over {limit:.0f}"
+
+
 def main():
     parser = cli.parser(__doc__, CASES)
-    parser.add_argument("--worker", action="store_true")
+    parser.add_argument("--limit", type=float, default=300, help="seconds for Stan")
+    parser.add_argument("--worker", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.worker:
         cli.one_quiet_thread()
-        return print(json.dumps(measure(options.targets[0])))
+        work = by_stan if options.worker == "stan" else measure
+        return print(json.dumps(work(options.targets[0])))
     columns = ("CPU seconds", "in Pyro's gradients", "in the native engine", "peak GB", "warned")
-    cli.print_row("case", *columns, header=True)
+    cli.print_row("case", *columns, "Stan's warm-up alone", header=True)
     for case in options.targets:
-        command = [sys.executable, "-m", "benchmarks.costly", "--worker", "--targets", case]
-        run = cli.recorded(
-            options, f"costly-{case}", lambda c=command: json.loads(subprocess.check_output(c))
-        )
-        seconds, warned = run["seconds"], "yes" if run["told"] else "no"
-        cells = (
-            f"{seconds / run['pyro']:,.0f}",
-            f"{run['inside'] / seconds:.0%}",
-            f"{run['peak']:.2f}",
-        )
-        cli.print_row(case, f"{seconds:.0f}", *cells, warned)
+        run = cli.recorded(options, f"costly-{case}", lambda c=case: launch("ours", c))
+        seconds, stan = run["seconds"], ""
+        if case.startswith("glmm"):
+            name = f"costly-{case}-stan"
+            stan = cli.recorded(options, name, lambda c=case: launch("stan", c, options.limit))
+        cells = (f"{seconds / run['pyro']:,.0f}", f"{run['inside'] / seconds:.0%}")
+        warned = "yes" if run["told"] else "no"
+        cli.print_row(case, f"{seconds:.0f}", *cells, f"{run['peak']:.2f}", warned, stan)
 
 
 if __name__ == "__main__":

@@ -32,6 +32,7 @@ from torch_drghmc._engine.engine import Engine
 from torch_drghmc._kernel import noise
 from torch_drghmc._kernel.centring import Centring
 from torch_drghmc._kernel.metric import Metric
+from torch_drghmc._pyro.mcmc_kernel import setup_of
 from torch_drghmc._pyro.posterior import isolated
 
 from ..helpers import posterior_of
@@ -71,17 +72,20 @@ def ticks_of(model, kind):
     centring = None
     if posterior.hierarchy:
         moved = posterior.hierarchy.movable.float()
-        centring = Centring(moved, moved, moved / 2)
+        centring = Centring(moved, moved, moved / 2, 0 * moved)
     dense = torch.eye(dim) + 0.1 * torch.randn(dim, dim) if kind == "dense" else None
     tuning = Tuning(0.6, 0.3, 3, Metric(torch.ones(dim), dense), 1, centring)
-    engine, counters = Engine(posterior.density, kernel._settings), noise.streams(0, 0, ids)
+    engine, counters = (
+        Engine(posterior.density, setup_of(kernel).settings),
+        noise.streams(0, 0, ids),
+    )
     density = engine.density_under(tuning)
     chains = start_chains(density, posterior.starts(ids), tuning.metric, counters, ids)
     carry, constants = (
         engine._carry(chains, tuning, counters, 1, 9),
         engine._constants(tuning, 1, 9),
     )
-    back_end = engine._back_end(carry, constants, tuning)
+    back_end = engine._back_end(density, carry, constants, tuning)
     back_end.load(density, constants)
     own, fixed = [part.clone() for part in trees.leaves(carry)], trees.leaves(back_end._fixed)
     graph, pairs = compilation.traced(back_end.tick, own + fixed), []

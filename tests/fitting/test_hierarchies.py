@@ -160,6 +160,44 @@ def checked_under_a_random_centring(back_end, model, *args):
     return posterior, centring, z
 
 
+def loops():
+    """Steps that share a scale, of several shapes and families, and some that do not."""
+    scale = pyro.sample("scale", dist.LogNormal(0.0, 1.0))
+    level, pair, size = scale - 1, torch.zeros(2), scale
+    for t in range(6):
+        with poutine.scale(scale=0.5 if t == 4 else 1.0):
+            level = pyro.sample(f"level_{t}", dist.Normal(0.8 * level, scale))
+        pair = pyro.sample(f"pair_{t}", dist.Cauchy(pair.flip(0) / 2, scale).to_event(1))
+        size = pyro.sample(f"size_{t}", dist.LogNormal(size.tanh(), scale))
+        pyro.sample(f"tail_{t}", dist.Normal(level, scale + t))
+
+
+@both_back_ends
+@pytest.mark.parametrize("model", [every_family, loops])
+def test_the_gradient_under_a_centring_is_that_of_the_density(model, back_end):
+    posterior, centring, z = checked_under_a_random_centring(back_end, model)
+    steps = 1e-6 * torch.eye(z.shape[1], dtype=torch.float64)
+    with isolated(0):
+        density = posterior.density.given(*centring, dtype=torch.float64)
+        above, below = (density(z[0].double() + step)[0] for step in (steps, -steps))
+        gradient = density(z[:1].double())[1][0]
+    torch.testing.assert_close(gradient, (above - below) / 2e-6, rtol=1e-5, atol=1e-5)
+
+
+def test_a_loop_over_sites_is_run_and_recorded_sparingly():
+    runs = []
+
+    def walk():
+        runs.append(1)
+        level, scale = torch.zeros(()), pyro.sample("scale", dist.LogNormal(0.0, 1.0))
+        for t in range(100):
+            level = pyro.sample(f"level_{t:02}", dist.Normal(level, scale))
+
+    with isolated(0):
+        posterior = posterior_of(DRGHMC(walk))
+    assert len(runs) <= 7 and posterior.density.work.operations < 15 * 100
+
+
 @both_back_ends
 def test_any_centring_is_a_change_of_coordinates(back_end):
     posterior, centring, z = checked_under_a_random_centring(back_end, every_family)

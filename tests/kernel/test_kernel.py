@@ -40,7 +40,7 @@ def advance(log_prob, position, metric, iterations, back_end="native", **keyword
     chains = start_chains(density, position, metric, noise.streams(1, 0, ids), ids)
     tuning = Tuning(settings.step_size, settings.damping, settings.max_proposals, metric, 1)
     counters, engine = noise.streams(1, 1, ids), Engine(density, settings)
-    stretch = engine.advance(chains, tuning, counters, 1, iterations)
+    stretch = engine.advance(chains, tuning, counters, 1, iterations, with_forces=True)
     assert engine.route == back_end
     return chains, counters, stretch
 

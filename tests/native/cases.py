@@ -109,6 +109,7 @@ EVERYWHERE = {
     ],
     "rearrangements": lambda a, b: [
         a.flip(1).exp(),
+        a.flip(0, -1).T.flip(0).reshape(-1),
         a.roll(2, 1),
         a.repeat(2, 1),
         a.tril(),
@@ -175,6 +176,7 @@ def _solves(a, b):
         solve(torch.stack([factor, 2 * factor]), b, upper=False),
         torch.cholesky_solve(b, factor),
         torch.cholesky_inverse(factor),
+        torch.cholesky_inverse(factor.mT, upper=True),
     ]
 
 

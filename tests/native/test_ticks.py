@@ -41,3 +41,12 @@ def test_the_back_ends_take_the_same_steps(kind, dim, num_steps, rule, dtype, ev
         *zip(native[2:4], plain[2:4], strict=True),
     ]:
         torch.testing.assert_close(ours[same], theirs[same], rtol=2e-3, atol=2e-3)
+
+
+def test_the_forces_at_the_draws():
+    metric = Metric(0.5 + torch.rand(40))
+    settings = {"step_size": 0.6, "damping": 0.3, "max_proposals": 3}
+    stretch = advance(funnel, funnel_draws(21, 40, torch.float32), metric, 5, **settings)[2]
+    draws = stretch.draws.clone().requires_grad_()
+    (gradient,) = torch.autograd.grad(funnel(draws).sum(), draws)
+    torch.testing.assert_close(stretch.forces, metric.force(gradient), rtol=1e-4, atol=1e-4)

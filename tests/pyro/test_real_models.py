@@ -115,7 +115,7 @@ def test_a_simplification_that_overflows_far_from_the_start_is_dropped(monkeypat
         return scaled(held, by + 0 * (1e30 * by) if torch.is_tensor(by) else by, shape)
 
     def log_prob(x):
-        return dist.Normal(x[1:], x[0].exp()).log_prob(torch.zeros(5)).sum()
+        return dist.Normal(x[1:], x[0].exp()).log_prob(torch.zeros(8, 5)).sum()
 
     monkeypatch.setattr(factoring._Held, "scaled", overflowing)
     density = from_one_chain(log_prob, torch.randn(5, 6), BACK_ENDS["native"])

@@ -53,7 +53,7 @@ class Batched:
         results for a row at which the function's numbers or assertions fail.
 
         A log density with its gradient comes with ``log_prob``, which gives the first alone. Its
-        recording is simplified, and later checks leave out the gradient, on which the sampler's
+        recording is simplified, and later checks leave out a finite gradient, on which the sampler's
         exactness does not depend.
 
         ``aside`` gives further results of the run of the function that has just ended. They become
@@ -187,7 +187,11 @@ class Batched:
         truths: dict[int, Outputs],
         function: RowFunction | None = None,
     ) -> bool:
-        """A recording can freeze a value without saying so, and a simplification can overflow."""
+        """A recording can freeze a value without saying so, and a simplification can overflow.
+        ``function`` may give only the first outputs, and serves unless others have overflowed."""
+        outputs = runner(points, *shared)
+        if function and not all(part.isfinite().all() for part in outputs[1:]):
+            function = None
 
         def nearby(point: Tensor) -> list[Outputs]:
             return [self._evaluate(nudged(point, step), shared, function) for step in (-1, 1, 2)]
@@ -198,7 +202,7 @@ class Batched:
             plain = TorchRunner(runner.program)(point[None], *shared)
             return [part[0] for part in plain], [part[0] for part in wide]
 
-        for index, (point, *got) in enumerate(zip(points, *runner(points, *shared), strict=True)):
+        for index, (point, *got) in enumerate(zip(points, *outputs, strict=True)):
             with suppress(*FAILURES):
                 expected = truths.get(index) or self._evaluate(point, shared, function)
                 truths[index] = expected

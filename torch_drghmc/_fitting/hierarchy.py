@@ -101,9 +101,10 @@ class _Rows:
     def best(self) -> tuple[Centring, Tensor]:
         """Also each coordinate's gain."""
         old, before = self._current, self.misfit
-        searched, misfit = self._search(0.0)
-        if ((misfit > _FITS) & (self._points.loc.std(0) > 0)).any():
-            following, own = self._search(1.0)
+        searched, misfit = self._search(0.0, np.arange(len(before)))
+        can_follow = self._points.loc.std(0) > 0
+        if ((misfit > _FITS) & can_follow).any():
+            following, own = self._search(1.0, np.flatnonzero(can_follow.numpy()))
             follows = own * WORTH_RECENTRING < misfit
             searched, misfit = _chosen(follows, following, searched), own.where(follows, misfit)
         best, least, written = old, before, Centring.as_written(before)
@@ -126,22 +127,24 @@ class _Rows:
 
     def _misfit_of(self, centring: Centring) -> Tensor:
         z, slope = centring.position(self._points), centring.slope(self._points.scale)
-        weighted = (self._root_weight * _by_coordinate(p) for p in (z, self._gradient * slope))
-        return torch.from_numpy(_misfit(*weighted, self._root_weight)[:, 0]).to(z.dtype)
+        weight = self._root_weight
+        own, gradient = (weight * _by_coordinate(part) for part in (z, self._gradient * slope))
+        return torch.from_numpy(_misfit(own, gradient, weight)[:, 0]).to(z.dtype)
 
-    def _search(self, follows: float) -> tuple[Centring, Tensor]:
-        """The best centring whose anchor follows the location by this much, and its misfit."""
+    def _search(self, follows: float, tried: np.ndarray) -> tuple[Centring, Tensor]:
+        """The best centring whose anchor follows the location by this much, and its misfit,
+        which is infinite but for the coordinates that are ``tried``."""
         points = self._points
         unit = quantile(points.scale, 0.5)
         parts = (points.standard, self._gradient * points.scale, points.scale / unit)
         loc = (1 - follows) * points.loc / unit
         columns = (*map(_by_coordinate, (*parts, loc)), self._root_weight)
-        size, found = max(1, _CACHED_ELEMENTS // len(loc)), []
-        for start in range(0, len(unit), size):
-            own = [column[start : start + size] for column in columns]
+        found = np.full((3, len(unit)), np.inf)
+        for block in np.array_split(tried, -(-len(tried) // max(1, _CACHED_ELEMENTS // len(loc)))):
+            own = [column[block] for column in columns]
             coarse = _best_ratio(np.array(_RATIOS)[None], *own)[0]
-            found.append(_best_ratio(coarse[:, None] * _REFINEMENTS, *own))
-        ratio, anchor, misfit = torch.from_numpy(np.concatenate(found, 1)).to(unit.dtype)
+            found[:, block] = _best_ratio(coarse[:, None] * _REFINEMENTS, *own)
+        ratio, anchor, misfit = torch.from_numpy(found).to(unit.dtype)
         anchor, ones = (anchor * unit).nan_to_num(0, 0, 0), torch.ones_like(unit)
         return Centring(ones, ratio / unit**2, anchor, follows * ones), misfit
 

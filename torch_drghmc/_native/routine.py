@@ -43,7 +43,7 @@ class Routine:
         if built is None:
             raise Unsupported("it was not built")
         self.library, self.callee = built, callee
-        self._held: dict[int, tuple[Tensor, int]] = {}
+        self._held: dict[int, Tensor] = {}
         builder = Builder()
         inputs = [
             builder.empty(node.shape, node.dtype, KEPT if index < varying else DATA)
@@ -134,16 +134,15 @@ class Routine:
             raise RuntimeError(f"The native engine refused its instructions: {fault.decode()}.")
 
     def share(self, tensors: Sequence[Tensor]) -> None:
-        """Set the inputs that all rows share."""
+        """Set the inputs that all rows share. One that is the same object as before must not have
+        been written to."""
         for index, (value, tensor) in enumerate(zip(self._shared, tensors, strict=True)):
-            # Held, so that a tensor that is still the same need not be written again.
-            held, version = self._held.get(index, (None, 0))
-            if held is tensor and version == tensor._version:
+            if self._held.get(index) is tensor:
                 continue
             if (tuple(tensor.shape), tensor.dtype) != (value.shape, value.dtype):
                 raise ValueError(f"Expected a {value.dtype} tensor of shape {value.shape}.")
             self._write(buffer_of(value), tensor)
-            self._held[index] = (tensor, tensor._version)
+            self._held[index] = tensor
 
     def _write(self, buffer: Buffer, tensor: Tensor) -> None:
         raw = in_machine_form(tensor).numpy(force=True).reshape(-1).view(np.uint8)

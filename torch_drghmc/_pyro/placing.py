@@ -130,7 +130,7 @@ class Placer:
         """The steps of a loop often share their scale. Then each value is affine in its location,
         and the coefficients are found for all the sites of that shape at once."""
         run, index = self._layout.places[name]
-        key = (run, z.dtype, _identity(scale), scale._version)
+        key = (run, z.dtype, _identity(scale), scale.is_inference() or scale._version)
         if key not in self._affine:
             uses = self._scales.setdefault(key, [])
             uses.append(scale)
@@ -151,7 +151,8 @@ class Placer:
             names, forms = list(waiting), list(waiting.values())
             places, dtype = self._places(names), self._latents[names[0]].dtype
             z, *parts = (part[places].to(dtype) for part in (self._flat, *self._centring))
-            loc, scale = (_stacked([form[k] for form in forms], z.shape[1:]) for k in (0, 1))
+            loc = _stacked([form.loc for form in forms], z.shape[1:])
+            scale = _stacked([form.scale for form in forms], z.shape[1:])
             form, own = forms[0]._replace(loc=loc, scale=scale), Centring(*parts)
             self._groups.append(_LikeSites(names, form, own, own.standardized(z, loc, scale)))
         self._waiting = {}
