@@ -10,8 +10,9 @@ from pyro import poutine
 
 from examples.eight_schools import model as eight_schools
 from torch_drghmc import DRGHMC, ConvergenceWarning, Result, diagnostics
+from torch_drghmc._fitting import misfits
 from torch_drghmc._health import necks
-from torch_drghmc._kernel.centring import Centring
+from torch_drghmc._kernel.centring import Centring, Located
 from torch_drghmc._pyro.posterior import isolated
 
 from ..helpers import (
@@ -214,6 +215,8 @@ def test_any_centring_is_a_change_of_coordinates(back_end):
     torch.testing.assert_close(located.log_jacobian[0], jacobian.slogdet()[1], rtol=1e-4, atol=1e-4)
 
 
+# A Student's t with a log-normal scale has a variance that one draw can dominate.
+@pytest.mark.filterwarnings("ignore:One chain stayed far out in a tail")
 def test_every_family_has_its_prior():
     draws = draws_of(fit(every_family))
     scale, loc = draws["scale"], draws["loc"]
@@ -381,3 +384,20 @@ def test_a_tuning_that_format_2_pickled_still_serves():
     tuning = fit(eight_schools, *EIGHT_SCHOOLS).result.tuning
     tuning["reparameterize"] = Centring(*tuning["reparameterize"][:3])  # as pickle rebuilds it
     assert_eight_schools(draws_of(fit(eight_schools, *EIGHT_SCHOOLS, kernel=tuning)))
+
+
+def test_the_search_for_a_centring_scores_what_the_centring_would_do():
+    standard, gradient, loc, log_scale, weight = torch.randn(5, 4, 200, dtype=torch.float64)
+    scale, gradient = log_scale.exp(), gradient - 2 * standard
+    root_weight = weight.softmax(-1).sqrt().numpy()
+    columns = (part.numpy() for part in (standard, gradient, scale, loc))
+    candidates = misfits.Candidates(*columns, root_weight)
+    points = Located(loc + scale * standard, loc, scale, standard, None)
+    for precision in (0.0, 0.01, 0.3):
+        found = torch.from_numpy(candidates.best(torch.tensor([[precision]]).double().numpy()))
+        own, anchor, misfit = found.nan_to_num(0, torch.inf)[..., None]
+        centring = Centring(torch.ones_like(own), own, anchor)
+        z, slope = centring.position(points), centring.slope(scale) / scale
+        expected = misfits.misfit_of(z.numpy(), (gradient * slope).numpy(), root_weight)
+        torch.testing.assert_close(misfit[:, 0], torch.from_numpy(expected))
+        assert misfit.isfinite().all()

@@ -42,7 +42,7 @@ def by_ranks(draws: Tensor, with_ess: bool = True) -> Tensor:
         places = [int(share * (ordered.shape[1] - 1)) for share in (0.05, 0.95)]
         tails = [(x <= ordered[:, place, None, None]).float() for place in places]
         if count >= 8:
-            sizes = [_geyer(series) for series in (scores, *map(_split, tails))]
+            sizes = list(_geyer(torch.cat([scores, *map(_split, tails)])).view(3, -1))
         else:
             # Too short for autocorrelations, so by the spread of the chains' means.
             sizes = [ess_from_chains(series) for series in (scores, *tails)]

@@ -53,8 +53,8 @@ class Batched:
         results for a row at which the function's numbers or assertions fail.
 
         A log density with its gradient comes with ``log_prob``, which gives the first alone. Its
-        recording is simplified, and later checks leave out a finite gradient, on which the sampler's
-        exactness does not depend.
+        recording is simplified, and its gradient is checked at the first point and wherever it
+        overflows: the sampler's exactness does not depend on it.
 
         ``aside`` gives further results of the run of the function that has just ended. They become
         ``by_product``, which can be the ``recording`` of another function at the same first point.
@@ -95,7 +95,7 @@ class Batched:
         return self._runners.get(dtype)
 
     def __call__(self, rows: Tensor, *shared: Tensor) -> Outputs:
-        shared = tuple(part.to(rows.dtype) for part in shared)
+        shared = tuple([s if s.dtype is rows.dtype else s.to(rows.dtype) for s in shared])
         if (runner := self.runner(rows.dtype)) is None:
             return joined([[part[None] for part in self._directly(row, shared)] for row in rows])
         return self._paths(rows.dtype)(rows, shared, runner)
@@ -114,7 +114,7 @@ class Batched:
         is above ``floor``. If not, it is replaced."""
         points, *rest = (part.to(self.dtype) for part in (points, *shared))
         runner = self.runner()
-        if runner is None or self._agrees(runner, points, rest, floor, {}, self._log_prob):
+        if runner is None or self._agrees(runner, points, rest, floor, {}):
             return True
         self.refusal = "its results differed from the model's"
         try:
@@ -129,7 +129,7 @@ class Batched:
         truths: dict[int, Outputs] = {}
         runner = self.runner()
         return runner is None or (
-            self._agrees(runner, points, rest, -math.inf, truths, self._log_prob)
+            self._agrees(runner, points, rest, -math.inf, truths)
             and any(truth[0].isfinite().all() for truth in truths.values())
         )
 
@@ -185,16 +185,13 @@ class Batched:
         shared: Outputs,
         floor: float,
         truths: dict[int, Outputs],
-        function: RowFunction | None = None,
     ) -> bool:
-        """A recording can freeze a value without saying so, and a simplification can overflow.
-        ``function`` may give only the first outputs, and serves unless others have overflowed."""
+        """A recording can freeze a value without saying so, and a simplification can overflow."""
         outputs = runner(points, *shared)
-        if function and not all(part.isfinite().all() for part in outputs[1:]):
-            function = None
+        function = self._log_prob if self._log_prob and outputs[1].isfinite().all() else None
 
         def nearby(point: Tensor) -> list[Outputs]:
-            return [self._evaluate(nudged(point, step), shared, function) for step in (-1, 1, 2)]
+            return [self._evaluate(nudged(point, step), shared) for step in (-1, 1, 2)]
 
         def recomputed(point: Tensor) -> tuple[Outputs, Outputs] | None:
             if (wide := _in_float64(runner, point[None], shared)) is None:

@@ -28,7 +28,7 @@ class WithGradient:
         self._log_prob, self.guarded = log_prob, False
 
     def value(self, position: Tensor, *shared: Tensor) -> tuple[Tensor]:
-        return (self._log_prob(position, *shared).to(position.dtype),)
+        return (self._log_prob(position.detach(), *shared).to(position.dtype),)
 
     def __call__(self, position: Tensor, *shared: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():

@@ -14,6 +14,7 @@ from torch import Tensor
 
 aten = torch.ops.aten
 
+_SEQUENCES = {list, tuple}
 _PRODUCTS = {"mm", "mv", "bmm", "addmm", "addmv", "baddbmm"}
 _STEPWISE = {"floor", "ceil", "trunc", "round", "frac", "fmod", "remainder", "floor_divide", "sign"}
 # These raise on a NaN, and read their status on the host.
@@ -70,11 +71,16 @@ def instances(kind: type, items: Any) -> Iterator[Any]:
 
 
 def replaced(kind: type, change: Callable[[Any], Any], item: Any) -> Any:
-    if isinstance(item, kind):
-        return change(item)
-    if type(item) in (list, tuple):
-        return [replaced(kind, change, part) for part in item]
-    return item
+    if type(item) not in _SEQUENCES:
+        return change(item) if isinstance(item, kind) else item
+    parts = []
+    for part in item:
+        if type(part) in _SEQUENCES:
+            part = replaced(kind, change, part)
+        elif isinstance(part, kind):
+            part = change(part)
+        parts.append(part)
+    return parts
 
 
 @functools.lru_cache(1024)

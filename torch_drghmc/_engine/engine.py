@@ -30,7 +30,7 @@ from .torch_back_end import TorchBackEnd
 
 # K is a number in the tick up to these, so that changing it needs no new tick.
 SLICE_STAGES, _PAPER_STAGES = 8, 3
-_SMALL_DIM, _RANK_STEP = 32, 8
+_SMALL_DIM, _RANK_STEP = 128, 8
 
 
 class Stretch(NamedTuple):
@@ -141,18 +141,22 @@ class Engine:
         as that wastes less over these ``iterations`` than lowering another tick would."""
         if not (isinstance(self.settings.metric, str) and runs_natively(self.density)):
             return metric
-        dim, general = len(metric.scale), metric
-        if metric.kind == "diagonal" and dim <= _SMALL_DIM:
-            general = metric._replace(dense=torch.diag(torch.ones_like(metric.scale)))
-        elif metric.directions is not None and metric.stretch is not None:
+        dim = len(metric.scale)
+        forms = []
+        if metric.dense is None and dim <= _SMALL_DIM:
+            unscaled = metric._replace(scale=torch.ones_like(metric.scale))
+            forms.append(Metric(metric.scale, unscaled.force(torch.diag(unscaled.scale))))
+        if metric.directions is not None and metric.stretch is not None:
             spare = -len(metric.stretch) % _RANK_STEP
-            general = metric._replace(
-                directions=torch.nn.functional.pad(metric.directions, (0, 0, 0, spare)),
-                stretch=torch.nn.functional.pad(metric.stretch, (0, spare), value=1),
-            )
-        more, less = (cost.chain_seconds(self.density, form) for form in (general, metric))
-        is_cheap = more < 1.03 * less or (more - less) * iterations < cost.LOWERING_SECONDS
-        return general if is_cheap else metric
+            directions = torch.nn.functional.pad(metric.directions, (0, 0, 0, spare))
+            stretch = torch.nn.functional.pad(metric.stretch, (0, spare), value=1)
+            forms.append(metric._replace(directions=directions, stretch=stretch))
+        least = cost.chain_seconds(self.density, metric)
+        for form in forms:
+            more = cost.chain_seconds(self.density, form)
+            if more < 1.03 * least or (more - least) * iterations < cost.LOWERING_SECONDS:
+                return form
+        return metric
 
     def _stages(self, tuning: Tuning) -> int:
         least = _PAPER_STAGES if self.settings.acceptance == "paper" else SLICE_STAGES

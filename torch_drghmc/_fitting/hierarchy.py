@@ -16,6 +16,7 @@ from torch import Tensor
 
 from .._base.statistics import center_and_spread, quantile
 from .._kernel.centring import Centring, Located
+from .misfits import Candidates, misfit_of
 
 # Of the data's precision to the prior's, at a typical scale; then factors that refine the best.
 _RATIOS = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 300.0)
@@ -24,7 +25,7 @@ WORTH_RECENTRING = 1.1  # a gain
 _FITS = 1.5  # a misfit that leaves too little for an anchor that follows to gain
 _UNTOLD, _PRIOR_SHARE = 3.0, 0.5  # a misfit that says nothing; a variance of the standardized value
 _FEWEST_STEPS, _FEW = 16, 256  # coordinates
-_BLOCK_ELEMENTS, _CACHED_ELEMENTS = 2**15, 2**11  # that are learned, and searched, together
+_BLOCK_ELEMENTS, _CACHED_ELEMENTS = 2**15, 2**13  # that are learned, and searched, together
 _OUTLIER = 3.0  # in sds of the standardized value; rows beyond it count for less
 
 
@@ -127,9 +128,10 @@ class _Rows:
 
     def _misfit_of(self, centring: Centring) -> Tensor:
         z, slope = centring.position(self._points), centring.slope(self._points.scale)
-        weight = self._root_weight
-        own, gradient = (weight * _by_coordinate(part) for part in (z, self._gradient * slope))
-        return torch.from_numpy(_misfit(own, gradient, weight)[:, 0]).to(z.dtype)
+        found = misfit_of(
+            _by_coordinate(z), _by_coordinate(self._gradient * slope), self._root_weight
+        )
+        return torch.from_numpy(found).to(z.dtype)
 
     def _search(self, follows: float, tried: np.ndarray) -> tuple[Centring, Tensor]:
         """The best centring whose anchor follows the location by this much, and its misfit,
@@ -141,9 +143,9 @@ class _Rows:
         columns = (*map(_by_coordinate, (*parts, loc)), self._root_weight)
         found = np.full((3, len(unit)), np.inf)
         for block in np.array_split(tried, -(-len(tried) // max(1, _CACHED_ELEMENTS // len(loc)))):
-            own = [column[block] for column in columns]
-            coarse = _best_ratio(np.array(_RATIOS)[None], *own)[0]
-            found[:, block] = _best_ratio(coarse[:, None] * _REFINEMENTS, *own)
+            candidates = Candidates(*(column[block] for column in columns))
+            coarse = candidates.best(np.array(_RATIOS)[None])[0]
+            found[:, block] = candidates.best(coarse[:, None] * _REFINEMENTS)
         ratio, anchor, misfit = torch.from_numpy(found).to(unit.dtype)
         anchor, ones = (anchor * unit).nan_to_num(0, 0, 0), torch.ones_like(unit)
         return Centring(ones, ratio / unit**2, anchor, follows * ones), misfit
@@ -154,46 +156,7 @@ class _Rows:
 
 
 def _by_coordinate(rows: Tensor) -> np.ndarray:
-    """(coordinates, 1, rows). Candidates will lie along the middle."""
-    return np.ascontiguousarray(rows.numpy().T, np.float64)[:, None]
-
-
-def _dot(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    return np.einsum("...n,...n->...", one, other)[..., None]
-
-
-@np.errstate(all="ignore")
-def _best_ratio(
-    ratios: np.ndarray,
-    standard: np.ndarray,
-    gradient: np.ndarray,
-    scale: np.ndarray,
-    loc: np.ndarray,
-    root_weight: np.ndarray,
-) -> np.ndarray:
-    """Of these precisions: the best, its anchor and its misfit, all in units of a typical scale.
-
-    This is ``Centring.position``, with the anchor that makes z as small as it can be.
-    """
-    ratios = ratios[..., None]
-    root = np.sqrt(1 + scale * scale * ratios)
-    inverse = root_weight / root
-    lever = inverse * scale
-    z = root * (root_weight * standard) + lever * (ratios * loc)
-    pull = _dot(lever, z) / _dot(lever, lever) * (ratios > 0)
-    z -= lever * pull
-    misfit = _misfit(z, inverse * gradient, root_weight)
-    table = np.broadcast_arrays(ratios[..., 0], (pull / ratios)[..., 0], misfit)
-    return np.stack(table)[:, np.arange(len(misfit)), misfit.argmin(1)]
-
-
-@np.errstate(all="ignore")
-def _misfit(z: np.ndarray, gradient: np.ndarray, root_weight: np.ndarray) -> np.ndarray:
-    """1 / correlation², of weighted rows. In equilibrium that is Var(z) Var(gradient)."""
-    z, gradient = (part - root_weight * _dot(root_weight, part) for part in (z, gradient))
-    covariance = _dot(z, gradient)
-    misfit = _dot(z, z) * _dot(gradient, gradient) / covariance**2
-    return np.where((covariance < 0) & (misfit > 0), misfit, np.inf)[..., 0]
+    return np.ascontiguousarray(rows.numpy().T, np.float64)
 
 
 def _chosen(mask: Tensor, one: Centring, other: Centring) -> Centring:

@@ -182,7 +182,9 @@ def _solve(sample: Sample) -> tuple[Tensor, Tensor]:
 
 
 def _leading_axes(rows: Tensor, count: int) -> Tensor:
-    """(dim, count) by subspace iteration from some of the rows, which needs no random numbers."""
+    """(dim, count). In many dimensions by subspace iteration, from some of the rows."""
+    if rows.shape[1] < _MIN_LOW_RANK_DIM and (square := rows.T @ rows).isfinite().all():
+        return torch.linalg.eigh(square)[1][:, -count:]
     axes = rows[:: max(1, len(rows) // count)][: min(count, rows.shape[1])].T
     for _ in range(4):
         axes = torch.linalg.qr(rows.T @ (rows @ axes)).Q

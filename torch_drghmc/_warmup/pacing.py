@@ -12,14 +12,15 @@ from .._engine import cost
 from .._engine.engine import Engine, runs_natively
 from .._health import necks
 from .._health.endings import LONGEST_STEP
+from .._health.mixing import Mixing
 from .._kernel.metric import Metric
-from .judging import LAST_CHANCE_LAG, WORTH_A_WINDOW
+from .judging import LAST_CHANCE_LAG, SETTLED_LAG, STEADY_DRIFT, WORTH_A_WINDOW
+from .review import Review
 from .windows import CLOSING, OPENING_ROUNDS, OPENING_SPACINGS, WarmupState, Window
 
 # In iterations. Chain by chain, an iteration is a thousand times dearer.
 _CAP, CAP_ROWWISE = 64_000, 8_000
 _GROWTH, _FAST_GROWTH, _LEAP = 1.5, 2, 4  # of the spacing, from one judged window to the next
-_SHORT_SPACING = 8
 _CALL_SECONDS, _CALL_ELEMENTS = 1.0, 2**21  # the most, of the rounds that share a call
 _MOST_STRETCHED, _ROOMY_BUDGET = 4, 1000  # times an opening, and iterations for each such time
 
@@ -89,12 +90,15 @@ def is_last(state: WarmupState, window: Window) -> bool:
     return state.budget - state.iterations < window.rounds * window.spacing
 
 
-def next_judged(state: WarmupState, window: Window, lag: float, gain: float) -> Window:
-    """``gain`` is that which is expected of the new tuning."""
-    growth = _FAST_GROWTH if lag > LAST_CHANCE_LAG else _GROWTH
-    if lag == math.inf and gain < WORTH_A_WINDOW and window.spacing < _SHORT_SPACING:
+def next_judged(state: WarmupState, window: Window, mixing: Mixing, review: Review) -> Window:
+    lag, growth = mixing.lag, _FAST_GROWTH if mixing.lag > LAST_CHANCE_LAG else _GROWTH
+    if lag == math.inf and review.gain < WORTH_A_WINDOW and window.spacing < _LEAP:
         growth = _LEAP  # Twice as long would fail too, and cost another review.
-    spacing = math.ceil(window.spacing * growth)
+    elif lag <= SETTLED_LAG and mixing.drift < STEADY_DRIFT:
+        growth = max(lag, 1) / (SETTLED_LAG / 2)  # It was long enough, and failed otherwise.
+    # The least grows, so that the windows are few whatever happens.
+    least = min(_GROWTH ** (window.number + 1 - len(OPENING_SPACINGS)), _GROWTH * window.spacing)
+    spacing = math.ceil(max(window.spacing * growth, least))
     # A window that would leave too little for another takes all that is left.
     room = (state.budget - state.iterations) // window.rounds
     return Window(window.number + 1, room if room < 2.2 * spacing else spacing)

@@ -101,8 +101,8 @@ class Repairs:
         state, ranks = repair.state, self._ranks
         density = self._engine.density_under(state.tuning)
         position, _, log_prob = (torch.cat(p[-8:]) for p in zip(*window.snapshots, strict=True))
-        is_recorded = density.runner is not None
-        if ranks.any(is_recorded and precision.needs_float64(density, position, log_prob)):
+        is_tried = density.runner is not None and (window.judged or window.number % 2 == 0)
+        if ranks.any(is_tried and precision.needs_float64(density, position, log_prob)):
             return repair._replace(state=precision.in_float64(state), what="switched to float64")
         is_due = window.judged and (window.number - len(OPENING_SPACINGS)) % _WINDOWS_A_RECHECK == 0
         if is_due and ranks.any(not precision.recording_holds(density, position, log_prob)):

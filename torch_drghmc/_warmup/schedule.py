@@ -216,7 +216,7 @@ class Warmup:
             if ending and not repair.what:
                 return self._end(state, window, ending)
         self._log(state, window, spoiled or (short or Shortfall.REPAIRED).value)
-        return self._continue(state, next_judged(state, window, mixing.lag, found.gain), found)
+        return self._continue(state, next_judged(state, window, mixing, found), found)
 
     def _with_mixing(self, state: WarmupState, window: Window, mixing: Mixing) -> WarmupState:
         lag = mixing.lag
@@ -288,7 +288,8 @@ class Warmup:
 
     def _end(self, state: WarmupState, window: Window, ending: Ending) -> WarmupState:
         if ending.mixing is not None:
-            state = self._with_mixing(state, window, ending.mixing)._replace(slowest=None)
+            state = state._replace(tuning=self._with_mixing(state, window, ending.mixing).tuning)
+            state = state._replace(slowest=None)
         self._log(state, window, f"{ending.reason}, so the warm-up ends")
         problems, tuning = state.problems, state.tuning
         if ending.is_mixed:  # The jumps in the density did no harm.

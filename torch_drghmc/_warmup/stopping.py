@@ -9,7 +9,7 @@ from .._base.statistics import separated, stirs
 from .._engine.engine import Engine
 from .._fitting.panel import Panel
 from .._health import endings
-from .._health.mixing import Mixing
+from .._health.mixing import Mixing, measure_mixing
 from .._health.problems import Problem
 from .._modes import jumps
 from .._target import Target
@@ -18,16 +18,26 @@ from .pacing import CAP_ROWWISE, is_last
 from .windows import WarmupState, Window
 
 _SPLIT_SPACING = 40  # groups that stay apart through a window this slow will not meet
+_FAR_BRISKER = 2
 
 
 class Ending(NamedTuple):
     reason: str  # for the log
     problem: Problem | None = None
     is_mixed: bool = True  # whether some affordable spacing makes the draws independent
-    mixing: Mixing | None = None  # that sets that spacing, if not the coordinates' own
+    mixing: Mixing | None = None  # that sets that spacing, if not that of the whole window
 
 
 MASS_ELSEWHERE = Ending("there is mass that the chains cannot reach", is_mixed=False)
+
+
+def _latest(panel: Panel, mixing: Mixing) -> Mixing | None:
+    """That of the window's second half, if it is far brisker. A chain that arrived late would
+    otherwise set a spacing of the draws that no longer fits."""
+    if mixing.lag < _FAR_BRISKER:
+        return None
+    late = measure_mixing(panel.series()[:, panel.position.shape[1] // 2 :])
+    return late if _FAR_BRISKER * late.lag < mixing.lag else None
 
 
 class Stopper:
@@ -45,7 +55,7 @@ class Stopper:
     ) -> Ending | None:
         """None if the warm-up goes on."""
         if not short:
-            return Ending("settled")
+            return Ending("settled", mixing=self._ranks.first(lambda: _latest(panel, mixing)))
         last, is_near = is_last(state, window), mixing.lag <= LAST_CHANCE_LAG
         if last and is_near and mixing.drift < STEADY_DRIFT and short is not Shortfall.REPAIRED:
             return Ending("nearly settled, and out of iterations")
