@@ -294,3 +294,11 @@ def test_two_ranks_share_a_run_and_survive_a_death(tmp_path):
         assert code == 1 and "lost contact with another rank" in errors
     assert [code for _, code in two_ranks(tmp_path / "broken")] == [0, 0]
     assert_same(Result.load(tmp_path / "broken-1-all.npz"), whole)
+
+
+def test_a_run_that_picks_its_chains_keeps_those_of_its_checkpoint(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("torch_drghmc._pyro.mcmc.pick_chains", lambda *_: 12)  # as 124b072 did
+        first = resumable.hierarchy(tmp_path, None, num_chains=None).result
+    again = resumable.hierarchy(tmp_path, None, num_chains=None).result
+    assert len(first.draws) == 12 and torch.equal(again.draws, first.draws)

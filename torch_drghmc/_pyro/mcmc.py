@@ -17,6 +17,7 @@ from torch.distributions import Transform
 from .._base.ranks import Ranks
 from .._result.export import to_arviz
 from .._result.result import Result, sample_stats, without_draws
+from .._run.checkpoint import saved_chains
 from .._run.driver import Run, announce
 from .._run.goal import pick_chains
 from .._run.progress import Progress
@@ -151,7 +152,8 @@ class MCMC(pyro.infer.MCMC):
             target = posterior.target(self._saved)
             if self._picks_chains:
                 assert options.target_ess is not None
-                self.num_chains = pick_chains(target, options.target_ess, ranks.size)
+                picked = pick_chains(target, options.target_ess, ranks.size)
+                self.num_chains = saved_chains(options.checkpoint, ranks) or picked
 
             def hook(position: Tensor, stage: str, index: int) -> None:
                 assert self._hook_fn is not None

@@ -55,6 +55,10 @@ class _Substitute(Messenger):
             msg["value"] = self._observed.filled(msg["name"], msg["value"])
 
 
+class _ChangedSites(RuntimeError):
+    """Not a ValueError, which would pass for the failure of one proposal."""
+
+
 class _Enough(Exception):
     """Ends a run of the model early."""
 
@@ -140,8 +144,11 @@ class BoundModel:
         observations.make_tensors(self.prototype, self.like)
         self.deterministic = observations.deterministic_sites(self.prototype)
         flat = self.coordinates.join(survey.points).to(self.like) if self.latents else self.like
-        with following(flat) as flow, Dependence(flow) as dependence:
-            self.trace_at(flat, enumerate=True)
+        try:
+            with following(flat) as flow, Dependence(flow) as dependence:
+                self.trace_at(flat, enumerate=True)
+        except _ChangedSites as error:
+            raise ValueError(str(error)) from None
         self.observations = observations.inspect_observations(self.prototype, dependence)
         # To the support of each site whose support does not depend on other latents.
         self.fixed_transforms = {
@@ -174,7 +181,7 @@ class BoundModel:
                 return choose(site)
             if site["name"] in self.discrete:
                 return first_value(site["fn"])
-            raise RuntimeError(_CHANGING_SITES.format(site["name"]))
+            raise _ChangedSites(_CHANGING_SITES.format(site["name"]))
 
         model: Any = self.call
         if enumerate and self.discrete:
@@ -199,7 +206,7 @@ class BoundModel:
         placer = Placer(self.coordinates, self.latents, self.treatment, flat, centring)
         trace = self.run(placer, enumerate)
         if missing := self.latents.keys() - trace.nodes.keys():
-            raise RuntimeError(_CHANGING_SITES.format(", ".join(sorted(missing))))
+            raise _ChangedSites(_CHANGING_SITES.format(", ".join(sorted(missing))))
         return trace, placer
 
     def locate(self, flat: Tensor, *centring: Tensor) -> Located:

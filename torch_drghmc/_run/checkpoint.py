@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import hashlib
+import os
 import time
+from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -42,6 +44,19 @@ def digest(tensors: list[Tensor]) -> str:
         hashed.update(repr((tuple(tensor.shape), str(tensor.dtype))).encode())
         hashed.update(tensor.reshape(-1).contiguous().view(torch.uint8).numpy().data)
     return hashed.hexdigest()
+
+
+def saved_chains(folder: str | os.PathLike[str] | None, ranks: Ranks) -> int | None:
+    """How many chains a checkpoint has: another release or device may have picked another number.
+    What is wrong with the folder is left for ``Checkpoint`` to say."""
+
+    def read() -> int | None:
+        with suppress(OSError, ValueError):
+            for path in Path(folder).glob("state-0-*.npz") if folder is not None else ():
+                return int(archive.read(path, "checkpoint")["identity"]["num_chains"])
+        return None
+
+    return ranks.first(read)
 
 
 class Checkpoint:
