@@ -137,6 +137,27 @@ def test_a_lone_chain_does_not_stay_in_a_shallow_mode():
     assert_normal(result.draws, 30.0, 1.0)
 
 
+def test_a_chain_that_is_still_on_its_way_in_does_not_spoil_the_moments():
+    """No valley parts the shelf from the bulk. It has 0.01% of the mass."""
+
+    def shelved(x):
+        first = torch.logaddexp(-(x[..., 0] ** 2) / 2, -12 - x[..., 0].abs() / 20)
+        return first + normal(x[..., 1:])
+
+    init = torch.randn(256, 100)
+    init[7, 0] = 80
+    result = quiet_sample(shelved, init, 20)
+    assert result.num_restarts.nonzero().tolist() == [[7]]
+    assert_normal(result.draws, 0.0, 1.0)
+
+
+def test_chains_in_a_heavy_tail_are_not_stragglers():
+    init = torch.randn(256, 2)
+    init[:4, 0] = torch.tensor([-30.0, -15, 15, 30])
+    result = quiet_sample(lambda x: -x.square().log1p().sum(-1), init, 4, warmup_steps=15)
+    assert not result.num_restarts[:4].any()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("dim", "width"), [(60, 6), (60, 3), (10, 8), (200, 2)])
 def test_a_wide_low_mode_is_not_erased(dim, width):

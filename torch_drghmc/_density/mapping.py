@@ -25,7 +25,7 @@ _BLOCK_ELEMENTS_DEVICE = 2**27
 # Smaller blocks would read a large data set too often; this many may take up to 2²⁴ elements.
 _FEWEST_IN_BLOCK = 64
 # Beyond this, a chain's own matrices fill the cache, and a batch of them only adds copies.
-_ALONE_PRODUCTS = 10**6
+_ALONE_PRODUCTS = 10**8
 
 
 class Unsupported(Exception):

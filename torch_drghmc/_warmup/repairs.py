@@ -23,7 +23,7 @@ from .._modes.survey import Beyond, Gather, Surveyor, Weigh
 from .._start.challenge import other_places
 from .._target import Target
 from . import precision
-from .laggards import laggards
+from .laggards import laggards, stragglers
 from .windows import OPENING_SPACINGS, WarmupState, Window, panel_size
 
 FIRST_REPAIRED = 2  # Before this window, the chains are still finding the scale of things.
@@ -46,7 +46,7 @@ class Repairs:
         repair = Repair(state, panel)
         steps = [self._guard, self._check_arithmetic]
         if window.number >= FIRST_REPAIRED:
-            steps += [self._fold, self._restart, self._group]
+            steps += [self._fold, self._restart, self._group, self._bring_in]
         for step in steps:
             repair = step(repair, window)
         return repair
@@ -136,10 +136,22 @@ class Repairs:
         lags = laggards(density, state.chains, state.tuning.metric, window, mixes, self._ranks)
         if lags is None:
             return repair
-        in_panel = lags[: panel_size(state.chains.position.shape[1], self._ranks)]
+        what = f"restarted {int(self._ranks.sum(lags.sum()))} laggards"
+        return self._without(repair, lags)._replace(what=what)
+
+    def _bring_in(self, repair: Repair, window: Window) -> Repair:
+        """Stragglers are few, and join chains that have settled, so the window still counts."""
+        state, panel, what, _ = repair
+        if not window.judged or state.modes or what or panel.basin is not None:
+            return repair
+        density = self._engine.density_under(state.tuning)
+        lags = stragglers(density, state, window, panel, self._ranks)
+        return repair if lags is None else self._without(repair, lags)
+
+    def _without(self, repair: Repair, lags: Tensor) -> Repair:
+        in_panel = lags[: panel_size(repair.state.origin.shape[1], self._ranks)]
         panel = repair.panel.of(~self._ranks.rows(in_panel))
-        state = _restarted(state, lags, panel.position[:, -1])
-        return Repair(state, panel, f"restarted {int(self._ranks.sum(lags.sum()))} laggards")
+        return Repair(_restarted(repair.state, lags, panel.position[:, -1]), panel)
 
     def _group(self, repair: Repair, window: Window) -> Repair:
         state = repair.state
