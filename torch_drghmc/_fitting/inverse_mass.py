@@ -22,6 +22,7 @@ _MAX_RANK = 32
 _QUANTILE_ROWS = 256  # enough to tell what is an outlier
 _STRONG = 2.0  # a low-rank metric keeps the variances beyond this factor from 1
 _NEARLY_IDEAL = 1.5
+_SURELY = 3  # standard errors
 _CHANGE_OF_KIND = 1.25  # the gain that repays a new tick, and is more than noise
 
 
@@ -124,9 +125,21 @@ def _blank(kind: str, scale: Tensor) -> Metric:
     return Metric(scale, dense=scale.expand(len(scale), -1) if kind == "dense" else None)
 
 
-def widest_scale(position: Tensor, metric: Metric) -> float:
-    """The sd of the widest direction, in the metric's coordinates."""
-    return _widest_sd(metric.whiten(position - position.mean(0)))
+def widest_scale(sample: Sample, metric: Metric) -> float:
+    """The posterior's sd along its widest direction, in the metric's coordinates.
+
+    Chains that have yet to converge are spread more widely than that. Along any direction they
+    then have a Cov(θ, g) beyond -1, by the factor by which their variance is too large.
+    """
+    white = Sample(*(part - part.mean(0) for part in sample)).whitened(metric)
+    search, measure = white.halves()
+    axes, widest = _leading_axes(search.position, 4), 0.0
+    for position, gradient in (white, (part @ axes for part in measure)):
+        variance, covariance = position.square().mean(0), (position * gradient).mean(0)
+        unexplained = (variance * gradient.square().mean(0) - covariance.square()).clamp(min=0)
+        excess = -covariance - _SURELY * (unexplained / len(position)).sqrt()
+        widest = max(widest, float((variance / excess.nan_to_num(1).clamp(min=1)).max()))
+    return math.sqrt(widest)
 
 
 def tamed(sample: Sample, metric: Metric) -> Sample:

@@ -25,6 +25,7 @@ _MOST_LEGS, _PATIENCE = 100, 3  # in all, and without progress
 _HORIZON = 16  # legs, within which a chain should have arrived
 _CHAINS_A_SCOUT, _MOST_SCOUTS = 8, 8  # of each kind
 _MOST_DONORS = 256  # from each rank
+_MEDIAN_SQUARE = 0.455  # of a unit normal
 
 
 class Arrived(NamedTuple):
@@ -56,7 +57,7 @@ def descend(
     counters = noise.streams(seed, noise.Purpose.JITTER, ids)
     if not (legs := min(_MOST_LEGS, most_passes // climbing.GRADIENTS_A_LEG)):
         width = torch.ones_like(position[0])
-        moved = _jittered(density, position, width / 8, -torch.inf, counters)
+        moved = _jittered(density, position, width / 16, -torch.inf, counters)
         return Arrived(moved, width, torch.zeros_like(ids, dtype=torch.bool), 1)
     scouted = ids[: min(_MOST_SCOUTS, math.ceil(count / _CHAINS_A_SCOUT))]
     extra, scale = scouts(target, density, tuning, scouted, seed)
@@ -78,7 +79,11 @@ def descend(
     )
     # The slope over a width nears 1 only several sds from a basin's peak.
     at_rest = (density(kept.position[:count])[1] * kept.width[:count]).square().mean(-1) < 0.9
-    position = _jittered(density, position, width, density(position)[0] - TOLERABLE - dim, counters)
+    log_prob, gradient = density(position)
+    # A climb leaves a chain cold, and in many dimensions every step that warms it is rejected.
+    heat = (gradient * width).square().median(-1, keepdim=True).values / _MEDIAN_SQUARE
+    shift = width * (1 - heat).nan_to_num(0).clamp(min=1 / 4).sqrt()
+    position = _jittered(density, position, shift, log_prob - TOLERABLE - dim, counters)
     gradients = math.ceil(gradients / count) + 6
     return Arrived(position, donors[:, 1].median(0).values, lags & at_rest, gradients)
 
@@ -130,7 +135,7 @@ def _jittered(
 ) -> Tensor:
     """Tuning needs the spread of the chains, which may have had one start or met at one mode."""
     dim = position.shape[1]
-    shift = width * noise.normals(counters, noise.salts(dim, position.device), dim) / 2
+    shift = width * noise.normals(counters, noise.salts(dim, position.device), dim)
     for _ in range(8):
         fails = ~(density(position + shift)[0] > floor)[:, None]
         if not fails.any():

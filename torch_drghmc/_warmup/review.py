@@ -83,7 +83,7 @@ def review(engine: Engine, hierarchy: Hierarchy | None, state: WarmupState, pane
         gain = gain if centring else of_metric
     if settings.damping is None:
         # Friction matched to the widest direction (Hoffman and Sountsov 2022).
-        widest = max(widest_scale(sample.position, metric), 1e-30)
+        widest = max(widest_scale(sample, metric), 1e-30)
         travel = tuning.step_size * settings.num_steps / widest
         damping = max(-math.expm1(-_FRICTION * travel), _LEAST_DAMPING)
     retuned = tuning._replace(metric=metric, damping=damping, centring=centring)
