@@ -27,10 +27,15 @@ def center_and_spread(rows: Tensor) -> tuple[Tensor, Tensor]:
     return center, torch.where(spread > 0, spread, deviation.mean(0))
 
 
-def features(values: Tensor, center: Tensor, spread: Tensor) -> Tensor:
-    """Location and scale features, (..., 2 × columns), with tails tamed to a square root."""
+def tamed(values: Tensor, center: Tensor, spread: Tensor) -> Tensor:
+    """Standardized, with tails that grow as a square root."""
     z = (values - center).div_(torch.where(spread > 0, spread, 1.0))
-    z *= z.abs().mul_(0.5).add_(1).rsqrt_()
+    return z.mul_(z.abs().mul_(0.5).add_(1).rsqrt_())
+
+
+def features(values: Tensor, center: Tensor, spread: Tensor) -> Tensor:
+    """Of location and of scale, (..., 2 × columns)."""
+    z = tamed(values, center, spread)
     return torch.cat([z, z.abs()], -1)
 
 

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from .._base import threads
-from .._base.statistics import center_and_spread, features
+from .._base.statistics import center_and_spread, tamed
 
 WATCHED_CHAINS = 256
 DRAW_WORTH = 0.4  # in effective draws, at the spacing that the warm-up chooses
-_CACHED_ELEMENTS = 2**16
+_CACHED_ELEMENTS = 2**18
 
 
 class Monitor(NamedTuple):
@@ -32,27 +32,43 @@ class Monitor(NamedTuple):
         size = max(1, _CACHED_ELEMENTS // (count * dim)) if draws.is_cpu else watched
         blocks = [slice(start, min(start + size, watched)) for start in range(0, watched, size)]
         found = threads.mapped(lambda rows: self._sums(draws, log_prob, rows), blocks)
-        sums = torch.cat([sums for sums, _ in found], 1).cpu().double()
+        sums, last, low, high = (torch.cat(part) for part in zip(*found, strict=True))
+        sums = sums.cpu().double().transpose(0, 1)
         sums[2] += self.length * sums[0]
+        if watched < len(draws):
+            rest = draws[watched:]
+            low, high = torch.cat([low, rest.amin(1)]), torch.cat([high, rest.amax(1)])
         return self._replace(
             length=self.length + count,
             sums=self.sums + sums,
-            last=torch.cat([last for _, last in found]),
-            low=torch.minimum(self.low, draws.amin(1)),
-            high=torch.maximum(self.high, draws.amax(1)),
+            last=last,
+            low=torch.minimum(self.low, low),
+            high=torch.maximum(self.high, high),
         )
 
-    def _sums(self, draws: Tensor, log_prob: Tensor, rows: slice) -> tuple[Tensor, Tensor]:
-        """Of these chains; and their last features."""
-        values = torch.cat([draws[rows], log_prob[rows, :, None]], -1)
+    def _sums(self, draws: Tensor, log_prob: Tensor, rows: slice) -> tuple[Tensor, ...]:
+        """Of these chains; and their last features, and their ranges."""
+        _, count, dim = draws.shape
+        # (chains, columns, time). Torch needs the longer of the last two innermost in memory.
+        if count > dim:
+            values = torch.cat([draws[rows].mT, log_prob[rows, None]], 1)
+        else:
+            values = torch.cat([draws[rows], log_prob[rows, :, None]], -1).mT
+        low, high = values[:, :dim].amin(-1), values[:, :dim].amax(-1)
         # Clipped as ranks would be, or one chain far out in a funnel's mouth outweighs the rest.
-        series = features(values, self.center, self.spread).clamp_(-2.5, 2.5)
-        time = torch.arange(series.shape[1], dtype=series.dtype, device=series.device)
-        moved = series.diff(dim=1).square_().sum(1)
-        if self.length:
-            moved += (series[:, 0] - self.last[rows]).square_()
-        sums = [series.sum(1), series.square().sum(1), time @ series, moved]
-        return torch.stack(sums), series[:, -1].clone()
+        location = tamed(values, self.center[:, None], self.spread[:, None]).clamp_(-2.5, 2.5)
+        time = torch.arange(count, dtype=values.dtype, device=values.device)
+        squares = location.square().sum(-1)
+        sums, last = [], []
+        for series, before in zip(
+            (location, location.abs()), self.last[rows].chunk(2, -1), strict=True
+        ):
+            moved = series.diff().square_().sum(-1)
+            if self.length:
+                moved += (series[..., 0] - before).square()
+            sums.append(torch.stack([series.sum(-1), squares, series @ time, moved], 1))
+            last.append(series[..., -1])
+        return torch.cat(sums, -1), torch.cat(last, -1), low, high
 
 
 def start_monitor(ensemble: Tensor, num_chains: int, watched: int) -> Monitor:
