@@ -46,9 +46,9 @@ def test_no_numbers_pass_arvizs_checks(capsys):
 
 
 def test_numbers_mean_what_they_did():
-    mcmc = MCMC(DRGHMC(normal_mean), 100, disable_progbar=True)
+    mcmc = MCMC(DRGHMC(normal_mean), 400, disable_progbar=True)
     mcmc.run(Y)
-    assert mcmc.result.draws.shape == (1, 100, 1)
+    assert mcmc.result.draws.shape == (1, 400, 1)
 
 
 @pytest.mark.slow
