@@ -13,7 +13,7 @@ from benchmarks.applied_cases import UNITS
 from torch_drghmc import ConvergenceWarning
 from torch_drghmc._density.density import from_batched
 from torch_drghmc._fitting import climbing
-from torch_drghmc._warmup import repairs
+from torch_drghmc._warmup import repairs, schedule
 
 from ..helpers import BACK_ENDS, assert_case, assert_mean, assert_normal, fit, normal, quiet_sample
 from ..pyro.test_drivers import stock
@@ -27,6 +27,15 @@ def test_a_likelihood_that_is_flat_at_every_start(seed):
 def test_from_a_start_of_the_users_on_the_plateau():
     start = init_to_value(values={"b": torch.tensor([1.0, -3.0, 1.0])})
     assert_case("plateau", kernel={"init_strategy": start})
+
+
+def test_the_descent_does_not_leave_the_chains_cold(monkeypatch):
+    arrived, descend = [], schedule.descend
+    monkeypatch.setattr(
+        schedule, "descend", lambda *given: arrived.append(descend(*given)) or arrived[0]
+    )
+    quiet_sample(normal, torch.full((64, 500), 10.0), 4)
+    assert arrived[0].position.square().mean() == pytest.approx(1, abs=0.1)
 
 
 def test_in_pyros_driver():

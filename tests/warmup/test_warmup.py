@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from torch_drghmc import ConvergenceWarning, diagnostics
-from torch_drghmc._fitting.inverse_mass import Sample, choose_metric
+from torch_drghmc._fitting.inverse_mass import Sample, choose_metric, widest_scale
 from torch_drghmc._kernel.metric import Metric
 from torch_drghmc._run.progress import Progress
 
@@ -63,6 +63,24 @@ def test_five_strong_directions_in_2000_dimensions():
     assert result.tuning["metric"].kind == "low_rank"
     assert_normal(whiten(result.draws) @ directions, 0.0, 1.0)
     assert_mean(whiten(result.draws).square().mean(-1), 1.0)
+
+
+def test_a_few_rows_find_a_wide_direction_among_thousands():
+    direction = torch.nn.functional.normalize(torch.randn(2000).double(), dim=0)
+    white = torch.randn(128, 2000).double()
+    along = (white @ direction)[:, None] * direction
+    sample = Sample(white + 29 * along, -(white - 29 / 30 * along))
+    metric = choose_metric(sample, Metric(torch.ones_like(direction)), "low_rank", lambda _: 1)[0]
+    # From the positions alone, 64 rows leave it √(2000 / 64) = 5.6 wide.
+    assert metric.whiten(30 * direction).norm() < 3
+
+
+def test_chains_that_are_spread_too_widely_do_not_pass_for_a_wide_posterior():
+    unit, position = Metric(torch.ones(5).double()), torch.randn(512, 5).double()
+    position[:, 0] *= 30
+    wide = Sample(position, -position / torch.tensor([900, 1, 1, 1, 1]))
+    assert widest_scale(wide, unit) == pytest.approx(30, rel=0.15)
+    assert widest_scale(Sample(position, -position), unit) == pytest.approx(1, rel=0.15)
 
 
 def test_ten_thousand_chains():

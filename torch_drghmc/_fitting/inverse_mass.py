@@ -169,10 +169,12 @@ def fit_metric(kind: str, sample: Sample, scale: Tensor) -> Metric:
 
 
 def _fit_low_rank(sample: Sample, scale: Tensor) -> Metric:
-    """Wide directions show in the positions and narrow ones in the gradients. They are found in
-    one half of the sample and measured in the other, where noise does not look strong."""
+    """Wide directions show in the positions and narrow ones in the gradients. In the sum of the two
+    all other directions cancel, so that few rows find them. They are found in one half of the
+    sample and measured in the other, where noise does not look strong."""
     search, measure = sample.whitened(Metric(scale)).halves()
-    basis = torch.linalg.qr(torch.cat([_leading_axes(part, _MAX_RANK) for part in search], 1)).Q
+    count = max(2, min(2 * _MAX_RANK, len(measure.position) // 2))
+    basis = _leading_axes(search.position + search.gradient, count)
     variances, axes = _solve(Sample(*(part @ basis for part in measure)))
     strength = variances.log().abs()
     rank = min(max(int((strength > math.log(_STRONG)).sum()), 2), _MAX_RANK)
