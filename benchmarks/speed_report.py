@@ -14,8 +14,10 @@ OURS = {"drghmc-1000": None, "drghmc-100000": 100_000}  # and their target_ess
 
 
 def seconds_to(ess, run):
-    """Our whole run; a peer's set-up, and sampling at its measured rate."""
-    return run["whole"] or run["setup"] + ess * run["sampling"] / run["ess"]
+    """Our whole run, or a peer's set-up, and the draws still to come at the measured rate."""
+    if run["whole"]:
+        return run["whole"] + max(0, ess - run["ess"]) * seconds_each(run)
+    return run["setup"] + ess * seconds_each(run)
 
 
 def seconds_each(run):
