@@ -3,6 +3,7 @@
 import io
 import re
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pyro
@@ -12,7 +13,7 @@ import torch
 
 from examples.eight_schools import model as eight_schools
 from torch_drghmc import DRGHMC, MCMC, ConvergenceWarning, diagnostics, sample
-from torch_drghmc._run import driver, progress
+from torch_drghmc._run import driver, goal, progress
 
 from ..helpers import EIGHT_SCHOOLS, assert_normal, fit, normal, normal_mean, quiet_sample
 from ..pyro.test_pyro_models import Y
@@ -86,6 +87,25 @@ def test_a_run_that_cannot_get_there_stops_at_a_cap():
     with pytest.warns(ConvergenceWarning, match=r"cap of [\d,]+ draws.*x\[\d\] has an ESS of"):
         result = quiet_sample(normal, torch.randn(16, 2), **slow)
     assert result.draws.untyped_storage().nbytes() == result.draws.numel() * 4
+
+
+def test_draws_are_spaced_further_where_there_is_little_room_for_them(monkeypatch):
+    def run():
+        return quiet_sample(normal, torch.randn(64, 50), None, target_ess=20_000)
+
+    roomy = run()
+    monkeypatch.setattr(goal, "_CAP_BYTES", 1)
+    cramped = run()
+    assert cramped.tuning["steps_per_sample"] > roomy.tuning["steps_per_sample"]
+    assert cramped.num_samples < roomy.num_samples and not cramped.warnings
+    assert_normal(cramped.draws, 0.0, 1.0)
+
+
+def test_a_near_miss_does_not_read_as_the_goal():
+    options = SimpleNamespace(target_ess=1000, until_mixed=True, num_samples=None, keep="draws")
+    missed = goal.Goal(options, 16, 64).missed
+    assert "1.011, not 1.01" in missed(goal.Attained(9, 2000, 0, 1.0101, 0), str).message
+    assert "999, not 1,000" in missed(goal.Attained(9, 999.8, 0, 1.0, 0), str).message
 
 
 def test_separate_modes_end_the_run_with_their_own_cause():

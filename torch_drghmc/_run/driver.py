@@ -73,7 +73,7 @@ class Run:
         self.engine.tell = progress.tell
         steps, draws = options.warmup_steps, self.goal.first
         ess = max(num_chains * max(1, DRAW_WORTH * draws), self.goal.ess or 0)
-        length = Length(steps, steps or 0, draws, ess)
+        length = Length(steps, steps or 0, draws, ess, self.goal.thinning)
         self.sampler = Sampler(target, self.engine, self.ranks, seed, length)
         if self.state is not None:
             self.sampler.warmup.repairs.restore(self.state.warmup)

@@ -65,12 +65,16 @@ class Goal:
         """``chains`` and ``bytes_a_draw`` are over all ranks."""
         self.ess, self._wants_rhat = options.target_ess, options.until_mixed
         self.first = self.cap = options.num_samples or _FEWEST_DRAWS
+        self.thinning = 1
         if self.ess is not None:
             least = _FIRST_FOR_RHAT if self._wants_rhat else _FEWEST_DRAWS
             needed = max(least, math.ceil(_FIRST_DRAWS_EACH * self.ess / chains))
             self.first = max(self.first, needed if options.num_samples is None else 8)
             most = max(_LEAST_CAP * needed, min(_CAP * needed, _CAP_BYTES // bytes_a_draw))
             self.cap = max(self.first, most)
+            # With room for so few draws, each must be worth more if the goal is to be met.
+            if options.keep == "draws" and self.cap < 2 * _LEAST_CAP * needed:
+                self.thinning = 2
 
     def shortfall(self, attained: Attained) -> float:
         """By about what factor the draws must grow; at most 1 if the goal is met."""
@@ -87,9 +91,11 @@ class Goal:
 
     def missed(self, attained: Attained, name: Callable[[int], str]) -> Problem | None:
         assert self.ess is not None
-        index, fault = attained.rhat_at, f"an R-hat of {attained.rhat:.3f}, not {GOOD_RHAT}"
+        # A near miss is not rounded to the goal itself.
+        rhat, ess = max(attained.rhat, GOOD_RHAT + 0.001), min(attained.ess, self.ess - 1)
+        index, fault = attained.rhat_at, f"an R-hat of {rhat:.3f}, not {GOOD_RHAT}"
         if attained.ess < self.ess:
-            index, fault = attained.ess_at, f"an ESS of {attained.ess:,.0f}, not {self.ess:,.0f}"
+            index, fault = attained.ess_at, f"an ESS of {ess:,.0f}, not {self.ess:,.0f}"
         return endings.capped(name(index), fault, attained.drawn)
 
 

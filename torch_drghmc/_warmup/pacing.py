@@ -32,6 +32,7 @@ class Length(NamedTuple):
     least_iterations: int  # a warm-up that settles early goes on to this
     draws: int  # of each chain, about
     ess: float  # of all of them, about
+    thinning: int = 1  # times the usual spacing of the draws
 
 
 class Pace:

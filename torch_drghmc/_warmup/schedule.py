@@ -221,7 +221,7 @@ class Warmup:
     def _with_mixing(self, state: WarmupState, window: Window, mixing: Mixing) -> WarmupState:
         lag = mixing.lag
         spacing = self.settings.steps_per_sample or math.ceil(
-            min(lag, window.rounds) * window.spacing
+            min(lag, window.rounds) * window.spacing * self.length.thinning
         )
         return state._replace(
             tuning=state.tuning._replace(steps_per_sample=spacing),
