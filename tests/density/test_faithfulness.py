@@ -142,3 +142,15 @@ def test_torch_is_never_handed_an_index_out_of_range(monkeypatch):
     monkeypatch.setattr(runner, "_block", lambda *inputs: blocks.append(1) or block(*inputs))
     (found,) = runner(torch.tensor([[2.0], [3.0], [math.nan], [0.0]]))
     assert found.nan_to_num(-1).tolist() == [6, -1, -1, 2] and len(blocks) == 1
+
+
+def test_the_check_in_float64_takes_few_rows_at_once_on_large_data(monkeypatch):
+    data, points = torch.linspace(0, 1, 300_000), torch.linspace(0, 1, 8)[:, None]
+    density, sizes = connected(lambda x: (x * data).sin().sum(), points), []
+    block = TorchRunner._block
+    monkeypatch.setattr(
+        TorchRunner, "_block", lambda *inputs: sizes.append(len(inputs[1])) or block(*inputs)
+    )
+    found = density.batched.in_float64(points)[0]
+    torch.testing.assert_close(found, (points.double() * data.double()).sin().sum(-1))
+    assert sum(sizes) == 8 and max(sizes) <= 3

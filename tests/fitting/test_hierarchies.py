@@ -11,6 +11,7 @@ from pyro import poutine
 from examples.eight_schools import model as eight_schools
 from torch_drghmc import DRGHMC, ConvergenceWarning, Result, diagnostics
 from torch_drghmc._fitting import misfits
+from torch_drghmc._fitting.hierarchy import learn
 from torch_drghmc._health import necks
 from torch_drghmc._kernel.centring import Centring, Located
 from torch_drghmc._pyro.posterior import isolated
@@ -401,3 +402,19 @@ def test_the_search_for_a_centring_scores_what_the_centring_would_do():
         expected = misfits.misfit_of(z.numpy(), (gradient * slope).numpy(), root_weight)
         torch.testing.assert_close(misfit[:, 0], torch.from_numpy(expected))
         assert misfit.isfinite().all()
+
+
+def test_a_large_hierarchy_learns_the_coordinates_that_need_it_and_then_rests():
+    """Every third group has data that outweigh its prior, and the others have none."""
+    generator, precision = torch.Generator().manual_seed(0), 1e6 * (torch.arange(900) % 3 == 0)
+    scale = torch.randn(128, 1, generator=generator).double().exp().expand(-1, 900)
+    sd = (scale**-2 + precision).rsqrt()
+    value = sd * torch.randn(128, 900, generator=generator)
+    points = Located(value, 0 * value, scale, value / scale, value[:, 0])
+    gradient, movable = -value / sd**2, torch.ones(900, dtype=torch.bool)
+
+    centring, gain = learn(points, gradient, Centring.as_written(value[0]), movable)
+    assert gain > 2 and centring.moved.bool().equal(precision == 0)
+    assert not centring.precision.any()
+    again = learn(points, gradient * centring.slope(scale), centring, movable)
+    assert again.gain == 1 and again.centring is centring

@@ -33,12 +33,6 @@ def tamed(values: Tensor, center: Tensor, spread: Tensor) -> Tensor:
     return z.mul_(z.abs().mul_(0.5).add_(1).rsqrt_())
 
 
-def features(values: Tensor, center: Tensor, spread: Tensor) -> Tensor:
-    """Of location and of scale, (..., 2 × columns)."""
-    z = tamed(values, center, spread)
-    return torch.cat([z, z.abs()], -1)
-
-
 def critical_z(tests: int, error_rate: float) -> float:
     """The |z| that any of ``tests`` tests exceeds with at most this chance (Bonferroni)."""
     return NormalDist().inv_cdf(1 - error_rate / (2 * tests))

@@ -26,6 +26,8 @@ from .widening import widened
 RowFunction = Callable[..., Outputs]  # of a row (dim,), then tensors that all rows share
 BackEnds = Sequence[Callable[[Program], Runner]]  # in order of preference
 
+_CHECKED_ELEMENTS = 2**20  # in float64 at once, so that a check takes no more memory than the run
+
 
 class Recording(NamedTuple):
     program: Program
@@ -254,8 +256,9 @@ class Batched:
 
 def _in_float64(runner: Runner, rows: Tensor, shared: Outputs) -> Outputs | None:
     try:
-        inputs = [part.double() for part in (rows, *shared)]
-        outputs = TorchRunner(widened(runner.program))(*inputs)
+        wide, shared = TorchRunner(widened(runner.program)), [part.double() for part in shared]
+        blocks = rows.split(max(1, _CHECKED_ELEMENTS // runner.program.work.widest))
+        outputs = joined([wide(block.double(), *shared) for block in blocks])
     except (TypeError, RuntimeError):
         return None
     return outputs[:-1] if runner.program.guards else outputs

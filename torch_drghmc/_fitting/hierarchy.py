@@ -7,7 +7,7 @@ and data this is exact however the chains are spread, so it works before equilib
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -63,19 +63,21 @@ def learn(points: Located, gradient: Tensor, current: Centring, movable: Tensor)
         old = Centring(*(part[block] for part in current))
         return _Rows(Located._make([*parts, points.log_jacobian]), own, old)
 
+    def in_blocks(places: Tensor) -> Iterator[_Rows]:
+        return map(rows_of, places.tensor_split(-(-len(places) * len(gradient) // _BLOCK_ELEMENTS)))
+
     places = movable.nonzero()[:, 0]
-    every = rows_of(places)
-    fits_badly = every.misfit > WORTH_RECENTRING
-    if not fits_badly.any():
-        return Learned(current, 1.0)
     # A precision that gains little in the bulk still matters in a funnel's mouth, so all are
     # learned anew if that is cheap.
     if len(places) <= _FEW:
-        found = [every.best()]
+        every = rows_of(places)
+        found = [every.best()] if (every.misfit > WORTH_RECENTRING).any() else []
     else:
-        places = places[fits_badly]
-        blocks = places.tensor_split(-(-len(places) * len(gradient) // _BLOCK_ELEMENTS))
-        found = [rows_of(block).best() for block in blocks]
+        misfit = torch.cat([rows.misfit for rows in in_blocks(places)])
+        places = places[misfit > WORTH_RECENTRING]
+        found = [rows.best() for rows in in_blocks(places)] if len(places) else []
+    if not found:
+        return Learned(current, 1.0)
     best = (torch.cat(part) for part in zip(*(centring for centring, _ in found), strict=True))
     parts = (whole.index_copy(0, places, part) for whole, part in zip(current, best, strict=True))
     return Learned(Centring(*parts), float(torch.cat([gain for _, gain in found]).max()))

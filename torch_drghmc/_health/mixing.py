@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.statistics import center_and_spread, critical_z, features, significant_means
+from .._base.statistics import center_and_spread, critical_z, significant_means, tamed
 
 # Kept draws are this correlated, at most. Closer ones add little; farther ones waste gradients.
 KEPT_CORRELATION = 0.42
@@ -23,12 +23,13 @@ class Mixing(NamedTuple):
 def measure_mixing(values: Tensor) -> Mixing:
     """From snapshots (chains, time, columns), of which the last is the log density."""
     chains, length, columns = values.shape
-    series = features(values, *center_and_spread(values[:, :: max(1, length // 4)].flatten(0, 1)))
-    series = series.float()
-    series = series - series.mean((0, 1))
+    scales = center_and_spread(values[:, :: max(1, length // 4)].flatten(0, 1))
+    series = tamed(values, *scales).float()
+    series = torch.cat([series, series.abs()], -1)  # of location and of scale
+    series -= series.mean((0, 1))
     sd = series.square().mean((0, 1)).sqrt()
     # A constant log density, as of a uniform distribution, says nothing about mixing.
-    series = torch.where(sd > 0, series / sd, 0.0)
+    series.div_(sd).masked_fill_(~(sd > 0), 0.0)
     if (unknown := ~(sd[: columns - 1] > 0)).any():  # But a constant coordinate is stuck.
         return Mixing(math.inf, int(unknown.nonzero()[0]), 0.0)
 

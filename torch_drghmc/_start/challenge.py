@@ -23,7 +23,7 @@ _MOST_SCOUTS, _SCOUT_SECONDS, _DEAR_SECONDS = 96, 2e-4, 1e-4
 _MOST_LEGS = 20
 _AT_REST = 0.1  # nats gained in a leg
 _MOST_SPIKES, _SPIKE_HEIGHT = 8, 2.0  # nats
-_MOST_ZEROED = 256  # coordinates
+_MOST_ZEROED, _ZEROED_ELEMENTS = 256, 2**19  # coordinates, and the size of a batch of such points
 _MOST_PLACES = 8
 _NEGLIGIBLE = 12  # nats of local mass
 
@@ -98,12 +98,15 @@ def _landmarks(
     centres = [torch.zeros_like(point), *([target.prior.median.to(point)] if target.prior else [])]
     # Only a coordinate that is near zero already can have much of its mass there.
     nearest = (own[0].abs() / tuning.metric.scale).argsort()[:_MOST_ZEROED]
-    zeroed = own * (torch.arange(len(point), device=point.device) != nearest[:, None])
-    points = target.in_sampler_coordinates(torch.cat([torch.stack(centres), zeroed]), tuning)
-    rise = (density(points[len(centres) :])[0] - height).nan_to_num(0, 0)
-    rise, order = rise.topk(min(_MOST_SPIKES, len(rise)))
-    spikes = points[len(centres) + order[rise > _SPIKE_HEIGHT]]
-    return torch.cat([points[: len(centres)], spikes])
+
+    def zeroed(coordinates: Tensor) -> Tensor:
+        return own * (torch.arange(len(point), device=point.device) != coordinates[:, None])
+
+    blocks = map(zeroed, nearest.split(max(1, _ZEROED_ELEMENTS // len(point))))
+    levels = torch.cat([density(target.in_sampler_coordinates(b, tuning))[0] for b in blocks])
+    rise, order = (levels - height).nan_to_num(0, 0).topk(min(_MOST_SPIKES, len(levels)))
+    spikes = zeroed(nearest[order[rise > _SPIKE_HEIGHT]])
+    return target.in_sampler_coordinates(torch.cat([torch.stack(centres), spikes]), tuning)
 
 
 def _summits(
