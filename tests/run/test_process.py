@@ -101,3 +101,14 @@ def test_a_summary_on_a_console_that_has_only_ascii(monkeypatch):
     monkeypatch.setattr(sys, "stdout", console)
     result.summary()
     assert b"128 chains x 30 draws" in console.buffer.getvalue()
+
+
+@pytest.mark.parametrize("count", [1, 5, 6, 9, 10])
+def test_the_draws_and_their_copy_never_outgrow_the_room_that_was_checked(count, monkeypatch):
+    monkeypatch.setattr(storage, "_MOVED_ELEMENTS", 60)
+    store = storage.DrawStore(7, 10, 4, torch.float32, torch.device("cpu"))
+    written = torch.rand(7, count, 4), torch.rand(7, count, 3)
+    store.write(0, *written)
+    kept = store.close(count)
+    assert all(k.is_contiguous() and k.equal(w) for k, w in zip(kept, written, strict=True))
+    assert (kept[0].data_ptr() == store.values.data_ptr()) == (count > 5)

@@ -271,7 +271,7 @@ class Run:
 
     def _result(self, warmup: WarmupState, sampling: Sampling, ranks: Ranks) -> Result:
         target, tuning, counts, drawn = self.target, warmup.tuning, sampling.counts, sampling.drawn
-        values, kept = self.store.first(drawn) if self.store else (None, None)
+        values, kept = self.store.close(drawn) if self.store else (None, None)
         moments = sampling.moments if values is None else Moments.in_chunks(values)
         assert moments is not None
         problems, notes = self.sampler.examine(warmup, sampling, moments, ranks)

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._engine.stepper import STATISTICS
 
 CGROUP = Path("/sys/fs/cgroup")
+_MOVED_ELEMENTS = 2**22
 
 
 class DrawStore:
@@ -25,9 +26,21 @@ class DrawStore:
         self.values[:, start:stop].copy_(values)
         self.statistics[:, start:stop].copy_(statistics)
 
-    def first(self, count: int) -> tuple[Tensor, Tensor]:
-        """Without the room that was never used."""
-        return self.values[:, :count].contiguous(), self.statistics[:, :count].contiguous()
+    def close(self, count: int) -> tuple[Tensor, Tensor]:
+        """The first draws, without the room that was never used. The store is of no use after."""
+        return _packed(self.values, count), _packed(self.statistics, count)
+
+
+def _packed(room: Tensor, count: int) -> Tensor:
+    """In place if over half is used, since a copy would then outgrow what was found to be free."""
+    used = room[:, :count]
+    if 2 * count <= room.shape[1] or used.is_contiguous():
+        return used.contiguous()
+    packed = room.view(-1)[: used.numel()].view(used.shape)
+    chains = max(1, _MOVED_ELEMENTS // used[0].numel())
+    for source, destination in zip(used.split(chains), packed.split(chains), strict=True):
+        destination.copy_(source.clone())
+    return packed
 
 
 def check_room(
