@@ -1,6 +1,7 @@
 """Dear gradients and large models, to an ESS of 1,000. Each case is a process of its own."""
 
 import argparse
+import functools
 import json
 import resource
 import subprocess
@@ -21,6 +22,7 @@ from torch_drghmc._native.library import load
 from . import cli
 from .applied import default_run
 from .applied_cases import half_normal, log_normal, normal, observe, tensor
+from .speed_report import spread
 
 CASES = ("gp_200", "gp_500", "glmm_2000", "glmm_20000")
 
@@ -58,7 +60,7 @@ def glmm(groups):
     return model
 
 
-def measure(case):
+def measure(case, seed):
     kind, size = case.split("_")
     model, built, inside = {"gp": gp, "glmm": glmm}[kind](int(size)), load(), []
     work = built.work
@@ -70,7 +72,7 @@ def measure(case):
         return more
 
     with mock.patch.object(built, "work", timed):
-        mcmc, seconds, told = default_run(model, 11, 1000)
+        mcmc, seconds, told = default_run(model, seed, 1000)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     last = {name: draws[0, -1] for name, draws in mcmc.result.samples.items()}
     with pyro.validation_enabled(False):
@@ -82,7 +84,7 @@ def measure(case):
     return {"seconds": seconds, "told": told, "peak": peak, "pyro": each, "inside": sum(inside)}
 
 
-def by_stan(case):
+def by_stan(case, seed):
     """A floor under its time: its set-up and the warm-up of two chains, with no draws."""
     import stanli
 
@@ -92,38 +94,52 @@ def by_stan(case):
     given = {name: np.asarray(value).tolist() for name, value in given.items()}
     began = time.process_time()
     model = stanli.Model(stan_file=str(Path(__file__).parent / "stan" / "glmm.stan"), data=given)
-    model.sample(chains=2, parallel_chains=1, warmup=500, samples=1, seed=11, refresh=0)
+    model.sample(chains=2, parallel_chains=1, warmup=500, samples=1, seed=seed, refresh=0)
     return f"{time.process_time() - began:.0f}"
 
 
-def launch(sampler, case, limit=None):
+def launch(sampler, case, seed, limit=None):
     command = [sys.executable, "-m", "benchmarks.costly", "--worker", sampler, "--targets", case]
+    command += ["--seeds", str(seed)]
     try:
         return json.loads(subprocess.check_output(command, timeout=limit).splitlines()[-1])
     except subprocess.TimeoutExpired:
         return f"over {limit:.0f}"
 
 
+def print_case(case, options):
+    def run(sampler, seed, limit=None):
+        compute = functools.partial(launch, sampler, case, seed, limit)
+        return cli.recorded(options, f"costly-{case}-{sampler}-{seed}", compute)
+
+    runs = [run("ours", seed) for seed in options.seeds]
+    # Pyro's time varies by half from one process to the next, so its best counts.
+    gradient = min(r["pyro"] for r in runs)
+    cli.print_row(
+        case,
+        spread([r["seconds"] for r in runs]),
+        spread([r["seconds"] / gradient for r in runs]),
+        f"{np.median([r['inside'] / r['seconds'] for r in runs]):.0%}",
+        f"{max(r['peak'] for r in runs):.2f}",
+        sum(bool(r["told"]) for r in runs),
+        run("stan", options.seeds[0], options.limit) if case.startswith("glmm") else "",
+    )
+
+
 def main():
     parser = cli.parser(__doc__, CASES)
+    parser.add_argument("--seeds", nargs="+", type=int, default=[11, 12, 13])
     parser.add_argument("--limit", type=float, default=300, help="seconds for Stan")
     parser.add_argument("--worker", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.worker:
         cli.one_quiet_thread()
         work = by_stan if options.worker == "stan" else measure
-        return print(json.dumps(work(options.targets[0])))
+        return print(json.dumps(work(options.targets[0], options.seeds[0])))
     columns = ("CPU seconds", "in Pyro's gradients", "in the native engine", "peak GB", "warned")
     cli.print_row("case", *columns, "Stan's warm-up alone", header=True)
     for case in options.targets:
-        run = cli.recorded(options, f"costly-{case}", lambda c=case: launch("ours", c))
-        seconds, stan = run["seconds"], ""
-        if case.startswith("glmm"):
-            name = f"costly-{case}-stan"
-            stan = cli.recorded(options, name, lambda c=case: launch("stan", c, options.limit))
-        cells = (f"{seconds / run['pyro']:,.0f}", f"{run['inside'] / seconds:.0%}")
-        warned = "yes" if run["told"] else "no"
-        cli.print_row(case, f"{seconds:.0f}", *cells, f"{run['peak']:.2f}", warned, stan)
+        print_case(case, options)
 
 
 if __name__ == "__main__":

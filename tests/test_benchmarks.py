@@ -1,4 +1,5 @@
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -43,3 +44,16 @@ def test_a_tiny_run_of_the_papers_experiments_and_its_resumption(tmp_path, monke
     paper.main(arguments.split())
     second = capsys.readouterr()
     assert second.out == first.out and "running" in first.err and not second.err
+
+
+def test_a_costly_case_is_counted_in_the_quickest_of_pyros_gradients(tmp_path, monkeypatch, capsys):
+    from benchmarks import costly
+
+    def launch(sampler, case, seed, limit):
+        told = ["a warning"] * (seed == 3)
+        return {"seconds": 10 * seed, "pyro": seed / 100, "inside": 0, "peak": seed, "told": told}
+
+    monkeypatch.setattr(costly, "launch", launch)
+    costly.print_case("gp_200", SimpleNamespace(out=tmp_path, seeds=[1, 2, 3]))
+    row = "| gp_200 | 20 (10 to 30) | 2,000 (1,000 to 3,000) | 0% | 3.00 | 1 |  |"
+    assert capsys.readouterr().out.strip() == row
