@@ -3,6 +3,7 @@ tensor."""
 
 import copy
 import math
+import weakref
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ import torch
 from torch_drghmc._density import agreement
 from torch_drghmc._density.constructors import Connected
 from torch_drghmc._density.density import from_one_chain
-from torch_drghmc._density.mapping import TorchRunner
+from torch_drghmc._density.mapping import TorchRunner, blockwise
 from torch_drghmc._density.recording import record
 
 from ..helpers import BACK_ENDS, assert_case, both_back_ends
@@ -154,3 +155,17 @@ def test_the_check_in_float64_takes_few_rows_at_once_on_large_data(monkeypatch):
     found = density.batched.in_float64(points)[0]
     torch.testing.assert_close(found, (points.double() * data.double()).sin().sum(-1))
     assert sum(sizes) == 8 and max(sizes) <= 3
+
+
+def test_no_result_of_one_block_outlives_it():
+    earlier = []
+
+    def function(block):
+        assert not any(reference() is not None for reference in earlier)
+        parts = [block.sum(-1), block > 6]
+        earlier.extend(map(weakref.ref, parts))
+        return parts
+
+    rows = torch.arange(14.0).view(7, 2)
+    sums, is_large = blockwise(function, rows, 3)
+    assert sums.equal(rows.sum(-1)) and is_large.equal(rows > 6) and len(earlier) == 6

@@ -16,7 +16,7 @@ from .agreement import Outputs, agree_but_for_rounding, nudged
 from .collapsing import collapsed
 from .factoring import factored
 from .lines import user_line
-from .mapping import FAILURES, Runner, TorchRunner, Unsupported, joined
+from .mapping import FAILURES, Runner, TorchRunner, Unsupported, blockwise, joined
 from .paths import OtherPaths
 from .program import Program
 from .reads import SCALAR_WARNING
@@ -257,8 +257,8 @@ class Batched:
 def _in_float64(runner: Runner, rows: Tensor, shared: Outputs) -> Outputs | None:
     try:
         wide, shared = TorchRunner(widened(runner.program)), [part.double() for part in shared]
-        blocks = rows.split(max(1, _CHECKED_ELEMENTS // runner.program.work.widest))
-        outputs = joined([wide(block.double(), *shared) for block in blocks])
+        size = max(1, _CHECKED_ELEMENTS // runner.program.work.widest)
+        outputs = blockwise(lambda block: wide(block.double(), *shared), rows, size)
     except (TypeError, RuntimeError):
         return None
     return outputs[:-1] if runner.program.guards else outputs

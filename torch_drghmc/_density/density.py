@@ -11,7 +11,7 @@ from torch import Tensor
 from .agreement import agree
 from .batching import BackEnds, Batched, RowFunction
 from .gradients import WithGradient
-from .mapping import FAILURES, Runner, block_size, joined
+from .mapping import FAILURES, Runner, block_size, blockwise, joined
 from .program import Work
 
 LogProb = Callable[..., Tensor]
@@ -77,8 +77,8 @@ class Density:
     def raw(self, position: Tensor) -> tuple[Tensor, Tensor]:
         """With the gradient as autograd gives it."""
         if self.runner is None and self._whole is not None:
-            blocks = position.split(block_size(self.work.widest, position.device))
-            log_prob, gradient = joined([_halving(self._whole, block) for block in blocks])
+            whole, size = self._whole, block_size(self.work.widest, position.device)
+            log_prob, gradient = blockwise(lambda block: _halving(whole, block), position, size)
         else:
             log_prob, gradient = self.batched(position, *self.shared)
         return log_prob, gradient

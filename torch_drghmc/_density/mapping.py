@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Protocol
 
@@ -52,6 +52,23 @@ def joined(parts: Sequence[Sequence[Tensor]]) -> list[Tensor]:
     return list(parts[0]) if len(parts) == 1 else [torch.cat(p) for p in zip(*parts, strict=True)]
 
 
+def blockwise(
+    function: Callable[[Tensor], Sequence[Tensor]], rows: Tensor, size: int
+) -> list[Tensor]:
+    """Each block's results are copied out at once. Kept until the end, small ones would lie among
+    the freed intermediates, and the heap would grow by a block's worth with every block."""
+    if len(rows) <= size:
+        return list(function(rows))
+    outputs: list[Tensor] = []
+    for start in range(0, len(rows), size):
+        parts = function(rows[start : start + size])
+        outputs = outputs or [part.new_empty(len(rows), *part.shape[1:]) for part in parts]
+        for index, output in enumerate(outputs):
+            output[start : start + size] = parts[index]
+        del parts
+    return outputs
+
+
 class TorchRunner:
     """In bounded memory. A row on which torch raises gets NaN."""
 
@@ -64,7 +81,7 @@ class TorchRunner:
         is_large = rows.is_cpu and work.products > _ALONE_PRODUCTS
         size = 1 if is_large and self._factorizes else block_size(work.widest, rows.device)
         with _without_fallback_warning(), threads.all_threads():
-            return joined([self._block(block, shared) for block in rows.split(size)])
+            return blockwise(lambda block: self._block(block, shared), rows, size)
 
     def _block(self, rows: Tensor, shared: Sequence[Tensor]) -> Sequence[Tensor]:
         apply = _within_bounds if self.program.fragile else _apply
