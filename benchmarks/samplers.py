@@ -59,7 +59,8 @@ def _pieces(piece, started, target, options):
 def _by_difference(run, built_seconds, options):
     """For a sampler that cannot continue a run: two runs with the same warm-up."""
     short, short_seconds = _timed(lambda: run(1))
-    wanted = 2 * WARMUP * max(options.seconds / short_seconds, 1)
+    # Both times are noisy, so their difference must be much the larger part.
+    wanted = 2 * WARMUP * max(options.seconds / short_seconds, 4)
     draws, seconds = _timed(lambda: run(int(min(wanted, _MOST_ELEMENTS / short.size))))
     return Measured(draws, built_seconds + short_seconds, seconds - short_seconds)
 
