@@ -27,7 +27,7 @@ class DrawStore:
         self.statistics[:, start:stop].copy_(statistics)
 
     def close(self, count: int) -> tuple[Tensor, Tensor]:
-        """The first draws, without the room that was never used. The store is of no use after."""
+        """The first draws, contiguous. They may be moved within the store, which ends its use."""
         return _packed(self.values, count), _packed(self.statistics, count)
 
 

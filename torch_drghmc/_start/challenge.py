@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._density.density import Density
+from .._density.mapping import blockwise
 from .._density.rounding import roughness
 from .._engine import cost
 from .._engine.chains import Tuning
@@ -102,8 +103,10 @@ def _landmarks(
     def zeroed(coordinates: Tensor) -> Tensor:
         return own * (torch.arange(len(point), device=point.device) != coordinates[:, None])
 
-    blocks = map(zeroed, nearest.split(max(1, _ZEROED_ELEMENTS // len(point))))
-    levels = torch.cat([density(target.in_sampler_coordinates(b, tuning))[0] for b in blocks])
+    def level(coordinates: Tensor) -> tuple[Tensor]:
+        return density(target.in_sampler_coordinates(zeroed(coordinates), tuning))[:1]
+
+    (levels,) = blockwise(level, nearest, max(1, _ZEROED_ELEMENTS // len(point)))
     rise, order = (levels - height).nan_to_num(0, 0).topk(min(_MOST_SPIKES, len(levels)))
     spikes = zeroed(nearest[order[rise > _SPIKE_HEIGHT]])
     return target.in_sampler_coordinates(torch.cat([torch.stack(centres), spikes]), tuning)
