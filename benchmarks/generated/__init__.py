@@ -1,0 +1,1 @@
+"""Small Pyro models drawn at random, and judged by quadrature."""

@@ -1,0 +1,57 @@
+"""Run a generated model on defaults, and hold each marginal against quadrature."""
+
+import contextlib
+import io
+import re
+
+import numpy as np
+
+from ..applied import default_run
+from .quadrature import LEVELS, Unresolved, marginals
+
+OUTCOMES = ("right, good", "right, not good", "wrong, not good", "wrong, good", "unfinished")
+LIMIT = 10  # CPU seconds
+# Standard errors, at the ESS that a default run promises. That is 0.08 in the CDF at the median,
+# and the whole of a tail of 2.5%.
+_LARGEST_Z, _PROMISED_ESS = 5.0, 1000
+
+
+def largest_z(generated, exact, draws, notes):
+    """Of the shares of the draws below the exact quantiles. A run may keep one sign of a symmetric
+    site only if a note says so."""
+    symmetric = [name for name in exact if exact[name]["of the size"] is not None]
+    is_told = any(
+        "copies" in note and re.search(rf"\b{name}\b", note) for note in notes for name in symmetric
+    )
+    found = {}
+    for name, prior in generated.priors.items():
+        with np.errstate(divide="ignore"):
+            values = prior.unconstrained(draws[name].double().numpy())
+        quantiles = np.array(exact[name]["quantiles"])
+        if is_told and name in symmetric:
+            values, quantiles = np.abs(values), np.array(exact[name]["of the size"])
+        z = ((values[:, None] < quantiles).mean(0) - LEVELS) / np.sqrt(LEVELS * (1 - LEVELS))
+        low, high = prior.representable
+        found[name] = np.abs(z)[(quantiles > low) & (quantiles < high)].max(initial=0)
+    site = max(found, key=found.get)
+    return float(found[site] * _PROMISED_ESS**0.5), site
+
+
+def run(generated, exact, seed, limit=LIMIT):
+    try:
+        mcmc, seconds, told = default_run(generated.model(), seed, limit)
+    except Exception as error:
+        return {"outcome": "unfinished", "seconds": 0, "told": [repr(error)]}
+    record = {"outcome": "unfinished", "seconds": seconds, "told": told}
+    if mcmc is None:
+        return record
+    with contextlib.redirect_stdout(io.StringIO()) as summary:
+        mcmc.summary()
+    is_good = "Verdict: good" in summary.getvalue()
+    draws, notes = mcmc.get_samples(), mcmc.result.notes
+    z, site = largest_z(generated, exact, draws, notes)
+    if z >= _LARGEST_Z and is_good:  # Quadrature can miss the end of a thin ridge, so look harder.
+        with contextlib.suppress(Unresolved):
+            z, site = largest_z(generated, marginals(generated, effort=8), draws, notes)
+    outcome = f"{'right' if z < _LARGEST_Z else 'wrong'}, {'not ' * (not is_good)}good"
+    return record | {"outcome": outcome, "z": z, "site": site}
