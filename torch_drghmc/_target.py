@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from torch import Tensor
@@ -33,11 +33,12 @@ class Target(NamedTuple):
     data_digest: Callable[[], str] = str
     hierarchy: Hierarchy | None = None
     prior: Prior | None = None
-    # Features that no relabelling or change of sign alters. The first of the two results is the
-    # predictions, and the second is of the latents. None without a likelihood.
-    invariants: Callable[[Tensor], tuple[Tensor, Tensor]] | None = None
+    predictions: Callable[[Tensor], Tensor] | None = None  # to (n, PREDICTIONS), if there are data
+    simplexes: Sequence[str] = ()  # the sites whose last axis is mapped by stick breaking
     confirms_output: Callable[[Tensor], bool] = lambda rows: True
     rounded_sites: Callable[[Tensor], list[str]] = lambda rows: []  # onto an edge of their support
+    # The site whose probabilities are too near to 0 or 1 at a point. None if no site has any.
+    clamped_site: Callable[[Tensor], str | None] | None = None
     nan_site: Callable[[Tensor], str | None] = lambda point: None
 
     def in_own_coordinates(self, position: Tensor, tuning: Tuning) -> Tensor:
@@ -46,8 +47,8 @@ class Target(NamedTuple):
     def in_sampler_coordinates(self, position: Tensor, tuning: Tuning) -> Tensor:
         return self.hierarchy.moved(position, None, tuning.centring) if self.hierarchy else position
 
-    def predictions(self, position: Tensor, tuning: Tuning) -> Tensor:
+    def predictions_at(self, position: Tensor, tuning: Tuning) -> Tensor:
         """At (..., coordinates) in the sampler's coordinates."""
-        assert self.invariants is not None
+        assert self.predictions is not None
         rows = self.in_own_coordinates(position.flatten(0, -2), tuning)
-        return self.invariants(rows)[0].unflatten(0, position.shape[:-1])
+        return self.predictions(rows).unflatten(0, position.shape[:-1])

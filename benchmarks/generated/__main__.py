@@ -51,7 +51,9 @@ def main():
     for group in sorted(groups, key=lambda name: (name == "**all**", name)):
         counts = collections.Counter(record["outcome"] for record in groups[group])
         seconds = np.median([record["seconds"] for record in groups[group]])
-        cli.print_row(group, counts.total(), *map(counts.__getitem__, judge.OUTCOMES), f"{seconds:.2f}")
+        cli.print_row(
+            group, counts.total(), *map(counts.__getitem__, judge.OUTCOMES), f"{seconds:.2f}"
+        )
     skipped = seed + 1 - options.first - options.count
     print(f"\nQuadrature did not converge on {skipped} more models, which were not run.")
 

@@ -10,7 +10,7 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 LOG = logging.getLogger("torch_drghmc")
 _PLAIN = str.maketrans({"×": "x", "π": "pi"})
@@ -36,6 +36,11 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame and frame.f_code.co_filename.startswith(_INTERNAL):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def listed(names: Sequence[str]) -> str:
+    """The first few, for a message."""
+    return ", ".join(names[:6]) + f" and {len(names) - 6} more" * (len(names) > 6)
 
 
 def say(text: str) -> None:

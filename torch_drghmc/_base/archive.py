@@ -18,7 +18,7 @@ from torch import Tensor
 
 from .migrations import MIGRATIONS
 
-VERSION = 3
+VERSION = 4
 
 
 def write(path: Path, kind: str, content: Any) -> None:

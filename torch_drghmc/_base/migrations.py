@@ -50,6 +50,11 @@ def _from_version_2(content: dict[str, Any]) -> None:
         content["state"] = _in_float64(content["state"])
 
 
+def _from_version_3(content: dict[str, Any]) -> None:
+    if "state" in content:
+        content["state"]["warmup"] |= {"redraws": [], "copies": None, "relabelled": False}
+
+
 def _in_float64(item: Any) -> Any:
     if isinstance(item, dict):
         return {key: _in_float64(value) for key, value in item.items()}
@@ -58,4 +63,4 @@ def _in_float64(item: Any) -> Any:
     return item.double() if isinstance(item, Tensor) and item.is_floating_point() else item
 
 
-MIGRATIONS = (_from_version_1, _from_version_2)
+MIGRATIONS = (_from_version_1, _from_version_2, _from_version_3)

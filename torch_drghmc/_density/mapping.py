@@ -28,6 +28,17 @@ _FEWEST_IN_BLOCK = 64
 _ALONE_PRODUCTS = 10**8
 
 
+def is_numerical(error: BaseException | None) -> bool:
+    """Pyro rewraps errors from a site as ValueError, so the causes count too."""
+    while error is not None:
+        if isinstance(error, (torch.linalg.LinAlgError, ArithmeticError, AssertionError)):
+            return True
+        if any(text in str(error) for text in ("math domain", "to satisfy the constraint")):
+            return True
+        error = error.__cause__
+    return False
+
+
 class Unsupported(Exception):
     """This back end cannot run the program, or another would run it faster."""
 

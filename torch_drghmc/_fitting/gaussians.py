@@ -19,7 +19,7 @@ _PROBED_DENSELY = 128  # dimensions
 class Gaussian(NamedTuple):
     center: Tensor
     metric: Metric
-    log_mass: float  # of the basin, up to a constant that all basins share
+    log_mass: float  # of the basin, less dim/2 log 2π, so that ``log_density`` imitates its own
 
     def to(self, like: Tensor) -> Gaussian:
         return Gaussian(moved_to(self.center, like), self.metric.to(like), self.log_mass)
@@ -44,7 +44,7 @@ def fit_gaussian(sample: Sample, log_prob: Tensor, usual: str | None = None) -> 
     def fitted(kind: str, part: Sample) -> Gaussian:
         metric = fit_metric(kind, tamed(part, Metric(scale)), scale)
         pull = metric.velocity(metric.force(part.gradient.mean(0, keepdim=True)))[0]
-        log_mass = float(log_prob.median() + metric.log_volume())
+        log_mass = float(log_prob.median() + metric.log_volume()) + dim / 2
         return Gaussian(part.position.mean(0) + pull, metric, log_mass)
 
     def misfit(kind: str) -> float:

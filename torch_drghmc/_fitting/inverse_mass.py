@@ -118,6 +118,23 @@ def with_jumps_smoothed(sample: Sample) -> Sample:
     return Sample(sample.position, sample.gradient - pull * position)
 
 
+def within_peaks(sample: Sample, coordinates: list[int]) -> Sample:
+    """A coordinate that is redrawn is spread over many peaks, or a plateau, but its steps must suit
+    one peak. So it gets the positions that its gradients would imply under a normal density."""
+    position, gradient = sample.position.clone(), sample.gradient
+    spread = gradient.square().mean(0).sqrt().clamp(min=1e-100)
+    white = gradient / spread
+    if 4 * white.shape[1] < len(white):
+        correlation = white.T @ white / len(white)
+        white = (
+            white @ torch.linalg.inv_ex(correlation + 1e-3 * torch.diag(torch.ones_like(spread)))[0]
+        )
+    implied = -(white / spread)[:, coordinates]
+    is_narrower = implied.std(0) < position[:, coordinates].std(0)
+    position[:, coordinates] = torch.where(is_narrower, implied, position[:, coordinates])
+    return Sample(position, gradient)
+
+
 def _blank(kind: str, scale: Tensor) -> Metric:
     """The cheapest of its kind, for its cost alone."""
     if kind == "low_rank":

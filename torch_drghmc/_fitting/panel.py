@@ -29,6 +29,14 @@ class Panel(NamedTuple):
             self.position[chains], self.force[chains], self.log_prob[chains], self.metric, basin
         )
 
+    def groups(self) -> list[Panel]:
+        """The chains of each basin, the fullest first."""
+        return (
+            [self]
+            if self.basin is None
+            else [self.of(self.basin == k) for k in self.basin.unique()]
+        )
+
     def within_basins(self, rows: Tensor) -> Tensor:
         """``rows`` are ordered by chain. Their spread between basins would spoil a metric."""
         if self.basin is None:

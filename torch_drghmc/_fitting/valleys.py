@@ -9,7 +9,7 @@ from .._density.density import Density
 from .._kernel.metric import moved_to
 from . import climbing
 
-_VALLEY = 3.0  # nats below the lower end of a line between two groups
+VALLEY = 3.0  # nats below the lower end of a line between two groups
 _LEGS, _SHALLOWER = 3, 6  # Halving a chord of a circle makes its valley 16 times shallower.
 _ALONG = (0.2, 0.4, 0.5, 0.6, 0.8)
 
@@ -26,10 +26,10 @@ def has_valleys(density: Density, start: Tensor, end: Tensor, like: Tensor) -> T
         return (floor - level.amin(0)).nan_to_num(torch.inf, torch.inf)
 
     straight = depth(start, end)
-    if not (straight > _VALLEY).any():
-        return (straight > _VALLEY).cpu()
+    if not (straight > VALLEY).any():
+        return (straight > VALLEY).cpu()
     climb = climbing.begin(density, (start + end) / 2, like)
     for _ in range(_LEGS):
         climb = climbing.leg(density, climb)
     bent = depth(start, climb.position).maximum(depth(end, climb.position))
-    return ((straight > _VALLEY) & ~(bent < straight / _SHALLOWER)).cpu()
+    return ((straight > VALLEY) & ~(bent < straight / _SHALLOWER)).cpu()

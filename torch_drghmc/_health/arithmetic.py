@@ -5,14 +5,16 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .._density.probabilities import pressed_rows
 from .._density.rounding import roughness
 from .._kernel import noise
 from . import endings
 from .evidence import Evidence, final_check
 from .problems import ALL_BUT_CAUSES, KINDS, Finding, Problem, check
-from .smoothness import ROUGH, Cause, Flaw, extremes, float64_helps
+from .smoothness import ROUGH, Cause, Flaw, extremes, in_float64
 
 _WALL_PROBES, _BISECTIONS = 256, 8
+_COMPARED, _TOLERATED_DISTANCE = 1024, 0.01  # draws in float64, and a third of the error of 1,000
 _PRESSING_SHARE = 1e-3  # of all proposals
 
 
@@ -79,8 +81,32 @@ def rounding(run: Evidence) -> Finding | None:
     outer = extremes(run.points)
     if not (roughness(run.density, outer) > 2 * ROUGH).any():
         return None
-    helps = float64_helps(run.density, outer)
-    return None if helps is False else _rounding_message(bool(helps))
+    points = run.points[:: -(-len(run.points) // _COMPARED)]
+    if (wide := in_float64(run.density, points)) is None:
+        return _rounding_message(False)
+    # The draws are off by about this in total variation. A rough tail that holds few of them, as
+    # that of a dispersion under a heavy-tailed prior does, changes no answer.
+    gaps = wide[0].cpu() - run.density(points)[0].cpu()
+    distance = -(gaps.nanmedian() - gaps).abs().neg().expm1().nanmean() / 2
+    return _rounding_message(True) if distance > _TOLERATED_DISTANCE else None
+
+
+@final_check("clamp", ALL_BUT_CAUSES)
+def clamped(run: Evidence) -> Finding | None:
+    if run.target.clamped_site is None:
+        return None
+    points = extremes(run.points)
+    points = (
+        pressed_rows(run.density, points) if run.density.runner else points[:: -(-len(points) // 8)]
+    )
+    own = run.target.in_own_coordinates(points[:8], run.tuning) if len(points) else ()
+    if (site := next(filter(None, map(run.target.clamped_site, own)), None)) is None:
+        return None
+    return site, (
+        f"Site {site!r} has an outcome whose probability is too near to 0 or 1 to be computed from "
+        "probs, so its log density is cut off. Give the distribution logits instead, or check "
+        "whether the model can explain that outcome at all."
+    )
 
 
 @final_check("edge", ALL_BUT_CAUSES)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+from .._base.alerts import listed
 from .problems import ALL_BUT_CAUSES, SYMPTOMS, Finding, check
 
 LONGEST_STEP = 64  # iterations that one of the user's warmup_steps may take, as NUTS's might
@@ -61,9 +62,8 @@ def mass_elsewhere(name: str, log_ratio: float) -> Finding:
 
 @check("not identified", ("thin neck", "lone chain"))
 def not_identified(sites: Sequence[str]) -> Finding:
-    names = ", ".join(sites[:6]) + f" and {len(sites) - 6} more" * (len(sites) > 6)
     return sites[0], (
-        f"The parameters in {names} are not identified: the chains agree on the log density and "
+        f"The parameters in {listed(sites)} are not identified: the chains agree on the log density and "
         "the predictions, but not on these values, which cannot be read one by one. The run was "
         "tuned and judged by its predictions, which can be trusted unless another warning follows."
     )

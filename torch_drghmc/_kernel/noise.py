@@ -30,6 +30,7 @@ class Purpose(IntEnum):
     SAMPLING = 4
     PROBE = 5
     SCOUT = 6
+    SCAN = 7
 
 
 def _signed(value: int) -> int:

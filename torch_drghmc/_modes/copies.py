@@ -1,56 +1,133 @@
-"""Tell copies of a mode, which are relabellings or changes of sign, from unlike modes."""
+"""Copies of a mode: maps that are proved to change neither the density nor the predictions.
+
+A map swaps two labels along some axes of some sites, or changes some signs, and is its own inverse.
+It acts on the *entries* of a point: its unconstrained coordinates, but with each simplex as the
+logs of its weights, since stick breaking treats the weights unlike each other.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._base.statistics import center_and_spread, critical_z
+from .._base import simplex
+from .._base.layout import Layout
+from .._density.density import Density
+from .._engine.chains import Tuning
+from .._kernel.metric import moved_to
+from .._target import Target
 
-_ERROR_RATE = 1e-3  # of calling two copies unlike
-_MEAN_SQUARE = 2.0  # of the z of all features, which small differences in many would raise
-_LEAST_WORTH = 4  # chains for each draw
-_CHOSEN_SHARE = 0.8
+
+class Maps(NamedTuple):
+    """Signed permutations of the entries, one in each row."""
+
+    order: Tensor
+    sign: Tensor
+
+    def __call__(self, entries: Tensor) -> Tensor:
+        """Each row of ``entries`` under the map in the same row."""
+        return entries.gather(-1, self.order) * self.sign
+
+    def images(self, entries: Tensor) -> Tensor:
+        """(..., maps, entries): each point under every map."""
+        return entries[..., self.order] * self.sign
+
+    def undone(self, entries: Tensor) -> Tensor:
+        return torch.zeros_like(entries).scatter(-1, self.order, entries * self.sign)
+
+    def take(self, rows: Tensor) -> Maps:
+        return Maps(self.order[rows], self.sign[rows])
+
+    def moved(self) -> Tensor:
+        """Which entries each map changes."""
+        place = torch.arange(self.order.shape[-1], device=self.order.device)
+        return (self.order != place) | (self.sign < 0)
+
+    def to(self, like: Tensor) -> Maps:
+        return Maps(self.order.to(like.device), moved_to(self.sign, like))
 
 
-def classes(invariants: Sequence[Tensor], dim: int) -> list[list[int]]:
-    """From each group's (chains, time, features), of which the last is the log density: the groups
-    that are copies of each other."""
-    means = [part.mean(1) for part in invariants]
-    centres = torch.stack([mean.mean(0) for mean in means])
-    sizes = centres.new_tensor([len(mean) for mean in means])
-    # A chain's mean is worth one draw, or less if the chains of a group say so.
-    within = torch.cat([part.var(1) for part in invariants]).median(0).values
-    between = center_and_spread(max(means, key=len))[1].square()
-    noise = between.clamp(within, _LEAST_WORTH * within) + (1e-5 * centres.abs().amax(0)).square()
-    # In equilibrium it has a variance of about dim / 2. Chains that are not there prove nothing.
-    noise[-1] = (dim + 1) / 2
-    limit = critical_z(centres.shape[1], _ERROR_RATE) ** 2
+class Copies(NamedTuple):
+    """Of a point's copies, the one that is kept is the nearest to a centre. The maps leave lengths
+    as they are, so that is the one with the greatest product with ``direction``."""
 
-    found: list[list[int]] = []
-    for group, centre in enumerate(centres):
-        for members in found:
-            gap = centre - sizes[members] @ centres[members] / sizes[members].sum()
-            z = gap.square() / noise / (1 / sizes[group] + 1 / sizes[members].sum())
-            if z.nan_to_num(0).max() <= limit and z.nanmean() < _MEAN_SQUARE:
-                members.append(group)
+    maps: Maps
+    direction: Tensor  # (entries,): the centre over the variance
+
+    def to(self, like: Tensor) -> Copies:
+        return Copies(self.maps.to(like), moved_to(self.direction, like))
+
+    def way_home(self, entries: Tensor) -> Maps:
+        """For each row, the product of maps that takes it to the kept copy."""
+        gains = (self.maps.images(self.direction) - self.direction).T
+        place = torch.arange(entries.shape[1], device=entries.device)
+        way = Maps(place.expand(entries.shape), torch.ones_like(entries))
+        for _ in range(2 * len(self.maps.order)):
+            gain, best = (way(entries) @ gains).max(-1, keepdim=True)
+            if not (gain > 0).any():
                 break
-        else:
-            found.append([group])
-    return found
+            step = self.maps.take(best[:, 0])
+            way = Maps(
+                torch.where(gain > 0, way.order.gather(-1, step.order), way.order),
+                torch.where(gain > 0, step(way.sign), way.sign),
+            )
+        return way
 
 
-def predict_alike(one: Tensor, other: Tensor) -> bool:
-    """From (draws, predictions): whether their means are within the spread of the draws."""
-    gap = (one.mean(0) - other.mean(0)).square() / (one.var(0) + other.var(0))
-    return bool(gap.nan_to_num(0).mean() < _MEAN_SQUARE)
+class Entries:
+    """Between the sampler's coordinates and the entries."""
 
+    def __init__(self, target: Target, tuning: Tuning) -> None:
+        self._target, self._tuning = target, tuning
+        self.layout = Layout(
+            {
+                name: (*shape[:-1], shape[-1] + 1) if name in target.simplexes else shape
+                for name, shape in target.coordinates.shapes.items()
+            }
+        )
 
-def to_keep(centres: Tensor, sizes: Sequence[int]) -> int:
-    """Of copies at ``centres`` (copies, dim): the one that the starts chose, if they did. Otherwise
-    the one most nearly in ascending order, on which separate runs are likely to agree."""
-    if max(sizes) >= _CHOSEN_SHARE * sum(sizes):
-        return sizes.index(max(sizes))
-    return int((centres @ torch.arange(1, centres.shape[1] + 1, device="cpu").to(centres)).argmax())
+    def of(self, position: Tensor) -> Tensor:
+        own = self._target.in_own_coordinates(position, self._tuning)
+        if not self._target.simplexes:
+            return own
+        sites = self._target.coordinates.split(own)
+        logs = {name: simplex.log_weights(sites[name])[0] for name in self._target.simplexes}
+        return self.layout.join(sites | logs, (len(own),))
+
+    def own(self, entries: Tensor) -> Tensor:
+        """In the model's own coordinates, in which a map has no Jacobian."""
+        if not self._target.simplexes:
+            return entries
+        sites = self.layout.split(entries)
+        free = {name: simplex.unconstrained(sites[name]) for name in self._target.simplexes}
+        return self._target.coordinates.join(sites | free, (len(entries),))
+
+    def position(self, entries: Tensor) -> Tensor:
+        return self._target.in_sampler_coordinates(self.own(entries), self._tuning)
+
+    def folded(self, copies: Copies, position: Tensor) -> tuple[Tensor, Maps]:
+        """Each row in the kept copy, and the map that took it there."""
+        entries = self.of(position)
+        way = copies.way_home(entries)
+        if not (is_away := way.moved().any(-1, keepdim=True)).any():
+            return position, way
+        return torch.where(is_away, self.position(way(entries)), position), way
+
+    def is_kept(self, copies: Copies, position: Tensor) -> Tensor:
+        gains = (copies.maps.images(copies.direction) - copies.direction).T
+        return ~(self.of(position) @ gains > 0).any(-1)
+
+    def refolded(
+        self, copies: Copies, density: Density, position: Tensor, log_prob: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor] | None:
+        """For any leading shape: which points were in another copy; and all points in the kept one,
+        their log densities, and the gradients of those that moved. None if none did."""
+        folded, way = self.folded(copies, position.flatten(0, -2))
+        moved = way.moved().any(-1).view(log_prob.shape)
+        if not moved.any():
+            return None
+        folded = folded.view(position.shape)
+        level, gradient = density(folded[moved])
+        return moved, folded, log_prob.index_put((moved,), level), gradient

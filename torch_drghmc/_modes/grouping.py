@@ -6,11 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.statistics import stirs
+from .._base.statistics import center_and_spread, stirs
 from .._density.density import Density
+from .._fitting.panel import Panel
 from .._fitting.valleys import has_valleys
 
 _REACH = 3.0  # of a chain, in its own sds
+_FEWEST_TO_AGREE = 3  # chains
 
 
 def basins(density: Density, position: Tensor, like: Tensor) -> Tensor | None:
@@ -33,6 +35,15 @@ def basins(density: Density, position: Tensor, like: Tensor) -> Tensor | None:
     for number, group in enumerate(sorted(groups, key=len, reverse=True)):
         numbers[group] = number
     return torch.from_numpy(numbers) if len(groups) > 1 else None
+
+
+def is_mixed(group: Panel) -> bool:
+    """Whether its chains agree. Those that are strung along a ridge do not, and may yet meet."""
+    position = group.position
+    if len(position) < _FEWEST_TO_AGREE:
+        return False
+    between = center_and_spread(position.mean(1))[1].square()
+    return bool((between <= 2 * position.var(1).median(0).values).all())
 
 
 def _median(values: np.ndarray) -> np.ndarray:

@@ -12,17 +12,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._density.density import Density
-from .._engine.chains import Chains, Tuning
-from .._engine.engine import Engine, Stretch
 from .._fitting.gaussians import Gaussian
 from .._kernel import noise
-from .._kernel.metric import Metric
-from .._kernel.state import Counts
+from .._kernel.metric import HOST, moved_to
 
 _LEAST_CHANCE = 0.05  # that a mode is proposed, times the number of modes
-_FEWEST_ITERATIONS, _MOST_JUMPS = 3, 8  # between jumps, and between draws
-_FAR_OUT = 10  # sds
 
 
 class Visits(NamedTuple):
@@ -31,83 +25,76 @@ class Visits(NamedTuple):
 
 
 def weights(modes: Sequence[Gaussian]) -> Tensor:
-    """As their approximations estimate them, on the host."""
+    """As the warm-up estimated them, on the host."""
     return torch.tensor([m.log_mass for m in modes], dtype=torch.float64, device="cpu").softmax(0)
 
 
-def mode_of(modes: Sequence[Gaussian], position: Tensor) -> Tensor:
-    # Masses are taken from the first's, or a large log density would cost the digits.
-    relative = [mode._replace(log_mass=mode.log_mass - modes[0].log_mass) for mode in modes]
-    return torch.stack([mode.log_density(position) for mode in relative]).argmax(0)
-
-
-def strays(modes: Sequence[Gaussian], kept: int, position: Tensor) -> Tensor:
-    """The rows that are in none of the first ``kept`` modes, or too far out in one to jump."""
-    own, each = mode_of(modes, position), torch.arange(len(position), device=position.device)
-    reach = torch.stack([m.metric.whiten(position - m.center).abs().amax(-1) for m in modes])
-    return (own >= kept) | (reach[own, each] > _FAR_OUT)
-
-
-def jump(
-    density: Density, metric: Metric, modes: Sequence[Gaussian], chains: Chains, counters: Tensor
-) -> Chains:
-    position = chains.position
+def chances(modes: Sequence[Gaussian]) -> Tensor:
+    """That each is proposed. A light mode gets more than its weight, which may be underrated."""
     chance = weights(modes).clamp(min=_LEAST_CHANCE / len(modes))
-    chance = (chance / chance.sum()).to(position.dtype).to(position.device)
+    return chance / chance.sum()
+
+
+class Atlas:
+    """The modes' approximations side by side, each as a low-rank metric of one rank."""
+
+    def __init__(self, modes: Sequence[Gaussian]) -> None:
+        like, metrics = modes[0].center, [mode.metric.to(HOST) for mode in modes]
+        pairs = []
+        for scale, dense, directions, stretch in metrics:
+            if dense is not None:
+                variances, axes = torch.linalg.eigh(dense @ dense.T)
+                directions, stretch = axes.T, variances.clamp(min=1e-16).sqrt()
+            elif directions is None or stretch is None:
+                directions, stretch = 0 * scale[None], scale.new_ones(1)
+            pairs.append((directions, stretch))
+        pad = torch.nn.utils.rnn.pad_sequence
+        directions = pad([pair[0] for pair in pairs], batch_first=True)
+        stretch = pad([pair[1] for pair in pairs], batch_first=True, padding_value=1)
+        scale = torch.stack([metric.scale for metric in metrics])
+        log_volume = scale.log().sum(-1) + stretch.log().sum(-1)
+        self._center = torch.stack([mode.center for mode in modes])[:, None]
+        self._scale, self._stretch = (moved_to(part[:, None], like) for part in (scale, stretch))
+        self._directions = moved_to(directions, like)
+        # Masses are taken from the greatest, or a large log density would cost the digits.
+        log_mass = HOST.new_tensor([mode.log_mass for mode in modes])
+        self._log_height = moved_to(log_mass - log_mass.max() - log_volume, like)[:, None]
+        self.log_volume, self.chance = moved_to(log_volume, like), moved_to(chances(modes), like)
+
+    def _stretched(self, rows: Tensor, power: int) -> Tensor:
+        return rows + ((rows @ self._directions.mT) * (self._stretch**power - 1)) @ self._directions
+
+    def locate(self, position: Tensor) -> tuple[Tensor, Tensor]:
+        """The mode that each row falls to, and (modes, rows, dim) the row as each whitens it."""
+        white = self._stretched((position - self._center) / self._scale, -1)
+        return (self._log_height - white.square().sum(-1) / 2).argmax(0), white
+
+    def placed(self, white: Tensor) -> Tensor:
+        """(modes, rows, dim): the inverse of the whitening, in each mode."""
+        return self._center + self._stretched(white, 1) * self._scale
+
+
+def mode_of(modes: Sequence[Gaussian], position: Tensor) -> Tensor:
+    atlas, size = Atlas(modes), max(1, 2**22 // (len(modes) * position.shape[1]))
+    return torch.cat([atlas.locate(rows)[0] for rows in position.split(size)])
+
+
+def jumped(
+    log_prob: Callable[[Tensor], Tensor], atlas: Atlas, position: Tensor, counters: Tensor
+) -> Tensor:
+    """The positions after one proposal each."""
     choice, test = noise.uniforms(counters, noise.offsets(2, position.device)).unbind(-1)
-    origin, goal = mode_of(modes, position), (choice[:, None] > chance.cumsum(0)[:-1]).sum(-1)
-    each = torch.arange(len(position), device=position.device)
-    white = torch.stack([m.metric.whiten(position - m.center) for m in modes])[origin, each]
-    proposal = torch.stack([m.center + m.metric.velocity(white) for m in modes])[goal, each]
-
-    log_prob, gradient = density(proposal)
-    # The Jacobian, over the chance of the proposal.
-    bonus = torch.stack([mode.metric.log_volume() for mode in modes]) - chance.log()
-    log_odds = log_prob - chains.log_prob + bonus[goal] - bonus[origin]
-    accept = (test.log() < log_odds) & (goal != origin) & (mode_of(modes, proposal) == goal)
-    return chains._replace(
-        position=torch.where(accept[:, None], proposal, position),
-        force=torch.where(accept[:, None], metric.force(gradient), chains.force),
-        log_prob=torch.where(accept, log_prob, chains.log_prob),
+    goal = (choice[:, None] > atlas.chance.cumsum(0)[:-1]).sum(-1)
+    each, (origin, white) = (
+        torch.arange(len(position), device=position.device),
+        atlas.locate(position),
     )
-
-
-def advance(
-    engine: Engine,
-    modes: Sequence[Gaussian],
-    chains: Chains,
-    tuning: Tuning,
-    counters: Tensor,
-    spacing: int,
-    draws: int = 0,
-    expected: int = 0,
-    report: Callable[[float], None] | None = None,
-    with_forces: bool = False,
-) -> Stretch:
-    """``Engine.advance``, in short stretches with a jump after each if there are ``modes``."""
-    if not modes:
-        return engine.advance(
-            chains, tuning, counters, spacing, draws, expected, report, with_forces
-        )
-    density, pieces = (
-        engine.density_under(tuning),
-        min(-(-spacing // _FEWEST_ITERATIONS), _MOST_JUMPS),
-    )
-    kept, counted = [], []
-    for _ in range(max(draws, 1)):
-        parts = []
-        for piece in range(pieces):
-            counters, length = noise.mix(counters + 1), (spacing + piece) // pieces
-            chains, counts = engine.advance(chains, tuning, counters, length, 0, expected)[:2]
-            chains = jump(density, tuning.metric, modes, chains, noise.mix(counters + 2))
-            parts.append(counts._replace(gradients=counts.gradients + 1))
-        counted.append(counts := _total(parts))
-        statistics = [
-            s.to(chains.log_prob) for s in (chains.log_prob, counts.divergences, counts.gradients)
-        ]
-        kept.append((chains.position, torch.stack(statistics, -1)))
-    positions, table = (torch.stack(part, 1)[:, :draws] for part in zip(*kept, strict=True))
-    return Stretch(chains, _total(counted), positions, table)
+    proposal = atlas.placed(white[origin, each])[goal, each]
+    before, after = log_prob(torch.cat([position, proposal])).chunk(2)
+    bonus = atlas.log_volume - atlas.chance.log()  # The Jacobian, over the chance of the proposal.
+    log_odds = after - before + bonus[goal] - bonus[origin]
+    accept = (test.log() < log_odds) & log_odds.isfinite() & (goal != origin)
+    return torch.where((accept & (atlas.locate(proposal)[0] == goal))[:, None], proposal, position)
 
 
 def visited(
@@ -119,7 +106,3 @@ def visited(
     counts = (labels[:, 1:, None] == torch.arange(len(modes), device=labels.device)).sum(1)
     new = Visits(counts, (labels.diff(dim=1) != 0).sum(1))
     return new if visits is None else Visits(*map(torch.add, visits, new))
-
-
-def _total(parts: Sequence[Counts]) -> Counts:
-    return Counts(*(torch.stack(p).sum(0, dtype=torch.int32) for p in zip(*parts, strict=True)))

@@ -17,7 +17,8 @@ from torch.distributions import Transform
 from .._base.layout import Layout
 from .._density.constructors import Connected
 from .._density.flow import following
-from .._density.mapping import FAILURES
+from .._density.mapping import FAILURES, is_numerical
+from .._density.probabilities import FLOOR, TELLING, Unclamped, least_trusted
 from .._kernel.centring import Centring, Located
 from .._settings import check_names
 from . import multivariate, observations, priors
@@ -78,7 +79,7 @@ class BoundModel:
         max_plate_nesting: int | None,
     ) -> None:
         self.call = Connected(functools.partial(model, *args, **kwargs))
-        self.given_transforms = transforms
+        self.given_transforms, self.unclamped = transforms, Unclamped()
         self.treatment = Treatment(transforms)
         self.latents: dict[str, Latent] = {}
         self.observations = Observations({}, [])
@@ -97,6 +98,8 @@ class BoundModel:
         self.plate_nesting = max(survey.plate_nesting, max_plate_nesting or 0)
         self.coordinates = Layout({name: latent.shape for name, latent in self.latents.items()})
         self.like = _like_the_data(trace, seen.device)
+        has_float64 = self.like.device.type != "mps"
+        self._wide = observations.too_large_for_float32(trace) if has_float64 else []
         with self.on_device():
             self._adopt_type()
             # The first run serves unless the model has since been given other types, or mended.
@@ -115,7 +118,9 @@ class BoundModel:
             survey = Survey(choose, self.given_transforms, self.latents)
             try:
                 return survey, poutine.trace(survey(self.call)).get_trace()
-            except (torch.linalg.LinAlgError, ArithmeticError, AssertionError) as error:
+            except FAILURES as error:
+                if not is_numerical(error):
+                    raise
                 if attempt + 1 == _SURVEY_ATTEMPTS:
                     last = f"after site {[*survey.latents][-1]!r}" if survey.latents else "at once"
                     raise ValueError(
@@ -130,7 +135,7 @@ class BoundModel:
         if any(latent.dtype != dtype for latent in own.values()):
             try:
                 trace = self._survey()[1]
-                observations.make_tensors(trace, self.like)
+                observations.make_tensors(trace, self.like, self._wide)
                 trace.log_prob_sum()
             except (RuntimeError, ValueError):
                 self.latents = {
@@ -141,7 +146,7 @@ class BoundModel:
         survey, self.prototype = (first, trace) if trace else self._survey()
         if changed := survey.latents.keys() ^ first.latents.keys():
             raise ValueError(_CHANGING_SITES.format(", ".join(sorted(changed))))
-        observations.make_tensors(self.prototype, self.like)
+        observations.make_tensors(self.prototype, self.like, self._wide)
         self.deterministic = observations.deterministic_sites(self.prototype)
         flat = self.coordinates.join(survey.points).to(self.like) if self.latents else self.like
         try:
@@ -191,7 +196,7 @@ class BoundModel:
     def traced(self, model: Callable[[], Any]) -> Any:
         with self.on_device():
             trace = poutine.trace(model).get_trace()
-            observations.make_tensors(trace, self.like)
+            observations.make_tensors(trace, self.like, self._wide)
         return trace
 
     def conditioned(self, values: Mapping[str, Tensor]) -> Callable[[], Any]:
@@ -227,7 +232,7 @@ class BoundModel:
         self, flat: Tensor, *centring: Tensor, note: Callable[[Placer], None] | None = None
     ) -> Tensor:
         """``note`` is handed what has placed the sites."""
-        with self.on_device():
+        with self.on_device(), self.unclamped():
             trace, placer = self.trace_at(flat, Centring(*centring) if centring else None, True)
             if self.discrete and self._evaluator is None:
                 self._check_enumeration(trace)
@@ -285,6 +290,19 @@ class BoundModel:
                 if is_outside or ("log_prob_sum" in site and not site["log_prob_sum"].isfinite()):
                     return str(name)
         return None
+
+    def clamped_site(self, flat: Tensor) -> str | None:
+        """The one that depends most on a probability too near to 0 or 1 to be trusted, if any does."""
+        sums = []
+        for floor in (FLOOR, least_trusted(flat.dtype)):
+            with self.on_device(), self.unclamped(floor):
+                trace, _ = self.trace_at(flat)
+                trace.compute_log_prob()
+            sums.append(
+                {n: float(s["log_prob_sum"]) for n, s in trace.nodes.items() if "log_prob_sum" in s}
+            )
+        change, name = max((abs(sums[1][name] - value), name) for name, value in sums[0].items())
+        return name if change > TELLING else None
 
     def blame(self, flat: Tensor) -> str:
         """Why the density is not finite at this point."""

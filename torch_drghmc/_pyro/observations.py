@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,9 +30,9 @@ class Observations(NamedTuple):
         return torch.where(invalid, filling, torch.as_tensor(value, dtype=filling.dtype))
 
 
-def make_tensors(trace: Any, like: Tensor) -> None:
+def make_tensors(trace: Any, like: Tensor, wide: Collection[str] = ()) -> None:
     """Give each observation the form that its distribution needs. The model itself has gone on
-    with what it was given, which it may use as an index."""
+    with what it was given, which it may use as an index. The sites in ``wide`` get float64."""
     for name, site in observed_sites(trace).items():
         value = site["value"]
         if not isinstance(value, Tensor):
@@ -42,10 +44,40 @@ def make_tensors(trace: Any, like: Tensor) -> None:
                     f"The observations of site {name!r} are a {type(value).__name__} that is not "
                     "an array of numbers. Give a tensor."
                 ) from error
-            value = value.to(like.dtype) if value.is_floating_point() else value
+            value = value.to(_real_type(site, like)) if value.is_floating_point() else value
         if not value.is_floating_point() and _needs_reals(innermost(site["fn"])):
-            value = value.to(like.dtype)
+            value = value.to(torch.float64 if name in wide else _real_type(site, like))
         site["value"] = value
+
+
+def _real_type(site: Any, like: Tensor) -> torch.dtype:
+    """The run's, unless the model computes the site's parameters in float64."""
+    held = vars(innermost(site["fn"]))
+    parts = [
+        *held.values(),
+        *vars(held.get("base_dist", held.get("_component_distribution", like))).values(),
+    ]
+    is_wide = any(isinstance(part, Tensor) and part.dtype == torch.float64 for part in parts)
+    return torch.float64 if is_wide else like.dtype
+
+
+def too_large_for_float32(trace: Any) -> list[str]:
+    """The sites whose observations are whole numbers that float32 would round."""
+    found = []
+    for name, site in observed_sites(trace).items():
+        with suppress(TypeError, ValueError, RuntimeError):  # ``make_tensors`` says what is wrong.
+            value = site["value"]
+            value = (
+                value.cpu()
+                if isinstance(value, Tensor)
+                else torch.as_tensor(np.array(value), device="cpu")
+            )
+            if (
+                value.dtype in (torch.int32, torch.int64)
+                and (value.float().to(value.dtype) != value).any()
+            ):
+                found.append(name)
+    return found
 
 
 def _needs_reals(distribution: Any) -> bool:

@@ -14,7 +14,7 @@ import pyro
 import torch
 from pyro import poutine
 from torch import Tensor
-from torch.distributions import Transform
+from torch.distributions import Transform, constraints
 from torch.utils._pytree import tree_leaves
 
 from .._base import threads
@@ -32,22 +32,21 @@ from .._run.checkpoint import digest
 from .._settings import Settings, check_names
 from .._start.search import ATTEMPTS, borrow, search
 from .._target import Target
+from .dependence import base_support
 from .devices import on_device
 from .edges import rounded_edges
-from .invariants import Invariants
 from .model import BoundModel
 from .observations import observed_sites
 from .placing import Placer
+from .predictions import Predictions
 from .probing import points_to_trace_at
 from .strategies import Starts, flatten_params, prior_bulk
+from .validation import WhereCaught
 
 
 @contextmanager
 def isolated(seed: int | None = None) -> Iterator[None]:
-    """Hide the model from outer handlers, and restore validation and the global random streams.
-
-    Validation is off because it reads latent values in Python, which stops batching.
-    """
+    """Hide the model from outer handlers, and restore validation and the global random streams."""
     devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
     with threads.alone():  # Pyro has one stack of handlers for the whole process.
         torch_validation = torch.distributions.Distribution._validate_args
@@ -61,13 +60,14 @@ def isolated(seed: int | None = None) -> Iterator[None]:
                 threads.one_thread(),
                 _light_broadcasting(),
             ):
+                torch.distributions.Distribution._validate_args = WhereCaught()  # type: ignore[assignment]
                 if seed is not None:
                     torch.default_generator.manual_seed(seed % 2**63)
                     for device in devices:
                         torch.cuda.default_generators[device].manual_seed(seed % 2**63)
                 yield
         finally:
-            torch.distributions.Distribution.set_default_validate_args(torch_validation)
+            torch.distributions.Distribution._validate_args = torch_validation
 
 
 @contextmanager
@@ -240,8 +240,17 @@ class Posterior:
         has_data = bool(observed_sites(model.prototype))
         return target._replace(
             prior=prior_bulk(model),
-            invariants=Invariants(model, self._points, self.back_ends) if has_data else None,
+            predictions=Predictions(model, self._points, self.back_ends) if has_data else None,
+            simplexes=[
+                name
+                for name in model.latents
+                if base_support(model.prototype.nodes[name]["fn"]) is constraints.simplex
+                and name not in model.given_transforms
+            ],
             rounded_sites=lambda rows: rounded_edges(model, rows.to(dtype)),
+            clamped_site=(lambda point: model.clamped_site(point.to(dtype)))
+            if model.unclamped.has_clamps
+            else None,
             nan_site=lambda point: model.failing_site(point.to(dtype)),
         )
 

@@ -11,6 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._base import simplex
 from .._kernel.centring import Located, Standardized
 
 _LARGEST_JOINT_NORMAL = 128
@@ -116,10 +117,6 @@ def from_unconstrained(distribution: Any, free: Tensor) -> tuple[Tensor, Tensor]
         low, high = F.logsigmoid(free), F.logsigmoid(-free)
         normalizer = (a + b).lgamma() - a.lgamma() - b.lgamma()
         return (a - 1) * low + (b - 1) * high + normalizer, low + high
-    # Stick breaking, as in torch, but in logs.
-    count, weights = free.shape[-1], base.concentration
-    shifted = free - torch.arange(count, 0, -1, dtype=free.dtype, device=free.device).log()
-    taken, left = F.logsigmoid(shifted), F.logsigmoid(-shifted)
-    logs = F.pad(taken, (0, 1)) + F.pad(left.cumsum(-1), (1, 0))
+    weights, (logs, jacobian) = base.concentration, simplex.log_weights(free)
     normalizer = weights.sum(-1).lgamma() - weights.lgamma().sum(-1)
-    return ((weights - 1) * logs).sum(-1) + normalizer, logs[..., :-1] + left
+    return ((weights - 1) * logs).sum(-1) + normalizer, jacobian

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._density.mapping import FAILURES
+from .._density.mapping import FAILURES, is_numerical
 from .._density.recording import random_line
 from .._engine.chains import probe_points
 from .strategies import Starts
@@ -25,7 +25,7 @@ def points_to_trace_at(
             try:
                 value = log_prob(point)
             except FAILURES as error:
-                if not _is_numerical(error):
+                if not is_numerical(error):
                     raise
                 failure = error
                 continue
@@ -36,17 +36,6 @@ def points_to_trace_at(
     if fallback is None:
         raise ValueError(f"Found no finite start: {failure}") from failure
     return fallback
-
-
-def _is_numerical(error: BaseException | None) -> bool:
-    """Pyro rewraps errors from a site as ValueError, so the causes count too."""
-    while error is not None:
-        if isinstance(error, (torch.linalg.LinAlgError, ArithmeticError, AssertionError)):
-            return True
-        if any(text in str(error) for text in ("math domain", "to satisfy the constraint")):
-            return True
-        error = error.__cause__
-    return False
 
 
 def _check_deterministic(

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._base.alerts import listed
 from .._base.layout import Layout
 
 GOOD_RHAT, GOOD_ESS = 1.01, 400
@@ -111,8 +112,7 @@ def health(
 
 
 def centring_remark(moved: Sequence[str]) -> str | None:
-    names = ", ".join(moved[:6]) + (f" and {len(moved) - 6} more" if len(moved) > 6 else "")
-    return f"Sampled with learned centring: {names}." if moved else None
+    return f"Sampled with learned centring: {listed(moved)}." if moved else None
 
 
 def modes_table(weights: Tensor, centres: Tensor, spread: Tensor, layout: Layout) -> str:

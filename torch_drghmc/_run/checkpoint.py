@@ -24,7 +24,9 @@ from .._health.problems import Problem
 from .._kernel.centring import Centring
 from .._kernel.metric import Metric
 from .._kernel.state import Counts
+from .._modes.copies import Copies, Maps
 from .._modes.jumps import Visits
+from .._modes.redraws import Redraw
 from .._settings import RunOptions, Settings
 from .._target import Target
 from .._warmup.windows import WarmupState, Window
@@ -269,7 +271,7 @@ def _decode(state: dict[str, Any], device: torch.device) -> RunState:
     if window is not None:
         snapshots = tuple(tuple(part.to(device) for part in parts) for parts in window["snapshots"])
         window = build(Window, window, ("totals",), snapshots=snapshots)
-    centring = saved["tuning"]["centring"]
+    centring, copies = saved["tuning"]["centring"], saved["copies"]
     warmup = build(
         WarmupState,
         saved,
@@ -287,6 +289,8 @@ def _decode(state: dict[str, Any], device: torch.device) -> RunState:
             build(Gaussian, mode, metric=build(Metric, mode["metric"]))
             for mode in saved.get("modes", ())
         ),
+        redraws=tuple(build(Redraw, redraw) for redraw in saved["redraws"]),
+        copies=copies and build(Copies, copies, maps=build(Maps, copies["maps"])),
     )
     if sampling is not None:
         sampling = build(

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base.alerts import LOG, ConvergenceWarning, warn
+from .._base.alerts import ConvergenceWarning, listed, warn
 from .._base.ranks import Ranks
 from .._engine.chains import Tuning
 from .._engine.engine import Engine, Stretch
@@ -143,9 +143,6 @@ class Run:
             warmup = self.state.warmup
             self.state = RunState(warmup, self.sampler.begin_sampling(warmup, self.num_chains))
             self._save(together=True, force=True)
-            if restarted := int((warmup.restarts > 0).sum()):
-                message = "Warm-up restarted %d chains from regions of negligible mass."
-                LOG.warning(message, restarted)
 
     def _steps_done(self, warmup: WarmupState) -> int:
         """In the user's count of warm-up steps or, if there is none, in rounds."""
@@ -283,7 +280,13 @@ class Run:
             weights = ranks.sum(sampling.visits.draws.sum(0)).double()
             weights = weights / weights.sum()
             shares = ", ".join(f"{weight:.3f}" for weight in weights.tolist())
-            notes += (f"The chains jumped between {len(weights)} modes, with weights of {shares}.",)
+            note = f"The chains jumped between {len(weights)} modes, with weights of {shares}."
+            if warmup.relabelled:
+                note += (
+                    " Some are relabellings of each other, which predict alike but differ in their "
+                    "prior. To keep one, order the components in the model."
+                )
+            notes += (note,)
         position = target.in_own_coordinates(sampling.chains.position, tuning)
         details = Details(
             layout=target.outputs,
@@ -324,6 +327,9 @@ class Run:
             found.append(summary.centring_remark([name for name in moved if moved[name].any()]))
         if warmup.chains.position.dtype != self.target.like.dtype:
             found.append("Computed in float64, since float32 was too coarse.")
+        if warmup.redraws:
+            names = [self.target.coordinates.label(redraw.coordinate) for redraw in warmup.redraws]
+            found.append(f"Redrawn to reach other peaks or a plateau: {listed(names)}.")
         if warmup.discontinuous:
             found.append("The log density has jumps, which slow the chains.")
         if self.engine.route != "native" and density.runner and density.batched.refusal:

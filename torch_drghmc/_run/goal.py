@@ -66,6 +66,11 @@ class Goal:
         self.ess, self._wants_rhat = options.target_ess, options.until_mixed
         self.first = self.cap = options.num_samples or _FEWEST_DRAWS
         self.thinning = 1
+        if self.ess is not None and options.keep == "moments" and chains == 1:
+            raise ValueError(
+                'With keep="moments" the ESS comes from the spread of the chains\' means, so '
+                "target_ess needs more than one chain. Raise num_chains, or keep the draws."
+            )
         if self.ess is not None:
             least = _FIRST_FOR_RHAT if self._wants_rhat else _FEWEST_DRAWS
             needed = max(least, math.ceil(_FIRST_DRAWS_EACH * self.ess / chains))
@@ -131,20 +136,26 @@ def measure(draws: Tensor | None, moments: Moments | None, ranks: Ranks) -> Atta
     if draws is None:
         assert moments is not None
         columns = estimates.from_moments(moments, ranks)
-        return _worst(moments.length, columns["n_eff"], columns["r_hat"])
-    found = []
+        # A few chains' means can agree by chance, and the run would stop just when they do.
+        count = moments.length * int(ranks.sum(torch.tensor(len(moments.mean), device="cpu")))
+        return _worst(
+            moments.length, columns["n_eff"].clamp(max=count), columns["r_hat"], columns["std"] > 0
+        )
+    found, varies = [], []
     chains = int(ranks.sum(torch.tensor(len(draws), device="cpu")))
     for part in draws.split(max(1, _CHUNK_ELEMENTS // (chains * draws.shape[1])), -1):
         joined = ranks.rows(part)
         found.append(ranks.first(lambda joined=joined: by_ranks(joined)))  # type: ignore[misc]
+        varies.append(joined.amin((0, 1)) < joined.amax((0, 1)))
     bulk, tail, rhat = torch.cat(found).T
-    return _worst(draws.shape[1], torch.fmin(bulk, tail), rhat)
+    return _worst(draws.shape[1], torch.fmin(bulk, tail), rhat, torch.cat(varies))
 
 
-def _worst(drawn: int, ess: Tensor, rhat: Tensor) -> Attained:
+def _worst(drawn: int, ess: Tensor, rhat: Tensor, varies: Tensor) -> Attained:
     """A constant has neither. Draws that should not be constant, or are NaN, have a check of their
-    own, and more of them would not help."""
+    own, and more of them would not help. An ESS that is unknown for another reason meets no goal."""
     if not len(ess):
         return Attained(drawn, math.inf, 0, 1.0, 0)
+    ess = torch.where(varies & ess.isnan(), 0.0, ess)
     least, largest = ess.nan_to_num(math.inf, math.inf).min(0), rhat.nan_to_num(1, math.inf).max(0)
     return Attained(drawn, float(least[0]), int(least[1]), float(largest[0]), int(largest[1]))

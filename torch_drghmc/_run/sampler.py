@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._base.alerts import warn
+from .._base.alerts import listed, warn
 from .._base.ranks import Ranks
 from .._engine.engine import Engine, Stretch
 from .._health import arithmetic, smoothness
@@ -16,7 +16,8 @@ from .._health.monitor import WATCHED_CHAINS, Moments, start_monitor
 from .._health.problems import Problem, present
 from .._kernel import noise
 from .._kernel.state import Counts
-from .._modes import jumps
+from .._modes import hops, jumps
+from .._modes.copies import Entries
 from .._start.search import with_helpers
 from .._target import Target
 from .._warmup.pacing import Length
@@ -68,10 +69,19 @@ class Sampler:
         """``expected`` is about how many draws the whole run will take."""
         chains, tuning, spacing = state.chains, warmup.tuning, warmup.tuning.steps_per_sample
         counters = noise.streams(self.seed, noise.Purpose.SAMPLING, chains.ids, state.stretches)
-        return jumps.advance(
-            self.engine, warmup.modes, chains, tuning, counters, spacing, draws,
-            expected * spacing, report,
+        stretch = hops.advance(
+            self.target, self.engine, hops.Hops(warmup.modes, warmup.redraws, warmup.copies),
+            chains, tuning, counters, spacing, draws, expected * spacing, report,
         )  # fmt: skip
+        if warmup.copies is None:
+            return stretch
+        density, statistics = self.engine.density_under(tuning), stretch.statistics.clone()
+        entries = Entries(self.target, tuning)
+        found = entries.refolded(warmup.copies, density, stretch.draws, statistics[..., 0])
+        if found is None:
+            return stretch
+        statistics[..., 0] = found[2]
+        return stretch._replace(draws=found[1], statistics=statistics)
 
     def after(self, state: Sampling, warmup: WarmupState, stretch: Stretch) -> Sampling:
         size, latest = len(state.recent), stretch.draws.transpose(0, 1)
@@ -94,7 +104,9 @@ class Sampler:
 
     def _judged(self, warmup: WarmupState, position: Tensor) -> Tensor:
         return (
-            self.target.predictions(position, warmup.tuning) if warmup.by_predictions else position
+            self.target.predictions_at(position, warmup.tuning)
+            if warmup.by_predictions
+            else position
         )
 
     def examine(
@@ -127,7 +139,17 @@ class Sampler:
         )
         problems = examine(evidence, earlier)
         wall = next(filter(None, ranks.each(arithmetic.nan_wall(evidence))), None)
-        notes = (*warmup.notes, *filter(None, [wall]))
+        notes = (*warmup.notes, *filter(None, [self._note_of_copies(warmup), wall]))
         for note in notes:
             warn(note)
         return problems, notes
+
+    def _note_of_copies(self, warmup: WarmupState) -> str | None:
+        if warmup.copies is None:
+            return None
+        moved = Entries(self.target, warmup.tuning).layout.split(warmup.copies.maps.moved().any(0))
+        return (
+            f"The posterior has copies of one mode, which differ in {listed([n for n in moved if moved[n].any()])} by a "
+            "relabelling or a sign, and have the same density and predictions. The draws are all "
+            'from one. Pass modes="all" to sample every copy.'
+        )

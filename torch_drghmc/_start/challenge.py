@@ -13,7 +13,6 @@ from .._density.rounding import roughness
 from .._engine import cost
 from .._engine.chains import Tuning
 from .._fitting import climbing
-from .._fitting.gaussians import Gaussian, fit_around
 from .._fitting.valleys import has_valleys
 from .._kernel.metric import HOST, moved_to
 from .._target import Target
@@ -25,21 +24,27 @@ _MOST_LEGS = 20
 _AT_REST = 0.1  # nats gained in a leg
 _MOST_SPIKES, _SPIKE_HEIGHT = 8, 2.0  # nats
 _MOST_ZEROED, _ZEROED_ELEMENTS = 256, 2**19  # coordinates, and the size of a batch of such points
-_MOST_PLACES = 8
 _NEGLIGIBLE = 12  # nats of local mass
 
 
-def other_places(
+def other_summits(
     target: Target,
     density: Density,
     tuning: Tuning,
     visited: Tensor,
     log_prob: Tensor,
+    peaks: Tensor,
+    canonical: Callable[[Tensor], Tensor],
+    is_one_basin: bool,
     seed: int,
     attempt: int,
-) -> tuple[list[Gaussian], int]:
-    """The summits that the chains, which have ``visited`` (n, dim) on the host, have kept away
-    from, with the heaviest first. Also the gradients that it took."""
+) -> tuple[Tensor, Tensor, int]:
+    """The summits that may be outside the basin of the chains, which have ``visited`` (n, dim), and
+    their widths, with the heaviest first. All are on the host. Also the gradients that it took.
+
+    Climbs start from scouts, landmarks and ``peaks``. ``canonical`` maps a point to the one that
+    stands for it, among copies.
+    """
     like = tuning.metric.scale
     dim, best = len(like), moved_to(visited[log_prob.argmax()], like)
     seconds = cost.gradient_seconds(density, like.device)
@@ -50,7 +55,7 @@ def other_places(
     marks = _landmarks(
         target, density, tuning, moved_to(visited[typical], like), float(log_prob[typical])
     )
-    marks = torch.cat([best[None], marks])
+    marks = torch.cat([best[None], marks, moved_to(peaks, like)])
     scale = torch.cat([like.expand_as(marks), scale])
     climb = climbing.begin(density, torch.cat([marks, points]), scale)
     cloud = [moved_to(edge, like) for edge in visited.aminmax(dim=0)]
@@ -59,7 +64,12 @@ def other_places(
 
     def is_known(climb: climbing.Climb) -> Tensor:
         inside = ((climb.position >= cloud[0]) & (climb.position <= cloud[1])).all(-1)
-        return inside & (climb.log_prob < ceiling) & (climb.log_prob > float(log_prob.median()))
+        return (
+            is_one_basin
+            & inside
+            & (climb.log_prob < ceiling)
+            & (climb.log_prob > float(log_prob.median()))
+        )
 
     reach = _NEGLIGIBLE + dim
     floor = float(climb.log_mass[0]) - reach
@@ -67,6 +77,10 @@ def other_places(
     gradients += len(scale) * (climbing.GRADIENTS_TO_BEGIN + GRADIENTS_A_SCOUT)
     candidates = (~known & (log_mass > floor)).nonzero()[:, 0]
     if len(candidates):
+        moved = canonical(position[candidates])
+        is_moved = (moved != position[candidates]).any(-1, keepdim=True)
+        position = position.index_copy(0, candidates, moved)
+        width = width.index_copy(0, candidates, torch.where(is_moved, like, width[candidates]))
         # The chains' own basin need not be measured, unless it rises far above where they are.
         level = density(position)[0]
         # Their best point may be a brief visit to a spike, which does not stand for that basin.
@@ -77,17 +91,10 @@ def other_places(
         is_far = ((position - best).abs() > 2 * (cloud[1] - cloud[0])).any(-1)
         is_rival = is_far & (log_mass > log_mass[0] - _SPIKE_HEIGHT)
         candidates = candidates[(is_higher | is_rival)[candidates] | is_apart]
-    if not len(candidates):
-        return [], gradients
-    score = (log_mass[candidates] - TOLERABLE * roughness(density, position[candidates])).cpu()
-    order = candidates.cpu()[score.argsort(descending=True)][: int((score > floor).sum())]
-    summits = moved_to(position, HOST)
-    places: list[Gaussian] = []
-    while len(order) and len(places) < _MOST_PLACES:
-        place, spent = fit_around(density, position[order[0]], width[order[0]], tuning.metric.kind)
-        places, gradients, order = [*places, place], gradients + spent, order[1:]
-        order = order[place.metric.whiten(summits[order] - place.center).square().sum(-1) > dim + 9]
-    return sorted(places, key=lambda place: -place.log_mass), gradients
+    if len(candidates):
+        score = log_mass[candidates] - TOLERABLE * roughness(density, position[candidates])
+        candidates = candidates[score.argsort(descending=True)][: int((score > floor).sum())]
+    return moved_to(position[candidates], HOST), moved_to(width[candidates], HOST), gradients
 
 
 def _landmarks(

@@ -79,7 +79,7 @@ def unidentified(
 ) -> tuple[Mixing, list[str]] | None:
     """If the predictions have settled and the parameters are far from it: how the first mix, and
     the sites of the second."""
-    if target.invariants is None or window.spacing < _LATE_SPACING:
+    if target.predictions is None or window.spacing < _LATE_SPACING:
         return None
     # A coordinate with a long memory covers this share of its variance within a window.
     share = panel.position.var(1).mean(0) / panel.position.flatten(0, 1).var(0)
@@ -90,7 +90,9 @@ def unidentified(
     is_widespread = any(s.sum() >= max(_FEWEST_SLOW, s.numel() / 2) for s in by_site.values())
     if not is_widespread or float(memory.max()) * seconds < _TOO_LONG_SECONDS:
         return None
-    found = target.predictions(moved_to(panel.position, state.chains.position), state.tuning).cpu()
+    found = target.predictions_at(
+        moved_to(panel.position, state.chains.position), state.tuning
+    ).cpu()
     mixing = measure_mixing(torch.cat([found, panel.log_prob[..., None].to(found)], -1))
     has_settled = mixing.lag <= SETTLED_LAG and mixing.drift < STEADY_DRIFT
     if not has_settled or memory.max() < _FAR_SLOWER * max(mixing.lag, 1) * window.spacing:

@@ -65,7 +65,7 @@ class Pace:
         most = min(_CALL_SECONDS / seconds / window.spacing, _CALL_ELEMENTS / state.origin.numel())
         if not window.judged:
             most = min(most, 3 * done if seconds < cost.CALL_SECONDS / 2 else 1)
-        if state.modes or not runs_natively(self._engine.density_under(state.tuning)):
+        if state.hops or not runs_natively(self._engine.density_under(state.tuning)):
             most = 1
         room = (state.budget - state.iterations) // window.spacing
         return max(1, min(*self._ranks.each(int(most)), window.rounds - done, room))
@@ -89,6 +89,11 @@ class Pace:
 
 def is_last(state: WarmupState, window: Window) -> bool:
     return state.budget - state.iterations < window.rounds * window.spacing
+
+
+def after_new_moves(state: WarmupState, window: Window) -> Window:
+    room = (state.budget - state.iterations) // window.rounds
+    return Window(window.number + 1, min(max(window.spacing // 4, 3), room))
 
 
 def next_judged(state: WarmupState, window: Window, mixing: Mixing, review: Review) -> Window:

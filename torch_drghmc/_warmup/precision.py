@@ -8,10 +8,12 @@ from torch import Tensor
 from .._base import trees
 from .._base.alerts import warn
 from .._density.density import Density
+from .._density.probabilities import pressed_rows
 from .._density.rounding import roughness
 from .._engine.engine import runs_natively
 from .._health.smoothness import ROUGH, extremes, float64_helps
 from .._start.scouts import TOLERABLE
+from .._target import Target
 from .windows import WarmupState
 
 _COARSE = 0.03  # the spacing of floats, over the width of a coordinate given the others
@@ -40,7 +42,7 @@ def reachable(position: Tensor, log_prob: Tensor) -> float:
     return float(log_prob.nanmedian()) - TOLERABLE * (position.shape[1] + 3)
 
 
-def needs_float64(density: Density, position: Tensor, log_prob: Tensor) -> bool:
+def needs_float64(target: Target, density: Density, position: Tensor, log_prob: Tensor) -> bool:
     """Whether float32 is too coarse for the density, or for the positions, at these rows."""
     if position.dtype == torch.float64:
         return False
@@ -48,6 +50,8 @@ def needs_float64(density: Density, position: Tensor, log_prob: Tensor) -> bool:
     if not near.any():
         return False
     points = extremes(position[near], log_prob[near])
+    if target.clamped_site and len(pressed_rows(density, points)):
+        return float64_helps(density, points[:1]) is not None
     steepness = density(points)[1].abs().median(0).values
     spacing = torch.finfo(points.dtype).eps * points.abs().median(0).values
     if (spacing * steepness).max() > _COARSE:
@@ -63,5 +67,5 @@ def in_float64(state: WarmupState) -> WarmupState:
     def wide(part: object) -> object:
         return part.double() if isinstance(part, Tensor) and part.is_floating_point() else part
 
-    names = ("chains", "tuning", "origin", "modes")
+    names = ("chains", "tuning", "origin", "modes", "redraws", "copies")
     return state._replace(**{name: trees.mapped(wide, getattr(state, name)) for name in names})

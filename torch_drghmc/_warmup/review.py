@@ -12,7 +12,13 @@ from .._engine import cost
 from .._engine.chains import Tuning
 from .._engine.engine import SLICE_STAGES, Engine
 from .._fitting.hierarchy import WORTH_RECENTRING, Hierarchy, learn
-from .._fitting.inverse_mass import Sample, choose_metric, widest_scale, with_jumps_smoothed
+from .._fitting.inverse_mass import (
+    Sample,
+    choose_metric,
+    widest_scale,
+    with_jumps_smoothed,
+    within_peaks,
+)
 from .._fitting.panel import Panel
 from .._kernel.centring import Centring, Located
 from .._kernel.metric import HOST, moved_to
@@ -45,7 +51,7 @@ def next_step_size(step_size: float, acceptance: float) -> float:
 def next_max_proposals(settings: Settings, state: WarmupState, window: Window) -> int:
     assert window.totals is not None
     current, accepted = state.tuning.max_proposals, window.totals[2:]
-    failed = bool(state.modes) or (window.judged and bool(window.totals[1] > 0))
+    failed = state.hops or (window.judged and bool(window.totals[1] > 0))
     if settings.max_proposals is not None:
         return settings.max_proposals
     if settings.acceptance == "paper" or settings.num_steps > 1:
@@ -72,6 +78,8 @@ def review(engine: Engine, hierarchy: Hierarchy | None, state: WarmupState, pane
         rows = heaviest.draws(max(len(usable), 2 * len(heaviest.center) + 8))
         force = -heaviest.metric.whiten(rows - heaviest.center)
         sample = Sample(rows, heaviest.metric.gradient(force))
+    elif state.redraws:
+        sample = within_peaks(sample, [redraw.coordinate for redraw in state.redraws])
     if state.discontinuous:
         sample = with_jumps_smoothed(sample)
 

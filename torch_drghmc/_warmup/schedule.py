@@ -26,13 +26,15 @@ from .._health.problems import present
 from .._health.smoothness import Cause, find_flaw, lacks_gradient
 from .._kernel import noise
 from .._kernel.metric import Metric
-from .._modes import jumps
+from .._modes import hops
 from .._start.descent import descend
 from .._target import Target
 from . import judging, precision
+from .exploring import Explorer
 from .judging import Shortfall
-from .pacing import Length, Pace, is_last, next_judged
-from .repairs import FIRST_REPAIRED, Repair, Repairs
+from .pacing import Length, Pace, after_new_moves, is_last, next_judged
+from .repairs import FIRST_REPAIRED, Repairs
+from .restarting import Repair
 from .review import Review, next_max_proposals, next_step_size, review
 from .stopping import MASS_ELSEWHERE, Ending, Stopper
 from .windows import CLOSING, OPENING_SPACINGS, WarmupState, Window, observe
@@ -49,7 +51,8 @@ class Warmup:
     ) -> None:
         self.target, self.engine, self.settings = target, engine, engine.settings
         self.ranks, self.seed, self.length = ranks, seed, length
-        self.repairs, self._name = Repairs(target, engine, ranks, seed), target.coordinates.label
+        self._explorer, self._name = Explorer(target, engine, ranks, seed), target.coordinates.label
+        self.repairs = Repairs(target, engine, ranks, self._explorer)
         self._pace, self._stopper = (
             Pace(engine, ranks, length),
             Stopper(target, engine, ranks, length.steps),
@@ -135,9 +138,10 @@ class Warmup:
         assert window is not None
         counters = noise.streams(self.seed, noise.Purpose.WARMUP, state.chains.ids, state.rounds)
         rounds = self._pace.rounds_at_once(state, window)
-        chains, counts, path, statistics, forces = jumps.advance(
-            self.engine, state.modes, state.chains, tuning, counters, window.spacing,
-            rounds * (rounds > 1), state.iterations, report, with_forces=True,
+        chains, counts, path, statistics, forces = hops.advance(
+            self.target, self.engine, hops.Hops(state.modes, state.redraws, state.copies),
+            state.chains, tuning, counters, window.spacing, rounds * (rounds > 1), state.iterations,
+            report, with_forces=True,
         )  # fmt: skip
         snapshots = chains.position[:, None], chains.force[:, None], chains.log_prob[:, None]
         if rounds > 1:
@@ -206,15 +210,27 @@ class Warmup:
         ending = self._stopper.after_judging(state, window, panel, mixing, short)
 
         # One mode can lead to the next, as the patterns of a sparse prior do.
-        if ending or (not spoiled and (is_first or state.modes or not state.challenges)):
-            repair = self.repairs.challenge(state, panel, not is_last(state, window))
+        searches = bool(ending) or (
+            not spoiled and (is_first or state.hops or not state.challenges)
+        )
+        if searches or (panel.basin is not None and not spoiled):
+            known = len(state.problems)
+            repair = self._explorer.explore(
+                Repair(state, panel), searches, not is_last(state, window)
+            )
             if repair.reopens:
                 return self._reopen(repair, window)
             state, spoiled = repair.state, repair.what or spoiled
-            if any(problem.kind == "mass elsewhere" for problem in state.problems):
-                ending = MASS_ELSEWHERE
+            if len(state.problems) > known:
+                return self._end(state, window, MASS_ELSEWHERE)
             if ending and not repair.what:
                 return self._end(state, window, ending)
+            if repair.what:  # The window says nothing of how fast the chains now mix.
+                found = self.ranks.first(
+                    lambda: review(self.engine, self.target.hierarchy, state, repair.panel)
+                )
+                self._log(state, window, repair.what)
+                return self._continue(state, after_new_moves(state, window), found)
         self._log(state, window, spoiled or (short or Shortfall.REPAIRED).value)
         return self._continue(state, next_judged(state, window, mixing, found), found)
 

@@ -13,6 +13,8 @@ from .._fitting.gaussians import Gaussian
 from .._fitting.panel import Panel
 from .._health.problems import Problem
 from .._kernel.metric import HOST
+from .._modes.copies import Copies
+from .._modes.redraws import Redraw
 
 OPENING_SPACINGS = (1, 1, 2, 2, 4, 4)
 OPENING_ROUNDS, JUDGED_ROUNDS = 8, 24
@@ -75,7 +77,7 @@ class WarmupState(NamedTuple):
     origin: Tensor  # (chains, dim): where the chains stood when the last tuned window began
     learning: bool  # whether the centring is
     problems: tuple[Problem, ...] = ()
-    notes: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()  # from a checkpoint of format 3, whose copies were not proved
     memory: float = 0  # iterations in which the chains forget; 0 if unknown
     slowest: int | None = None  # the coordinate that did so last
     replaced: bool = False  # whether the first recording proved unfaithful
@@ -83,11 +85,19 @@ class WarmupState(NamedTuple):
     discontinuous: bool = False  # whether the density is
     modes: tuple[Gaussian, ...] = ()  # that the chains jump between
     challenges: int = 0  # so far
+    redraws: tuple[Redraw, ...] = ()
+    copies: Copies | None = None
+    relabelled: bool = False  # whether some of the modes differ by a swap of labels
+
+    @property
+    def hops(self) -> bool:
+        """Whether the chains make other moves than the kernel's."""
+        return bool(self.modes or self.redraws)
 
     @property
     def neck_memory(self) -> float:
         """0 where retries come from a narrow mode or from jumps, and so tell nothing of a neck."""
-        return 0 if self.modes or self.discontinuous or self.by_predictions else self.memory
+        return 0 if self.hops or self.discontinuous or self.by_predictions else self.memory
 
     @property
     def by_predictions(self) -> bool:

@@ -1,0 +1,298 @@
+"""Take away the clamp that torch puts on ``probs``, which flattens the density beyond it.
+
+Torch turns a probability p into log(p) and log1p(-p) after clamping it to [eps, 1 - eps]. Here each
+probability is followed from the function that made it, such as a sigmoid, whose two logs are known
+exactly. Any other is clamped only at FLOOR, and ``pressed_rows`` tells where that could matter.
+"""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from .density import Density
+from .mapping import TorchRunner
+from .program import Node, Program
+
+FLOOR = 2.0**-100  # Its reciprocal times a count still fits a float32. It also marks our clamps.
+_ULPS = 64  # A probability below this many eps may be a difference that has lost its digits.
+TELLING = 0.05  # nats
+
+Lazy = Callable[[], Tensor]
+
+_RESHAPES = {
+    "expand", "expand_as", "view", "reshape", "squeeze", "unsqueeze", "flatten", "__getitem__",
+    "t", "transpose", "permute", "contiguous", "clone", "to", "float", "double", "index_select",
+    "gather", "repeat",
+}  # fmt: skip
+
+
+class _Form(NamedTuple):
+    """A tensor that equals offset + slope × P, where the logs of P and of 1 - P are known."""
+
+    log: Lazy
+    log_rest: Lazy
+    offset: float = 0.0
+    slope: float = 1.0
+    exponent: Tensor | None = None  # if P is its exponential
+
+    def affine(self, offset: float, slope: float) -> _Form:
+        return self._replace(offset=offset + slope * self.offset, slope=slope * self.slope)
+
+    def logs(self) -> tuple[Lazy, Lazy] | None:
+        """Of the tensor itself, if it is P or 1 - P."""
+        both = {(0, 1): (self.log, self.log_rest), (1, -1): (self.log_rest, self.log)}
+        return both.get((self.offset, self.slope))  # type: ignore[arg-type]
+
+
+def _symmetric(log_cdf: Callable[[Tensor], Tensor], x: Tensor, scale: float = 1) -> _Form:
+    def log(factor: float) -> Lazy:
+        return lambda: log_cdf(x if factor == 1 else factor * x)
+
+    return _Form(log(scale), log(-scale))
+
+
+def _log_normal_cdf(x: Tensor) -> Tensor:
+    # Autograd's gradient is a difference of two squares, which far in the tail has no digits left.
+    near = x.clamp(min=-30)
+    tail = x.clamp(max=-30)
+    return torch.special.log_ndtr(near) - (tail * tail - 900) / 2 - (tail / -30).log()
+
+
+def _exponential(x: Tensor) -> _Form:
+    def log_rest() -> Tensor:
+        return (-x.clamp(max=-FLOOR / 2).expm1()).log()
+
+    # Above zero it is no probability, and torch's clamp at 1 is what the model has always meant.
+    return _Form(lambda: x.clamp(-1 / FLOOR, 0), log_rest, exponent=x)
+
+
+_ROOT_2 = math.sqrt(2)
+_SOURCES: dict[str, Callable[[Tensor], _Form]] = {
+    "sigmoid": lambda x: _symmetric(F.logsigmoid, x),
+    "special_expit": lambda x: _symmetric(F.logsigmoid, x),
+    "tanh": lambda x: _symmetric(F.logsigmoid, x, 2).affine(-1, 2),
+    "special_ndtr": lambda x: _symmetric(_log_normal_cdf, x),
+    "erf": lambda x: _symmetric(_log_normal_cdf, x, _ROOT_2).affine(-1, 2),
+    "erfc": lambda x: _symmetric(_log_normal_cdf, x, -_ROOT_2).affine(0, 2),
+    "exp": _exponential,
+    "expm1": lambda x: _exponential(x).affine(-1, 1),
+}
+# The offset and slope that an operation with a number c gives.
+_WITH_A_NUMBER: dict[str, Callable[[float], tuple[float, float]]] = {
+    "add": lambda c: (c, 1),
+    "radd": lambda c: (c, 1),
+    "sub": lambda c: (-c, 1),
+    "rsub": lambda c: (c, -1),
+    "mul": lambda c: (0, c),
+    "rmul": lambda c: (0, c),
+    "div": lambda c: (0, 1 / c if c else math.nan),
+    "truediv": lambda c: (0, 1 / c if c else math.nan),
+}
+
+
+class _Unclamping(TorchFunctionMode):
+    def __init__(self, floor: float) -> None:
+        super().__init__()
+        self._floor, self.has_clamps = floor, False
+        # By identity. Each tensor is held, with the tensors that its form reads and their versions.
+        self._forms: dict[int, tuple[_Form, list[tuple[Tensor, int]]]] = {}
+        self._totals: dict[int, tuple[Tensor, Tensor]] = {}  # of a softmax: the sum and its terms
+        self._logs: dict[tuple[int, str], tuple[Tensor, Lazy]] = {}  # that torch is about to take
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        first = args[0] if args else None
+        if not isinstance(first, Tensor):
+            return func(*args, **kwargs)
+        if name == "clamp" and _is_torchs_clamp():
+            return self._unclamped(first)
+        if (pending := self._logs.get((id(first), name))) is not None:
+            return pending[1]()
+        result = func(*args, **kwargs)
+        if name == "broadcast_tensors":
+            for source, part in zip(args, result, strict=True):
+                self._follow("expand", Tensor.expand, (source, part.shape), {}, part)
+        elif isinstance(result, Tensor) and result is not first and result.is_floating_point():
+            self._follow(name, func, args, kwargs, result)
+        return result
+
+    def _form_of(self, value: Any) -> _Form | None:
+        form, reads = self._forms.get(id(value), (None, []))
+        return form if all(_version(tensor) == version for tensor, version in reads) else None
+
+    def _follow(self, name: str, func: Any, args: Any, kwargs: Any, result: Tensor) -> None:
+        if name in _SOURCES and len(args) == 1 and not kwargs:
+            form, reads = _SOURCES[name](args[0]), [(args[0], _version(args[0]))]
+        elif name == "softmax":
+            form, reads = self._softmax(*args, **kwargs), [(args[0], _version(args[0]))]
+        elif (known := self._form_of(args[0])) is not None:
+            form, reads = (
+                self._derived(known, name, func, args, kwargs, result),
+                self._forms[id(args[0])][1],
+            )
+        else:
+            return
+        if form is not None:
+            self._forms[id(result)] = form, [*reads, (result, _version(result))]
+
+    def _softmax(self, x: Tensor, dim: int | None = None, *_: Any, **options: Any) -> Any:
+        if dim is None or options.get("dtype"):
+            return None
+        return _Form(
+            lambda: x.log_softmax(dim).clamp(min=-1 / FLOOR),
+            lambda: self._floored(1 - x.softmax(dim)),
+        )
+
+    def _derived(
+        self, form: _Form, name: str, func: Any, args: Any, kwargs: Any, result: Tensor
+    ) -> _Form | None:
+        other, operation = args[1] if len(args) == 2 and not kwargs else None, name.strip("_")
+        if name in _RESHAPES:
+
+            def reshaped(log: Lazy) -> Lazy:
+                return lambda: func(log(), *args[1:], **kwargs)
+
+            return _Form(reshaped(form.log), reshaped(form.log_rest), form.offset, form.slope)
+        if operation == "neg":
+            return form.affine(0, -1)
+        if operation in _WITH_A_NUMBER and isinstance(other, (int, float)):
+            return form.affine(*_WITH_A_NUMBER[operation](other))
+        if (
+            name == "clamp"
+            and form.logs()
+            and _guards_only_the_ends(result.dtype, *args[1:], **kwargs)
+        ):
+            return form
+        if name == "sum" and args[1:] == (-1,) and kwargs == {"keepdim": True}:
+            self._totals[id(result)] = result, args[0]
+        if (
+            operation in ("div", "truediv")
+            and self._totals.get(id(other), (0, 0))[1] is args[0]
+            and (logs := form.logs())
+        ):
+            return _Form(lambda: logs[0]().log_softmax(-1), lambda: self._floored(1 - result))
+        if (x := form.exponent) is None:
+            return None
+        # The logistic function, written out as 1 / (1 + exp(x)) or as exp(x) / (1 + exp(x)).
+        if form[2:4] == (1, 1) and (name == "reciprocal" or operation in ("rtruediv", "rdiv")):
+            is_number = other is None or isinstance(other, (int, float))
+            return (
+                _symmetric(F.logsigmoid, x, -1).affine(0, other or 1)
+                if is_number and other != 0
+                else None
+            )
+        below = self._form_of(other) if operation in ("div", "truediv") else None
+        if below and below.exponent is x and (*form[2:4], *below[2:4]) == (0, 1, 1, 1):
+            return _symmetric(F.logsigmoid, x)
+        return None
+
+    def _floored(self, probability: Tensor) -> Tensor:
+        return probability.clamp(min=self._floor).clamp(max=1).log()
+
+    def _unclamped(self, probs: Tensor) -> Tensor:
+        """A stand-in for the clamped tensor, whose two logs are the exact ones."""
+        self.has_clamps, form, eps = True, self._form_of(probs), torch.finfo(probs.dtype).eps
+        log, log_rest = (form and form.logs()) or (
+            lambda: self._floored(probs),
+            lambda: self._floored(1 - probs),
+        )
+        if not (form and form.logs()):
+            rest = log_rest
+            # Near 0, 1 - p has lost the digits of p that a count of failures would multiply.
+            log_rest = lambda: torch.where(probs < 0.5, (-probs.clamp(0, 0.5)).log1p(), rest())  # noqa: E731
+        clamped = probs.clamp(min=eps, max=1 - eps)
+        negated = -clamped
+        self._logs[id(clamped), "log"] = clamped, log
+        self._logs[id(clamped), "neg"] = self._logs[id(clamped), "__neg__"] = (
+            clamped,
+            lambda: negated,
+        )
+        self._logs[id(negated), "log1p"] = negated, log_rest
+        return clamped
+
+
+def _version(tensor: Tensor) -> int:
+    return 0 if tensor.is_inference() else tensor._version
+
+
+def _is_torchs_clamp() -> bool:
+    """Other modes may stand between the call and this one."""
+    frame: Any = sys._getframe(2)
+    while frame.f_code.co_name in ("__torch_function__", "handle_torch_function"):
+        frame = frame.f_back
+    return frame.f_code is torch.distributions.utils.clamp_probs.__code__
+
+
+def _guards_only_the_ends(dtype: torch.dtype, min: Any = None, max: Any = None) -> bool:
+    """As the transform to the unit interval does. A clamp of the user's own is part of the model."""
+    limits = torch.finfo(dtype)
+    return (
+        min == limits.tiny and max in (None, 1 - limits.eps)
+        if not isinstance(min, Tensor) and not isinstance(max, Tensor)
+        else False
+    )
+
+
+class Unclamped:
+    """Use ``with unclamped():`` around a log density. The first uses show whether it has any clamp,
+    and only then are the later ones watched, which is slower."""
+
+    def __init__(self) -> None:
+        self._uses, self.has_clamps = 0, False
+
+    @contextmanager
+    def __call__(self, floor: float = FLOOR) -> Iterator[None]:
+        self._uses += 1
+        if self._uses > 1 and not self.has_clamps:
+            yield
+            return
+        with _Unclamping(floor) as mode:
+            try:
+                yield
+            except BaseException:
+                self._uses -= 1
+                raise
+        self.has_clamps |= mode.has_clamps
+
+
+def least_trusted(dtype: torch.dtype) -> float:
+    return _ULPS * torch.finfo(dtype).eps
+
+
+def pressed_rows(density: Density, rows: Tensor) -> Tensor:
+    """The rows at which the log density depends on a probability that has no exact logs, and is too
+    near to 0 or 1 to be trusted. That shows as a change when our clamps are raised to that level."""
+    assert density.runner is not None
+    program, least = density.runner.program, least_trusted(rows.dtype)
+    clamps = [
+        node
+        for node in program.nodes
+        if node.name.startswith("clamp") and any(type(a) is float and a == FLOOR for a in node.args)
+    ]
+    if not clamps:
+        return rows[:0]
+    inputs = TorchRunner(Program(program.inputs, program.nodes, [node.args[0] for node in clamps]))
+    is_near = torch.stack(
+        [(part < least).reshape(len(rows), -1).any(1) for part in inputs(rows, *density.shared)]
+    )
+    if not len(rows := rows[is_near.any(0)]):
+        return rows
+    new: dict[Node, Node] = {node: node for node in program.inputs}
+    for node in (value := program.part([0])).nodes:
+        args, kwargs = node.arguments(new.__getitem__)
+        args = [args[0], least] if node in clamps else args
+        new[node] = Node(node.op, args, kwargs, node.shape, node.dtype)
+    raised = Program(
+        program.inputs, [*new.values()][len(program.inputs) :], [new[value.outputs[0]]]
+    )  # type: ignore[index]
+    before, after = (TorchRunner(version)(rows, *density.shared)[0] for version in (value, raised))
+    return rows[(after - before).abs() > TELLING + 4 * torch.finfo(rows.dtype).eps * before.abs()]

@@ -1,0 +1,284 @@
+"""Look along single coordinates for mass that the chains do not reach.
+
+A *line* is the density along one coordinate, with the others at a chain's values. It is cut into
+cells by the prior's quantiles, and by a ladder of distances from the chain that reaches a plateau
+of any size. One random point in each cell then weighs the whole conditional distribution. For a
+chain in equilibrium that is also the posterior, so little of it may lie where no chain goes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._density.density import Density
+from .._density.mapping import blockwise
+from .._density.rounding import roughness
+from .._engine import cost
+from .._engine.chains import Tuning
+from .._fitting import turns
+from .._fitting.panel import Panel
+from .._fitting.valleys import VALLEY
+from .._kernel import noise
+from .._kernel.metric import HOST, moved_to
+from .._target import Target
+from .redraws import Redraw
+from .table import NEGLIGIBLE
+
+_RUNGS = 2.0 ** np.r_[0:8, 8:42:3]  # in conditional sds
+_LADDER = np.r_[-_RUNGS[::-1], 0, _RUNGS]
+_PRIOR_CELLS = 24
+_MOST_COORDINATES = 32
+# The seconds, the most lines for a coordinate, and the most parts of a cell: of the first look, and
+# of a closer one at the coordinates that seemed to have something.
+_GLANCE, _CLOSE_LOOK = (1e-3, 4, 1), (3e-2, 16, 16)
+_FEWEST_POINTS = 1024  # A run takes at least 10 times as many gradients.
+_SLOWLY_REACHED = 0.02  # the share of a typical chain's line that is out of its own reach
+_MOST_PEAKS, _MOST_CONFIRMED, _BOXES = 32, 256, 64
+_BLOCK_ELEMENTS = 2**21
+
+
+class Scan(NamedTuple):
+    found: dict[int, list[np.ndarray]]  # for each coordinate that needs redraws: where its mass is
+    peaks: Tensor  # (n, dim) on the host: the highest local maxima beyond a valley
+    endless: int | None  # a coordinate whose mass does not end
+
+
+class _Lines(NamedTuple):
+    """Arrays of (coordinates, lines, cells), in ascending order along each line."""
+
+    coordinates: np.ndarray
+    chains: np.ndarray  # (lines,)
+    edges: np.ndarray  # one more than the cells
+    values: np.ndarray
+    level: np.ndarray  # the log density, less that at the chain
+
+    def weights(self) -> np.ndarray:
+        log_weight = self.level + np.log(np.diff(self.edges))
+        weight = np.exp(log_weight - log_weight.max(-1, keepdims=True))
+        return np.nan_to_num(weight / weight.sum(-1, keepdims=True))
+
+
+class Scanner:
+    def __init__(
+        self,
+        target: Target,
+        density: Density,
+        tuning: Tuning,
+        panel: Panel,
+        is_kept: Callable[[Tensor], Tensor] | None,
+        counters: Tensor,
+    ) -> None:
+        """``is_kept`` tells the points of the kept copy, if there are copies. ``counters`` has one
+        counter, on the host."""
+        self._target, self._density, self._tuning = target, density, tuning
+        self._like, self._is_kept, self._counters = tuning.metric.scale, is_kept, counters
+        self._panel, self._position = panel, panel.position.numpy()
+        self._seconds = cost.gradient_seconds(density, self._like.device)
+        self.gradients = 0  # so far
+
+    @np.errstate(all="ignore")
+    def scan(self, in_use: Sequence[int]) -> Scan:
+        """``in_use`` are the coordinates that are redrawn already."""
+        glance = self._lines(self._first_coordinates(), *_GLANCE)
+        is_far, weights = self._out_of_reach(glance), glance.weights()
+        is_suspect = self._needs_redraws(is_far, weights, caution=10) | self._peaks(
+            glance, is_far[0]
+        ).any((1, 2))
+        last = moved_to(self._panel.position[:, -1], self._like)
+        suspects = [
+            coordinate
+            for coordinate in sorted({*glance.coordinates[is_suspect].tolist(), *in_use})
+            if not turns.repeats(self._density, last, coordinate)
+        ]
+        if not suspects:
+            return Scan({}, HOST.new_empty(0, last.shape[1]), None)
+        lines = self._lines(np.array(suspects), *_CLOSE_LOOK)
+        is_far = self._out_of_reach(lines)
+        lines = self._confirmed(lines, is_far.any(0))
+        weights = lines.weights()
+        is_endless = (weights[..., 0] + weights[..., -1]).mean(1) > NEGLIGIBLE
+        is_needed = self._needs_redraws(is_far, weights) | np.isin(suspects, in_use)
+        found = {
+            suspects[k]: self._where_the_mass_is(lines, weights, k)
+            for k in np.flatnonzero(is_needed & ~is_endless)
+        }
+        peaks = np.flatnonzero(self._peaks(lines, is_far[0]))
+        highest = peaks[np.argsort(-lines.level.ravel()[peaks])[:_MOST_PEAKS]]
+        endless = suspects[is_endless.argmax()] if is_endless.any() else None
+        return Scan(found, moved_to(self._points(lines, highest), HOST), endless)
+
+    def proposal(self, coordinate: int, found: Sequence[np.ndarray]) -> Redraw:
+        """A mixture of the prior, the chains' draws, and the intervals that were ``found``."""
+        visited = np.quantile(self._position[..., coordinate], np.linspace(0, 1, _BOXES + 1))
+        knots = self._knots(np.array([coordinate]))[0]
+        cells = [np.stack([edges[:-1], edges[1:]], 1) for edges in (knots, visited)]
+        return Redraw.of_boxes(coordinate, [*cells, *found], self._like)
+
+    def _first_coordinates(self) -> np.ndarray:
+        """The first coordinate of every site, then the second, and so on. Those whose prior depends
+        on other latents come last."""
+        layout, hierarchy = self._target.coordinates, self._target.hierarchy
+        starts, places = np.array([*layout.starts.values()]), np.arange(layout.size)
+        rank = places - starts[np.searchsorted(starts, places, "right") - 1]
+        rank = rank + (_MOST_COORDINATES // 4 * hierarchy.movable.numpy() if hierarchy else 0)
+        affordable = self._affordable(_GLANCE[0]) // (len(_LADDER) + _PRIOR_CELLS)
+        return np.sort(rank.argsort(kind="stable")[: min(_MOST_COORDINATES, affordable)])
+
+    def _affordable(self, seconds: float) -> int:
+        return max(
+            _FEWEST_POINTS // (4 if self._density.rowwise else 1), int(seconds / self._seconds)
+        )
+
+    def _knots(self, coordinates: np.ndarray) -> np.ndarray:
+        """(coordinates, knots): the prior's quantiles, and a cell beyond each end. Where the prior
+        is not known in the sampler's coordinates, the range of the chains stands in for it."""
+        visited = self._position[:, -1, coordinates].astype(float)
+        low, high = visited.min(0), visited.max(0)
+        knots = np.linspace(2 * low - high, 2 * high - low, _PRIOR_CELLS - 1)
+        if (prior := self._target.prior) is not None:
+            draws = np.sort(prior.draws.cpu().numpy()[:, coordinates], 0)
+            quantiles = draws[np.linspace(0, len(draws) - 1, len(knots)).round().astype(int)]
+            centring = self._tuning.centring
+            is_moved = False if centring is None else centring.moved.cpu().numpy()[coordinates] > 0
+            knots = np.where(is_moved, knots, quantiles)
+        quarter = (knots[-1] - knots[0]) / 4
+        return np.vstack([knots[0] - quarter, knots, knots[-1] + quarter]).T
+
+    def _widths(self, coordinates: np.ndarray) -> np.ndarray:
+        """(chains, coordinates): each chain's conditional sds, from the size of its gradients."""
+        panel = self._panel
+        gradient = panel.metric.gradient(panel.force[: _CLOSE_LOOK[1], ::3].double())
+        steepness = gradient[..., coordinates].square().mean(1).sqrt().numpy()
+        return np.fmin(1 / steepness, 4 * panel.metric.scale.numpy()[coordinates])
+
+    def _lines(
+        self, coordinates: np.ndarray, seconds: float, most_lines: int, most_parts: int
+    ) -> _Lines:
+        room = self._affordable(seconds) // (len(coordinates) * (len(_LADDER) + _PRIOR_CELLS))
+        count = max(
+            1,
+            min(
+                most_lines,
+                len(self._position),
+                room,
+                round((room * most_lines / most_parts) ** 0.5),
+            ),
+        )
+        parts, chains = max(1, min(most_parts, room // count)), np.arange(count)
+        here = self._position[:count, -1, coordinates].T[..., None].astype(float)
+        ladder = here + self._widths(coordinates)[:count].T[..., None] * _LADDER
+        knots = np.repeat(self._knots(coordinates)[:, None], count, 1)
+        edges = np.sort(np.concatenate([ladder, knots], -1))
+        if parts > 1:
+            inner = edges[..., :-1, None] + np.diff(edges)[..., None] * np.arange(parts) / parts
+            edges = np.concatenate([inner.reshape(*edges.shape[:2], -1), edges[..., -1:]], -1)
+        self._counters = noise.mix(self._counters + 1)
+        sizes = np.diff(edges)
+        along = noise.uniforms(self._counters, noise.offsets(sizes.size, HOST.device)).numpy()
+        values = edges[..., :-1] + sizes * along.reshape(sizes.shape)
+        lines = _Lines(coordinates, chains, edges, values, values)
+
+        def log_prob(places: Tensor) -> tuple[Tensor]:
+            points = self._points(lines, places.numpy())
+            level = self._density.raw(points)[0]
+            return (
+                level if self._is_kept is None else level.where(self._is_kept(points), torch.nan),
+            )
+
+        size = max(1, _BLOCK_ELEMENTS // self._position.shape[2])
+        level = blockwise(log_prob, torch.arange(values.size, device="cpu"), size)[0].cpu().numpy()
+        self.gradients += values.size
+        level = level.reshape(values.shape) - self._panel.log_prob.numpy()[:count, -1:].astype(
+            float
+        )
+        return lines._replace(level=np.where(np.isfinite(level), level, -np.inf))
+
+    def _points(self, lines: _Lines, places: np.ndarray) -> Tensor:
+        """At these places in the flattened arrays, on the density's device."""
+        coordinate, line, _ = np.unravel_index(places, lines.values.shape)
+        points = self._position[:, -1][lines.chains[line]]
+        points[np.arange(len(places)), lines.coordinates[coordinate]] = lines.values.ravel()[places]
+        return moved_to(torch.from_numpy(points), self._like)
+
+    def _out_of_reach(self, lines: _Lines) -> np.ndarray:
+        """Three masks: the points that are beyond a valley from the line's chain, far outside the
+        range of all chains, and far outside that of the line's chain."""
+        position = self._position[..., lines.coordinates]
+        is_above = lines.values > position[lines.chains, -1].T[..., None]
+        upward = np.minimum.accumulate(np.where(is_above, lines.level, 0), -1)
+        downward = np.minimum.accumulate(np.where(is_above, 0, lines.level)[..., ::-1], -1)[
+            ..., ::-1
+        ]
+        masks = [np.where(is_above, upward, downward) < np.minimum(lines.level, 0) - VALLEY]
+        low, high = position.min(1).T[..., None], position.max(1).T[..., None]
+        for start, end in (
+            (low.min(1, keepdims=True), high.max(1, keepdims=True)),
+            (low[:, lines.chains], high[:, lines.chains]),
+        ):
+            margin = (end - start) / (1 if len(masks) > 1 else 2)
+            masks.append((lines.values < start - margin) | (lines.values > end + margin))
+        return np.stack(masks)
+
+    def _needs_redraws(
+        self, is_far: np.ndarray, weights: np.ndarray, caution: float = 1
+    ) -> np.ndarray:
+        unreached = (weights * (is_far[0] | is_far[1])).sum(-1).mean(1)
+        # A median, since a chain or two may be in the mouth of a funnel, where all is slow.
+        slowly_reached = np.median((weights * is_far[2]).sum(-1), 1)
+        return (unreached > 2 * NEGLIGIBLE / caution) | (slowly_reached > _SLOWLY_REACHED / caution)
+
+    def _peaks(self, lines: _Lines, is_beyond: np.ndarray) -> np.ndarray:
+        """Local maxima beyond a valley, however low: the other coordinates may not suit them. Only
+        those in the prior's range count, since far outside it rounding makes peaks."""
+        level = np.pad(lines.level, [(0, 0), (0, 0), (1, 1)], constant_values=np.inf)
+        knots = self._knots(lines.coordinates)[:, None]
+        is_inside = (lines.values > knots[..., :1]) & (lines.values < knots[..., -1:])
+        return (
+            is_beyond & is_inside & (lines.level > level[..., :-2]) & (lines.level > level[..., 2:])
+        )
+
+    def _confirmed(self, lines: _Lines, is_far: np.ndarray) -> _Lines:
+        """Far from the chains, a high density may be nothing but rounding. The heavy points there
+        get the lower of their values in both precisions, less a penalty for roughness."""
+        level, is_open = lines.level.copy(), is_far.copy()
+        for _ in range(4):
+            weights = (lines._replace(level=level).weights() * is_open).ravel()
+            places = np.argsort(-weights)[:_MOST_CONFIRMED]
+            if not len(places := places[weights[places] > NEGLIGIBLE / 100]):
+                break
+            points = self._points(lines, places)
+            error = 10 * (roughness(self._density, points).cpu().double() - 0.1).clamp(min=0)
+            own = moved_to(self._panel.position[:1, -1], self._like)
+            both = torch.cat([own, points])
+            if own.dtype != torch.float64 and (
+                wide := self._density.batched.in_float64(both, *self._density.shared)
+            ):
+                excess = self._density(both)[0].cpu() - wide[0].cpu()
+                error += (excess[1:] - excess[0]).nan_to_num(torch.inf).clamp(min=0)
+            level.ravel()[places] -= error.numpy()
+            is_open.ravel()[places] = False
+            if error.max() < 1:
+                break
+        else:  # There is rounding wherever one looks.
+            level[is_open] = -np.inf
+        return lines._replace(level=level)
+
+    def _where_the_mass_is(self, lines: _Lines, weights: np.ndarray, row: int) -> list[np.ndarray]:
+        """Two sets of intervals: about points drawn by their weights, and about all the cells with
+        any weight to speak of, so that the tails are covered."""
+        weight, values, edges = weights[row].ravel(), lines.values[row].ravel(), lines.edges[row]
+        radius = np.maximum(
+            np.diff(edges), 2 * self._widths(lines.coordinates[[row]])[lines.chains]
+        ).ravel()
+        boxes = np.stack([values - radius, values + radius], 1)
+        shares = (np.arange(_BOXES) + 0.5) / _BOXES
+        sets = []
+        for chance in (weight, np.minimum(weight, NEGLIGIBLE / 10) * (weight > NEGLIGIBLE / 1000)):
+            sets.append(boxes[np.searchsorted(chance.cumsum(), shares * chance.sum())])
+        used = boxes[weight > NEGLIGIBLE / 1000]
+        return [sets[0], np.vstack([sets[1], [[used.min(), used.max()]] * (_BOXES // 4)])]

@@ -1,0 +1,224 @@
+"""Propose the maps that a model might be symmetric under, and prove them at draws.
+
+The shapes and names of the sites say what could be swapped. Which of the sites must change together
+is not known, so the combinations are tried. A map that fails, or is never proposed, costs no
+correctness: its modes are then weighed as unlike ones.
+"""
+
+from __future__ import annotations
+
+import collections
+import itertools
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._base.statistics import center_and_spread
+from .._density.density import Density
+from .._density.rounding import roughness
+from .._engine.chains import Tuning
+from .._fitting.valleys import has_valleys
+from .._kernel.metric import HOST, moved_to
+from .._target import Target
+from .copies import Copies, Entries, Maps
+
+_PROOF_DRAWS = 32
+_DIFFERS = 3.0  # sds
+_MOST_LABELS, _MOST_FREE_PARTS, _MOST_ENTRIES = 16, 7, 2**22  # the last, of all candidates
+
+
+class _Part(NamedTuple):
+    """What a map may do to one site, or to one axis of it: ``entries[to] = sign * entries[source]``."""
+
+    to: np.ndarray
+    source: np.ndarray
+    sign: int
+
+
+class _Candidates(NamedTuple):
+    maps: Maps
+    families: list[tuple[int, ...]]  # The swaps of all pairs of labels along the same axes are one.
+
+
+class Symmetries:
+    def __init__(self, target: Target, density: Density, tuning: Tuning, draws: Tensor) -> None:
+        """``draws`` are from one basin, in the sampler's coordinates."""
+        self._target, self._density, self._like = target, density, tuning.metric.scale
+        self._entries = Entries(target, tuning)
+        rows = self._on_host(draws)
+        self._center, self._spread = center_and_spread(rows)
+        self._spread = self._spread.clamp(min=1e-30)
+        self._draws = moved_to(rows[:: -(-len(rows) // _PROOF_DRAWS)], self._like)
+
+    def _on_host(self, position: Tensor) -> Tensor:
+        return moved_to(self._entries.of(moved_to(position, self._like)), HOST)
+
+    def copies(self, others: Tensor, known: Copies | None, sorts: bool) -> Copies | None:
+        """The ``known`` maps, and any that explain other basins, which have their centres at
+        ``others``. Only those count that take this basin to another. If ``sorts``, the copy to keep
+        is the one most nearly in ascending order, on which separate runs agree; otherwise this one."""
+        candidates = self._candidates(self._on_host(others))
+        parts = [] if known is None else [known.maps.to(HOST)]
+        if candidates is not None:
+            parts.append(self._separating(self._proved(candidates)))
+        if not sum(len(part.order) for part in parts):
+            return None
+        both = torch.cat([torch.stack([part.order, part.sign.long()]) for part in parts], 1).unique(
+            dim=1
+        )
+        maps, center, spread = Maps(both[0], both[1].double()), self._center, self._spread
+        if sorts:
+            ascending = torch.arange(1, len(center) + 1, device="cpu").double()
+            center = Copies(maps, ascending).way_home(center[None])(center[None])[0]
+        for _ in range(_MOST_LABELS):  # The maps must leave the unit of distance as it is.
+            spread = spread[maps.order].amax(0).maximum(spread)
+        return Copies(maps, center / spread**2 * maps.moved().any(0))
+
+    def relabels(self, others: Tensor) -> bool:
+        """Whether a swap that leaves the predictions alone takes this basin near another."""
+        centres = self._on_host(others)
+        if (candidates := self._candidates(centres)) is None:
+            return False
+        maps = candidates.maps
+        before = ((centres - self._center) / self._spread).square()[:, None] * maps.moved()
+        after = (
+            (centres[:, None] - maps.images(self._center)) / self._spread
+        ).square() * maps.moved()
+        is_near = (after.sum(-1) < before.sum(-1) / 10) & (before.sum(-1) > _DIFFERS**2)
+        near = (is_near.any(0) & (maps.sign > 0).all(-1)).nonzero()[:, 0]
+        return any(self._predicts_alike(maps.take(row[None])) for row in near[:8])
+
+    # Proposals
+
+    def _candidates(self, centres: Tensor) -> _Candidates | None:
+        center, spread = self._center.numpy(), self._spread.numpy()
+        gaps = np.abs(centres.numpy() - center) / spread
+        differs = gaps.max(0) > _DIFFERS
+
+        def combinations(parts: list[_Part], reach: list[np.ndarray]) -> Iterator[tuple[int, ...]]:
+            """A part may belong if the basins differ in its site, or if it changes little."""
+            needed = [k for k in range(len(parts)) if differs[reach[k]].any()]
+            idle = [
+                k
+                for k, (to, source, sign) in enumerate(parts)
+                if k not in needed
+                and (abs(sign * center[source] - center[to]) < 2 * _DIFFERS * spread[to]).all()
+            ]
+            usable = needed + idle
+            fixed, free = usable[:-_MOST_FREE_PARTS], usable[-_MOST_FREE_PARTS:]
+            for count in range(len(free) + 1):
+                for chosen in itertools.combinations(free, count):
+                    if set(needed).intersection(members := (*fixed, *chosen)):
+                        yield members
+
+        def proposals() -> Iterator[tuple[tuple[int, ...], list[_Part]]]:
+            for number, (family, parts, reach) in enumerate(self._parts()):
+                for members in combinations(parts, reach):
+                    yield (family or -number - 1, *members), [parts[k] for k in members]
+            # Signs may also change in a part of a site: in one entry, or in all that look so.
+            is_mirrored = (gaps > _DIFFERS) & (np.abs(centres.numpy() + center) / spread < gaps / 3)
+            singles = np.flatnonzero(is_mirrored.any(0))[:_MOST_LABELS, None]
+            for places in (*singles, *map(np.flatnonzero, np.unique(is_mirrored, axis=0))):
+                yield (0, *places), [_Part(places, places, -1)]
+
+        size, found = len(center), {}
+        for family, parts in itertools.islice(proposals(), _MOST_ENTRIES // size // _MOST_LABELS):
+            order, signs = np.arange(size), np.ones(size)
+            for to, source, sign in parts:
+                order[to], signs[to] = order[source], sign * signs[source]
+            if (order[order] == np.arange(size)).all() and parts[0].to.size:
+                found.setdefault((order.tobytes(), signs.tobytes()), (order, signs, family))
+        if not found:
+            return None
+        orders, all_signs, families = zip(*found.values(), strict=True)
+        maps = Maps(torch.from_numpy(np.stack(orders)), torch.from_numpy(np.stack(all_signs)))
+        return _Candidates(maps, list(families))
+
+    def _parts(self) -> Iterator[tuple[int, list[_Part], list[np.ndarray]]]:
+        """For each swap or change of sign: the number of labels if it is a swap, what it may do to
+        each site or axis, and all the entries of that site."""
+        layout = self._entries.layout
+        sites = {
+            n: p.numpy() for n, p in layout.split(torch.arange(layout.size, device="cpu")).items()
+        }
+        signed = {n: p for n, p in sites.items() if n not in self._target.simplexes}
+        flips = [_Part(places.ravel(), places.ravel(), -1) for places in signed.values()]
+        yield 0, flips, [part.to for part in flips]
+
+        axes = collections.defaultdict(list)  # by the number of labels: (labels, entries)
+        namesakes = collections.defaultdict(list)  # such as mu_0 and mu_1, from a loop
+        for name, places in sites.items():
+            namesakes[re.sub(r"\d+|(?<=_)[^_\d]+$", "#", name), places.shape].append(places.ravel())
+            for axis, count in enumerate(places.shape if places.size else ()):
+                axes[count].append(np.moveaxis(places, axis, 0).reshape(count, -1))
+        for group in namesakes.values():
+            axes[len(group)].append(np.stack(group))
+        for count, found in sorted(axes.items()):
+            if not 1 < count <= _MOST_LABELS:
+                continue
+            # With two labels, a weight w in (0, 1) becomes 1 - w, which is a change of sign.
+            weights = [part for part in flips if count == 2 and part.to.size == 1]
+            reach = [axis.ravel() for axis in found]
+            for pair in map(list, itertools.combinations(range(count), 2)):
+                swaps = [_Part(axis[pair].ravel(), axis[pair[::-1]].ravel(), 1) for axis in found]
+                yield count, swaps + weights, reach + [part.to for part in weights]
+            for label in range(count):
+                yield 0, [_Part(axis[label], axis[label], -1) for axis in found], reach
+
+    # Proofs
+
+    def _proved(self, candidates: _Candidates) -> _Candidates:
+        """Without those that are a smaller one combined with something more."""
+        density = self._target.density.given(dtype=self._like.dtype)
+        own = self._entries.own(self._draws)
+        level = density(own)[0]
+        eps = torch.finfo(level.dtype).eps
+        tolerance = 32 * eps * (level.abs() + own.shape[1]) + 8 * roughness(density, own).max()
+
+        def holds(maps: Maps, count: int) -> Tensor:
+            images = maps.to(self._like).images(self._draws[:count]).flatten(0, 1)
+            found = density(self._entries.own(images))[0].view(count, -1)
+            return ((found - level[:count, None]).abs() <= tolerance[:count, None]).all(0).cpu()
+
+        kept: list[int] = []
+        moved = candidates.maps.moved()
+        for row in sorted(
+            holds(candidates.maps, 1).nonzero()[:, 0].tolist(), key=lambda k: int(moved[k].sum())
+        ):
+            one = candidates.maps.take(torch.tensor([row], device="cpu"))
+            is_new = not any(
+                not (moved[k] & ~moved[row]).any() and _agrees(candidates.maps, k, row)
+                for k in kept
+            )
+            if is_new and holds(one, len(own)).all() and self._predicts_alike(one):
+                kept.append(row)
+        rows = torch.tensor(kept, dtype=torch.int64, device="cpu")
+        return _Candidates(candidates.maps.take(rows), [candidates.families[k] for k in kept])
+
+    def _predicts_alike(self, one: Maps) -> bool:
+        assert self._target.predictions is not None
+        both = torch.cat([self._draws, one.to(self._like).images(self._draws)[:, 0]])
+        before, after = self._target.predictions(self._entries.own(both)).chunk(2)
+        rounding = 256 * torch.finfo(before.dtype).eps * before.abs().max()
+        return bool(((after - before).abs() <= before.std(0) / 100 + rounding).all())
+
+    def _separating(self, proved: _Candidates) -> Maps:
+        """A map that takes the basin onto itself makes no copy. But if some labels are apart, all
+        their swaps are needed to sort them."""
+        if not proved.families:
+            return proved.maps
+        points = torch.cat([self._center[None], proved.maps.images(self._center)])
+        position = self._entries.position(moved_to(points, self._like))
+        is_apart = has_valleys(self._density, position[1:], position[:1], self._like).tolist()
+        apart = set(itertools.compress(proved.families, is_apart))
+        return proved.maps.take(torch.tensor([f in apart for f in proved.families], device="cpu"))
+
+
+def _agrees(maps: Maps, one: int, other: int) -> bool:
+    """Whether ``other`` does the same as ``one`` to the entries that ``one`` moves."""
+    moved = maps.take(torch.tensor(one, device="cpu")).moved()
+    return all(bool((part[one] == part[other])[moved].all()) for part in maps)
