@@ -16,6 +16,12 @@ LIMIT = 10  # CPU seconds
 _LARGEST_Z, _PROMISED_ESS = 5.0, 1000
 
 
+@np.errstate(divide="ignore")
+def _unconstrained(generated, draws):
+    priors = generated.priors.items()
+    return {name: prior.unconstrained(draws[name].double().numpy()) for name, prior in priors}
+
+
 def largest_z(generated, exact, draws, notes):
     """Of the shares of the draws below the exact quantiles. A run may keep one sign of a symmetric
     site only if a note says so."""
@@ -24,14 +30,12 @@ def largest_z(generated, exact, draws, notes):
         "copies" in note and re.search(rf"\b{name}\b", note) for note in notes for name in symmetric
     )
     found = {}
-    for name, prior in generated.priors.items():
-        with np.errstate(divide="ignore"):
-            values = prior.unconstrained(draws[name].double().numpy())
+    for name, values in _unconstrained(generated, draws).items():
         quantiles = np.array(exact[name]["quantiles"])
         if is_told and name in symmetric:
             values, quantiles = np.abs(values), np.array(exact[name]["of the size"])
         z = ((values[:, None] < quantiles).mean(0) - LEVELS) / np.sqrt(LEVELS * (1 - LEVELS))
-        low, high = prior.representable
+        low, high = generated.priors[name].representable
         found[name] = np.abs(z)[(quantiles > low) & (quantiles < high)].max(initial=0)
     site = max(found, key=found.get)
     return float(found[site] * _PROMISED_ESS**0.5), site
@@ -52,6 +56,7 @@ def run(generated, exact, seed, limit=LIMIT):
     z, site = largest_z(generated, exact, draws, notes)
     if z >= _LARGEST_Z and is_good:  # Quadrature can miss the end of a thin ridge, so look harder.
         with contextlib.suppress(Unresolved):
-            z, site = largest_z(generated, marginals(generated, effort=8), draws, notes)
+            hints = np.stack([*_unconstrained(generated, draws).values()], 1)
+            z, site = largest_z(generated, marginals(generated, 8, hints), draws, notes)
     outcome = f"{'right' if z < _LARGEST_Z else 'wrong'}, {'not ' * (not is_good)}good"
     return record | {"outcome": outcome, "z": z, "site": site}

@@ -62,15 +62,25 @@ def _examined(generated, ceiling, centre, half):
 
 
 @np.errstate(all="ignore")
-def marginals(generated, effort=1):
+def marginals(generated, effort=1, hints=None):
     """For each site, the quantiles of its unconstrained value at LEVELS. If the marginal is
-    symmetric about zero, also those of its absolute value."""
+    symmetric about zero, also those of its absolute value.
+
+    ``hints`` (n, sites) are points about which to cut the first boxes finely. They cannot bias the
+    estimate, which weighs every box by the exact density.
+    """
     axes = [
         _first_nodes(prior, generated.truth[name], count + effort - 1)
         for (name, prior), count in zip(
             generated.priors.items(), _FIRST_NODES[len(generated.priors)], strict=True
         )
     ]
+    if hints is not None:
+        shares = np.array([0, 0.01, 0.05, 0.2, 0.5, 0.8, 0.95, 0.99, 1])
+        axes = [
+            np.union1d(n, np.quantile(u[np.isfinite(u)], shares))
+            for n, u in zip(axes, hints.T, strict=True)
+        ]
     centre, half = (
         np.stack(np.meshgrid(*parts), -1).reshape(-1, len(axes))
         for parts in ([(n[1:] + n[:-1]) / 2 for n in axes], [np.diff(n) / 2 for n in axes])

@@ -16,3 +16,14 @@ def roughness(density: Density, points: Tensor) -> Tensor:
     log_prob, gradient = (part.unflatten(0, (3, -1)) for part in density(around.flatten(0, 1)))
     predicted = ((gradient[1:] + gradient[0]) / 2 * (around[1:] - points)).sum(-1)
     return (log_prob[1:] - log_prob[0] - predicted).abs().nan_to_num(0, 0).amax(0)
+
+
+def rounding_excess(density: Density, points: Tensor, sound: Tensor) -> Tensor:
+    """By how much the log density at ``points`` may be too high, on the host: its excess over that
+    in float64, beyond the excess at the point ``sound``; and a penalty for roughness."""
+    excess = 10 * (roughness(density, points).cpu().double() - 0.1).clamp(min=0)
+    both = torch.cat([sound[None], points])
+    if both.dtype != torch.float64 and (wide := density.batched.in_float64(both, *density.shared)):
+        gaps = density(both)[0].cpu() - wide[0].cpu()
+        excess += (gaps[1:] - gaps[0]).nan_to_num(torch.inf).clamp(min=0)
+    return excess

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .._base.statistics import center_and_spread, quantile
+from .._kernel import noise
 from .._kernel.metric import Metric
 
 MAX_DENSE_DIM = 256  # for "auto"
@@ -132,6 +133,16 @@ def within_peaks(sample: Sample, coordinates: list[int]) -> Sample:
     implied = -(white / spread)[:, coordinates]
     is_narrower = implied.std(0) < position[:, coordinates].std(0)
     position[:, coordinates] = torch.where(is_narrower, implied, position[:, coordinates])
+    return Sample(position, gradient)
+
+
+def with_short_steps(sample: Sample, coordinates: list[int]) -> Sample:
+    """These coordinates need no steps to mix, and must not slow the others'. So they become a unit
+    normal on the scale of the steepest gradient that was seen in each."""
+    position, gradient = sample.position.clone(), sample.gradient.clone()
+    steepest = gradient[:, coordinates].abs().amax(0).maximum(1 / position[:, coordinates].std(0))
+    white = noise.fixed_normals(len(position), position)[:, coordinates]
+    position[:, coordinates], gradient[:, coordinates] = white / steepest, -white * steepest
     return Sample(position, gradient)
 
 

@@ -58,6 +58,8 @@ def find_flaw(density: Density, chains: Chains, metric: Metric, length: float = 
 
     # A jump keeps its size in a shorter interval. A missing term shrinks with it, and the error
     # of the integration far faster.
+    # A kink shrinks as a missing term does, but lies in one interval and not in most.
+    is_spread = residual.abs().median(1).values > residual.abs().amax(1) / 30
     sizes = []
     for _ in range(_ZOOMS):
         worst, place = residual.abs().max(1)
@@ -72,7 +74,8 @@ def find_flaw(density: Density, chains: Chains, metric: Metric, length: float = 
         return Flaw(Cause.JUMP, _jumping_coordinate(evaluate, start[line], end[line]))
     # A density that reads its latents in Python has had its warning, which covers this.
     ratios = torch.stack([sizes[1] / sizes[0], sizes[2] / sizes[1]])[:, is_telling]
-    is_missing = ((ratios > 1 / 16) & (ratios < 1 / 4)).all(0).float().mean() > 1 / 2
+    shrinks = ((ratios > 1 / 16) & (ratios < 1 / 4)).all(0)
+    is_missing = (shrinks & is_spread[is_telling]).float().mean() > 1 / 2
     if not is_missing or density.rowwise:
         return None
     # Nothing is detached where we put zero in the place of a NaN.

@@ -31,6 +31,7 @@ class Purpose(IntEnum):
     PROBE = 5
     SCOUT = 6
     SCAN = 7
+    SPREAD = 8
 
 
 def _signed(value: int) -> int:

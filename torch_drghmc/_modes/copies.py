@@ -76,6 +76,13 @@ class Copies(NamedTuple):
         return way
 
 
+class Refolded(NamedTuple):
+    moved: Tensor  # which points were in another copy
+    position: Tensor  # of all points, in the kept one
+    log_prob: Tensor
+    gradient: Tensor  # of those that moved
+
+
 class Entries:
     """Between the sampler's coordinates and the entries."""
 
@@ -121,13 +128,12 @@ class Entries:
 
     def refolded(
         self, copies: Copies, density: Density, position: Tensor, log_prob: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor] | None:
-        """For any leading shape: which points were in another copy; and all points in the kept one,
-        their log densities, and the gradients of those that moved. None if none did."""
+    ) -> Refolded | None:
+        """For any leading shape. None if all points are in the kept copy."""
         folded, way = self.folded(copies, position.flatten(0, -2))
         moved = way.moved().any(-1).view(log_prob.shape)
         if not moved.any():
             return None
         folded = folded.view(position.shape)
         level, gradient = density(folded[moved])
-        return moved, folded, log_prob.index_put((moved,), level), gradient
+        return Refolded(moved, folded, log_prob.index_put((moved,), level), gradient)

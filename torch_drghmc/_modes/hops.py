@@ -1,4 +1,5 @@
-"""Advance the chains with exact moves between short stretches: jumps and redraws.
+"""Advance the chains with exact moves between short stretches. A *hop* is one round of these: each
+redraw, and a jump.
 
 With copies, the chains themselves are free to wander from one to another, and only their draws are
 folded into the kept one. So no chain meets a wall, and the draws are exact.
@@ -8,7 +9,6 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,26 +20,72 @@ from .._fitting.gaussians import Gaussian
 from .._kernel import noise
 from .._kernel.state import Counts
 from .._target import Target
-from . import jumps, redraws
 from .copies import Copies, Entries
-from .redraws import Redraw
+from .jumps import Atlas, jumped
+from .redraws import Redraw, redrawn, tries
 
-_FEWEST_ITERATIONS, _MOST_HOPS = 3, 8  # between hops, and between draws
-MOST_TOGETHER = 4  # coordinates that are also redrawn all at once
+_MOST_HOPS = 8  # between draws
+# Iterations between hops. The redraw of a whole block needs no help from them, and no repeats.
+_GAP, _GAP_IF_WHOLE = 3, 12
 
 Move = Callable[[Tensor, Tensor], Tensor]  # from the positions and a counter for each
 
 
-class Hops(NamedTuple):
-    modes: Sequence[Gaussian]
-    redraws: Sequence[Redraw]
-    copies: Copies | None
+class Hopper:
+    def __init__(
+        self,
+        target: Target,
+        density: Density,
+        tuning: Tuning,
+        modes: Sequence[Gaussian],
+        redraws: Sequence[Redraw],
+        copies: Copies | None,
+    ) -> None:
+        self._density, self._metric, self._copies = density, tuning.metric, copies
+        self._entries = Entries(target, tuning)
+        count = tries(density, tuning.metric.scale.device)
+        self.moves: list[Move] = [
+            functools.partial(redrawn, self._log_prob, r, count) for r in redraws
+        ]
+        if modes:
+            self.moves.append(functools.partial(jumped, self._log_prob, Atlas(modes)))
+        self.gradients = len(redraws) * (count + 1) + 2 * bool(modes) + 1  # for each chain
+        self.gap = _GAP_IF_WHOLE if any(r.is_whole for r in redraws) else _GAP
+
+    def __call__(self, chains: Chains, counters: Tensor) -> Chains:
+        position = chains.position
+        for number, move in enumerate(self.moves, 2):
+            position = self._in_any_copy(move, position, noise.mix(counters + number))
+        return chains._replace(position=position).evaluated(self._density, self._metric)
+
+    def _log_prob(self, rows: Tensor) -> Tensor:
+        """Of the kept copy."""
+        level = self._density.raw(rows)[0]
+        if self._copies is None:
+            return level
+        return level.where(self._entries.is_kept(self._copies, rows), -torch.inf)
+
+    def _in_any_copy(self, move: Move, position: Tensor, counters: Tensor) -> Tensor:
+        """Fold, move, and unfold. That stays reversible, since a result that would be folded in
+        another way is refused."""
+        entries, copies = self._entries, self._copies
+        if copies is None:
+            return move(position, counters)
+        folded, way = entries.folded(copies, position)
+        moved = move(folded, counters)
+        if folded is position:
+            return moved
+        result = way.undone(entries.of(moved))
+        back = copies.way_home(result)
+        is_valid = ((back.order == way.order) & (back.sign == way.sign)).all(-1)
+        return torch.where(
+            (is_valid & (moved != folded).any(-1))[:, None], entries.position(result), position
+        )
 
 
 def advance(
-    target: Target,
     engine: Engine,
-    hops: Hops,
+    hop: Hopper | None,
     chains: Chains,
     tuning: Tuning,
     counters: Tensor,
@@ -49,70 +95,29 @@ def advance(
     report: Callable[[float], None] | None = None,
     with_forces: bool = False,
 ) -> Stretch:
-    """``Engine.advance``, with the hops."""
-    if not (hops.modes or hops.redraws):
+    """``Engine.advance``, with hops if there is a ``hop``."""
+    if hop is None:
         return engine.advance(
             chains, tuning, counters, spacing, draws, expected, report, with_forces
         )
-    density = engine.density_under(tuning)
-    moves, gradients = _moves(target, density, hops, tuning)
-    pieces = min(-(-spacing // _FEWEST_ITERATIONS), _MOST_HOPS // (1 + len(hops.redraws)) or 1)
+    pieces = min(-(-spacing // hop.gap), -(-_MOST_HOPS // len(hop.moves)))
     kept, counted = [], []
     for _ in range(max(draws, 1)):
         parts = []
         for piece in range(pieces):
             counters, length = noise.mix(counters + 1), (spacing + piece) // pieces
             chains, counts = engine.advance(chains, tuning, counters, length, 0, expected)[:2]
-            position = chains.position
-            for number, move in enumerate(moves, 2):
-                position = move(position, noise.mix(counters + number))
-            chains = chains._replace(position=position).evaluated(density, tuning.metric)
-            parts.append(counts._replace(gradients=counts.gradients + gradients + 1))
-        counted.append(counts := _total(parts))
-        # A draw's own count shows its retries, so it leaves out the hops.
-        ticks = counts.gradients - pieces * (gradients + 1)
-        statistics = [s.to(chains.log_prob) for s in (chains.log_prob, counts.divergences, ticks)]
+            chains = hop(chains, counters)
+            parts.append(counts)
+        counts = _total(parts)
+        counted.append(counts._replace(gradients=counts.gradients + pieces * hop.gradients))
+        # A draw's own count of gradients shows its retries, so it leaves out the hops.
+        statistics = [
+            s.to(chains.log_prob) for s in (chains.log_prob, counts.divergences, counts.gradients)
+        ]
         kept.append((chains.position, torch.stack(statistics, -1)))
     positions, table = (torch.stack(part, 1)[:, :draws] for part in zip(*kept, strict=True))
     return Stretch(chains, _total(counted), positions, table)
-
-
-def _moves(target: Target, density: Density, hops: Hops, tuning: Tuning) -> tuple[list[Move], int]:
-    """Also the evaluations of the density that they take for each chain."""
-    entries, copies = Entries(target, tuning), hops.copies
-
-    def log_prob(rows: Tensor) -> Tensor:
-        level = density.raw(rows)[0]
-        return level if copies is None else level.where(entries.is_kept(copies, rows), -torch.inf)
-
-    sets = [[redraw] for redraw in hops.redraws]
-    sets += [list(hops.redraws)] * (1 < len(hops.redraws) <= MOST_TOGETHER)
-    count = redraws.tries(density, tuning.metric.scale.device)
-    moves: list[Move] = [
-        functools.partial(redraws.redrawn, log_prob, own, count=count) for own in sets
-    ]
-    if hops.modes:
-        moves.append(functools.partial(jumps.jumped, log_prob, jumps.Atlas(hops.modes)))
-    if copies is not None:
-        moves = [functools.partial(_in_any_copy, entries, copies, move) for move in moves]
-    return moves, len(sets) * (count + 1) + 2 * bool(hops.modes)
-
-
-def _in_any_copy(
-    entries: Entries, copies: Copies, move: Move, position: Tensor, counters: Tensor
-) -> Tensor:
-    """A move that is made for the kept copy: fold, move, and unfold. It stays reversible, since a
-    result that would be folded in another way is refused."""
-    folded, way = entries.folded(copies, position)
-    moved = move(folded, counters)
-    if folded is position:
-        return moved
-    result = way.undone(entries.of(moved))
-    back = copies.way_home(result)
-    is_valid = ((back.order == way.order) & (back.sign == way.sign)).all(-1) & (
-        moved != folded
-    ).any(-1)
-    return torch.where(is_valid[:, None], entries.position(result), position)
 
 
 def _total(parts: Sequence[Counts]) -> Counts:

@@ -3,12 +3,12 @@
 A chain draws candidates, and keeps one of them or its present value, with weights of the joint
 density over the proposal (Andrieu, Doucet and Holenstein 2010). That is exact for any proposal that
 does not depend on the chain's state, so children, and supports that move, need no care. It takes no
-gradient and no list of modes, and so reaches plateaus and any number of peaks.
+gradient and no list of modes, and so reaches plateaus, curved ridges and any number of peaks.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -21,46 +21,70 @@ from .._engine import cost
 from .._kernel import noise
 from .._kernel.metric import moved_to
 
-_TRIES, _SECONDS = (8, 64), 5e-5  # as many candidates for each chain as take these seconds
+_TRIES, _SECONDS = (8, 64), 1e-4  # as many candidates for each chain as take these seconds
 _BLOCK_ELEMENTS = 2**22
+_RESOLUTION = 2**23  # of the uniforms
 
 
 class Redraw(NamedTuple):
-    """The proposal for one coordinate: a histogram."""
+    """A proposal for some coordinates x: a histogram in v = asinh((x - center) / unit), which is
+    linear near the chains and logarithmic far from them. Its boxes do not overlap."""
 
-    coordinate: int
-    edges: Tensor  # (cells + 1,)
-    below: Tensor  # (cells + 1,): its CDF at the edges
+    coordinates: tuple[int, ...]
+    center: Tensor  # (coordinates,)
+    unit: Tensor
+    low: Tensor  # (boxes, coordinates)
+    high: Tensor
+    below: Tensor  # (boxes + 1,): the chance of the boxes before each
+    log_height: Tensor  # (boxes,): the density of v in each
+    is_whole: bool = False  # whether no other coordinate depends on these
 
     @classmethod
-    def of_boxes(cls, coordinate: int, sets: Sequence[np.ndarray], like: Tensor) -> Redraw:
-        """An even mixture of ``sets``, each an even mixture of uniforms on intervals (n, 2). It is
-        on the host, and has the dtype of ``like``."""
-        dtype = np.float64 if like.dtype == torch.float64 else np.float32
-        sets = [boxes.astype(dtype).astype(float) for boxes in sets]
-        sets = [boxes[np.isfinite(boxes).all(1) & (boxes[:, 1] > boxes[:, 0])] for boxes in sets]
-        edges = np.unique(np.concatenate(sets))
-        below = sum(
-            ((edges[:, None] - boxes[:, 0]) / (boxes[:, 1] - boxes[:, 0])).clip(0, 1).mean(1)
-            for boxes in sets
-            if len(boxes)
+    def of(
+        cls,
+        coordinates: tuple[int, ...],
+        center: np.ndarray,
+        unit: np.ndarray,
+        low: np.ndarray,
+        high: np.ndarray,
+        chance: np.ndarray,
+    ) -> Redraw:
+        """On the host. The boxes' edges become float32, so they are the same in either dtype."""
+        low, high = (edge.astype(np.float32).astype(float) for edge in (low, high))
+        # Each chance is a whole multiple of what the uniforms resolve, so that it is as stated.
+        counts = np.floor(chance / chance.sum() * _RESOLUTION) * (high > low).all(1)
+        used = counts > 0
+        below = np.r_[0, counts[used].cumsum()] / _RESOLUTION
+        below[-1] = 1
+        low, high = low[used], high[used]
+        log_height = np.log(np.diff(below)) - np.log(high - low).sum(1)
+        return cls(
+            coordinates, *map(torch.from_numpy, (center, unit, low, high, below, log_height))
         )
-        # The chances are whole multiples of what the uniforms resolve, so that they are as stated.
-        below = np.round(below / np.max(below) * 2**23) / 2**23
-        return cls(coordinate, *(torch.from_numpy(part.astype(dtype)) for part in (edges, below)))
 
     def to(self, like: Tensor) -> Redraw:
-        return Redraw(self.coordinate, moved_to(self.edges, like), moved_to(self.below, like))
+        parts = (moved_to(part, like) for part in self[1:-1])  # type: ignore[arg-type]
+        return Redraw._make([self.coordinates, *parts, self.is_whole])
 
-    def draws(self, choice: Tensor, along: Tensor) -> Tensor:
-        """From two uniforms for each."""
-        cell = torch.searchsorted(self.below, choice.contiguous()) - 1
-        return self.edges[cell].lerp(self.edges[cell + 1], along)
+    def draws(self, choice: Tensor, along: Tensor) -> tuple[Tensor, Tensor]:
+        """From uniforms (...) and (..., coordinates): values, and their log densities."""
+        box = torch.searchsorted(self.below, choice.contiguous()) - 1
+        v = self.low[box].lerp(self.high[box], along)
+        return self.center + self.unit * v.sinh(), self._log_density(box, v)
 
     def log_density(self, values: Tensor) -> Tensor:
-        inside = (self.below.diff() / self.edges.diff()).log()
-        table = torch.nn.functional.pad(inside, (1, 1), value=-torch.inf)
-        return table[torch.searchsorted(self.edges, values.contiguous())]
+        """Of (n, coordinates), up to a constant."""
+        v = ((values - self.center) / self.unit).asinh()
+        is_inside = torch.ones(len(v), len(self.low), dtype=torch.bool, device=v.device)
+        for own, low, high in zip(
+            v.T[..., None], self.low.T.contiguous(), self.high.T.contiguous(), strict=True
+        ):
+            is_inside &= (low <= own) & (own < high)
+        is_in_any, box = is_inside.to(torch.uint8).max(1)
+        return self._log_density(box, v).where(is_in_any > 0, -torch.inf)
+
+    def _log_density(self, box: Tensor, v: Tensor) -> Tensor:
+        return self.log_height[box] - v.cosh().log().sum(-1)
 
 
 def tries(density: Density, device: torch.device) -> int:
@@ -70,21 +94,25 @@ def tries(density: Density, device: torch.device) -> int:
 
 def redrawn(
     log_prob: Callable[[Tensor], Tensor],
-    together: Sequence[Redraw],
+    redraw: Redraw,
+    count: int,
     position: Tensor,
     counters: Tensor,
-    count: int,
 ) -> Tensor:
-    """The positions after one exact move of these coordinates, with ``count`` candidates."""
+    """The positions after one exact move, with ``count`` candidates."""
+    columns = torch.tensor(redraw.coordinates, device=position.device)
 
     def of_block(chains: Tensor) -> tuple[Tensor]:
-        steps = noise.offsets(2 * count * len(together) + 1, chains.device)
-        uniforms = noise.uniforms(counters[chains], steps).to(position.dtype)
-        pairs = uniforms[:, 1:].unflatten(1, (len(together), 2, count))
-        points, log_proposal = position[chains, None].repeat(1, 1 + count, 1), 0
-        for k, redraw in enumerate(together):
-            points[:, 1:, redraw.coordinate] = redraw.draws(pairs[:, k, 0], pairs[:, k, 1])
-            log_proposal = log_proposal + redraw.log_density(points[..., redraw.coordinate])
+        steps = noise.offsets(count * (len(columns) + 1) + 1, chains.device)
+        uniforms, here = (
+            noise.uniforms(counters[chains], steps).to(position.dtype),
+            position[chains],
+        )
+        each = uniforms[:, 1:].unflatten(1, (count, -1))
+        values, log_proposal = redraw.draws(each[..., 0], each[..., 1:])
+        log_proposal = torch.cat([redraw.log_density(here[:, columns])[:, None], log_proposal], 1)
+        points = here[:, None].repeat(1, 1 + count, 1)
+        points[:, 1:, columns] = values
         log_weight = log_prob(points.flatten(0, 1)).view(points.shape[:2]) - log_proposal
         # A chain that the proposal could not bring back has an infinite weight, and must stay.
         stays = ~log_weight[:, 0].isfinite()
@@ -92,5 +120,5 @@ def redrawn(
         chosen = (chances < uniforms[:, :1] * chances[:, -1:]).sum(1) * ~stays
         return (points[torch.arange(len(chains), device=chains.device), chosen],)
 
-    chains = torch.arange(len(position), device=position.device)
-    return blockwise(of_block, chains, max(1, _BLOCK_ELEMENTS // (count * position.shape[1])))[0]
+    size = _BLOCK_ELEMENTS // max(count * position.shape[1], len(redraw.low))
+    return blockwise(of_block, torch.arange(len(position), device=position.device), max(1, size))[0]

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from .._density.density import Density
 from .._density.mapping import blockwise
-from .._density.rounding import roughness
+from .._density.rounding import rounding_excess
 from .._engine import cost
 from .._engine.chains import Tuning
 from .._fitting import turns
@@ -37,14 +37,19 @@ _MOST_COORDINATES = 32
 # of a closer one at the coordinates that seemed to have something.
 _GLANCE, _CLOSE_LOOK = (1e-3, 4, 1), (3e-2, 16, 16)
 _FEWEST_POINTS = 1024  # A run takes at least 10 times as many gradients.
+_OWN_PEAK, _SHELF = 6.0, 1.0  # conditional sds from the chain; nats by which the mass grows again
 _SLOWLY_REACHED = 0.02  # the share of a typical chain's line that is out of its own reach
+_FEW_PEAKS = 4  # on a line
 _MOST_PEAKS, _MOST_CONFIRMED, _BOXES = 32, 256, 64
 _BLOCK_ELEMENTS = 2**21
 
 
 class Scan(NamedTuple):
-    found: dict[int, list[np.ndarray]]  # for each coordinate that needs redraws: where its mass is
-    peaks: Tensor  # (n, dim) on the host: the highest local maxima beyond a valley
+    redraws: list[Redraw]  # of the single coordinates that need them
+    suspects: list[int]  # the coordinates with more than one peak or shelf, however low
+    many_peaked: list[int]
+    angles: list[int]  # those in which the density repeats
+    peaks: Tensor  # (n, dim) on the host: the highest of those peaks and shelves
     endless: int | None  # a coordinate whose mass does not end
 
 
@@ -79,6 +84,9 @@ class Scanner:
         self._like, self._is_kept, self._counters = tuning.metric.scale, is_kept, counters
         self._panel, self._position = panel, panel.position.numpy()
         self._seconds = cost.gradient_seconds(density, self._like.device)
+        gradient = panel.metric.gradient(panel.force[: _CLOSE_LOOK[1], ::3].double())
+        # Each chain's conditional sds, from the size of its gradients: (chains, dim).
+        self._widths = gradient.square().mean(1).rsqrt().fmin(4 * panel.metric.scale).numpy()
         self.gradients = 0  # so far
 
     @np.errstate(all="ignore")
@@ -86,38 +94,33 @@ class Scanner:
         """``in_use`` are the coordinates that are redrawn already."""
         glance = self._lines(self._first_coordinates(), *_GLANCE)
         is_far, weights = self._out_of_reach(glance), glance.weights()
-        is_suspect = self._needs_redraws(is_far, weights, caution=10) | self._peaks(
-            glance, is_far[0]
-        ).any((1, 2))
+        is_suspect = self._needs_redraws(is_far, weights, caution=10)
+        is_suspect |= self._peaks(glance, is_far[0]).any((1, 2))
         last = moved_to(self._panel.position[:, -1], self._like)
-        suspects = [
-            coordinate
-            for coordinate in sorted({*glance.coordinates[is_suspect].tolist(), *in_use})
-            if not turns.repeats(self._density, last, coordinate)
-        ]
-        if not suspects:
-            return Scan({}, HOST.new_empty(0, last.shape[1]), None)
+        suspects = sorted({*glance.coordinates[is_suspect].tolist(), *in_use})
+        angles = [index for index in suspects if turns.repeats(self._density, last, index)]
+        if not (suspects := [index for index in suspects if index not in angles]):
+            return Scan([], [], [], angles, HOST.new_empty(0, last.shape[1]), None)
         lines = self._lines(np.array(suspects), *_CLOSE_LOOK)
         is_far = self._out_of_reach(lines)
         lines = self._confirmed(lines, is_far.any(0))
         weights = lines.weights()
         is_endless = (weights[..., 0] + weights[..., -1]).mean(1) > NEGLIGIBLE
         is_needed = self._needs_redraws(is_far, weights) | np.isin(suspects, in_use)
-        found = {
-            suspects[k]: self._where_the_mass_is(lines, weights, k)
-            for k in np.flatnonzero(is_needed & ~is_endless)
-        }
-        peaks = np.flatnonzero(self._peaks(lines, is_far[0]))
-        highest = peaks[np.argsort(-lines.level.ravel()[peaks])[:_MOST_PEAKS]]
-        endless = suspects[is_endless.argmax()] if is_endless.any() else None
-        return Scan(found, moved_to(self._points(lines, highest), HOST), endless)
-
-    def proposal(self, coordinate: int, found: Sequence[np.ndarray]) -> Redraw:
-        """A mixture of the prior, the chains' draws, and the intervals that were ``found``."""
-        visited = np.quantile(self._position[..., coordinate], np.linspace(0, 1, _BOXES + 1))
-        knots = self._knots(np.array([coordinate]))[0]
-        cells = [np.stack([edges[:-1], edges[1:]], 1) for edges in (knots, visited)]
-        return Redraw.of_boxes(coordinate, [*cells, *found], self._like)
+        redraws = [
+            self._proposal(lines, weights, k) for k in np.flatnonzero(is_needed & ~is_endless)
+        ]
+        is_peak = self._peaks(lines, is_far[0])
+        peaks = np.flatnonzero(is_peak)
+        highest = peaks[np.argsort(-self._per_decade(lines).ravel()[peaks])[:_MOST_PEAKS]]
+        return Scan(
+            redraws,
+            lines.coordinates[is_needed | is_peak.any((1, 2))].tolist(),
+            lines.coordinates[is_peak.sum(-1).mean(1) > _FEW_PEAKS].tolist(),
+            angles,
+            moved_to(self._points(lines, highest), HOST),
+            suspects[is_endless.argmax()] if is_endless.any() else None,
+        )
 
     def _first_coordinates(self) -> np.ndarray:
         """The first coordinate of every site, then the second, and so on. Those whose prior depends
@@ -134,7 +137,7 @@ class Scanner:
             _FEWEST_POINTS // (4 if self._density.rowwise else 1), int(seconds / self._seconds)
         )
 
-    def _knots(self, coordinates: np.ndarray) -> np.ndarray:
+    def knots(self, coordinates: np.ndarray) -> np.ndarray:
         """(coordinates, knots): the prior's quantiles, and a cell beyond each end. Where the prior
         is not known in the sampler's coordinates, the range of the chains stands in for it."""
         visited = self._position[:, -1, coordinates].astype(float)
@@ -148,13 +151,6 @@ class Scanner:
             knots = np.where(is_moved, knots, quantiles)
         quarter = (knots[-1] - knots[0]) / 4
         return np.vstack([knots[0] - quarter, knots, knots[-1] + quarter]).T
-
-    def _widths(self, coordinates: np.ndarray) -> np.ndarray:
-        """(chains, coordinates): each chain's conditional sds, from the size of its gradients."""
-        panel = self._panel
-        gradient = panel.metric.gradient(panel.force[: _CLOSE_LOOK[1], ::3].double())
-        steepness = gradient[..., coordinates].square().mean(1).sqrt().numpy()
-        return np.fmin(1 / steepness, 4 * panel.metric.scale.numpy()[coordinates])
 
     def _lines(
         self, coordinates: np.ndarray, seconds: float, most_lines: int, most_parts: int
@@ -171,8 +167,8 @@ class Scanner:
         )
         parts, chains = max(1, min(most_parts, room // count)), np.arange(count)
         here = self._position[:count, -1, coordinates].T[..., None].astype(float)
-        ladder = here + self._widths(coordinates)[:count].T[..., None] * _LADDER
-        knots = np.repeat(self._knots(coordinates)[:, None], count, 1)
+        ladder = here + self._widths[:count, coordinates].T[..., None] * _LADDER
+        knots = np.repeat(self.knots(coordinates)[:, None], count, 1)
         edges = np.sort(np.concatenate([ladder, knots], -1))
         if parts > 1:
             inner = edges[..., :-1, None] + np.diff(edges)[..., None] * np.arange(parts) / parts
@@ -209,20 +205,29 @@ class Scanner:
         """Three masks: the points that are beyond a valley from the line's chain, far outside the
         range of all chains, and far outside that of the line's chain."""
         position = self._position[..., lines.coordinates]
-        is_above = lines.values > position[lines.chains, -1].T[..., None]
-        upward = np.minimum.accumulate(np.where(is_above, lines.level, 0), -1)
-        downward = np.minimum.accumulate(np.where(is_above, 0, lines.level)[..., ::-1], -1)[
-            ..., ::-1
-        ]
-        masks = [np.where(is_above, upward, downward) < np.minimum(lines.level, 0) - VALLEY]
+        offsets = self._offsets(lines)
+        is_beyond = (
+            _lowest_on_the_way(lines.level, offsets > 0, 0) < np.minimum(lines.level, 0) - VALLEY
+        )
         low, high = position.min(1).T[..., None], position.max(1).T[..., None]
-        for start, end in (
-            (low.min(1, keepdims=True), high.max(1, keepdims=True)),
-            (low[:, lines.chains], high[:, lines.chains]),
-        ):
-            margin = (end - start) / (1 if len(masks) > 1 else 2)
-            masks.append((lines.values < start - margin) | (lines.values > end + margin))
-        return np.stack(masks)
+
+        def is_outside(start: np.ndarray, end: np.ndarray, margin: float) -> np.ndarray:
+            is_far = np.abs(lines.values - (start + end) / 2) > (end - start) * (0.5 + margin)
+            return is_far & (np.abs(offsets) > _OWN_PEAK)
+
+        of_all = is_outside(low.min(1, keepdims=True), high.max(1, keepdims=True), 0.5)
+        return np.stack(
+            [is_beyond, of_all, is_outside(low[:, lines.chains], high[:, lines.chains], 1)]
+        )
+
+    def _offsets(self, lines: _Lines) -> np.ndarray:
+        """From each line's chain, in conditional sds."""
+        here = self._position[lines.chains, -1][:, lines.coordinates].T[..., None]
+        return (lines.values - here) / self._widths[lines.chains][:, lines.coordinates].T[..., None]
+
+    def _per_decade(self, lines: _Lines) -> np.ndarray:
+        """The log of the mass in a ring about the chain, whose width grows with its radius."""
+        return lines.level + np.log(np.abs(self._offsets(lines)).clip(_OWN_PEAK) / _OWN_PEAK)
 
     def _needs_redraws(
         self, is_far: np.ndarray, weights: np.ndarray, caution: float = 1
@@ -233,14 +238,15 @@ class Scanner:
         return (unreached > 2 * NEGLIGIBLE / caution) | (slowly_reached > _SLOWLY_REACHED / caution)
 
     def _peaks(self, lines: _Lines, is_beyond: np.ndarray) -> np.ndarray:
-        """Local maxima beyond a valley, however low: the other coordinates may not suit them. Only
-        those in the prior's range count, since far outside it rounding makes peaks."""
-        level = np.pad(lines.level, [(0, 0), (0, 0), (1, 1)], constant_values=np.inf)
-        knots = self._knots(lines.coordinates)[:, None]
+        """Peaks beyond a valley, and shelves on which the mass grows again with the distance. They
+        count however low they are, since the other coordinates may not suit them. Far outside the
+        prior's range, though, rounding makes peaks."""
+        knots, mass = self.knots(lines.coordinates)[:, None], self._per_decade(lines)
         is_inside = (lines.values > knots[..., :1]) & (lines.values < knots[..., -1:])
-        return (
-            is_beyond & is_inside & (lines.level > level[..., :-2]) & (lines.level > level[..., 2:])
-        )
+        rise = mass - _lowest_on_the_way(mass, self._offsets(lines) > 0, np.inf)
+        is_level = np.abs(np.diff(lines.level, append=np.inf)) < VALLEY
+        is_shelf = (rise > _SHELF) & is_level & _is_local_maximum(mass) & ~is_beyond
+        return is_shelf | (is_beyond & is_inside & _is_local_maximum(lines.level))
 
     def _confirmed(self, lines: _Lines, is_far: np.ndarray) -> _Lines:
         """Far from the chains, a high density may be nothing but rounding. The heavy points there
@@ -252,14 +258,9 @@ class Scanner:
             if not len(places := places[weights[places] > NEGLIGIBLE / 100]):
                 break
             points = self._points(lines, places)
-            error = 10 * (roughness(self._density, points).cpu().double() - 0.1).clamp(min=0)
-            own = moved_to(self._panel.position[:1, -1], self._like)
-            both = torch.cat([own, points])
-            if own.dtype != torch.float64 and (
-                wide := self._density.batched.in_float64(both, *self._density.shared)
-            ):
-                excess = self._density(both)[0].cpu() - wide[0].cpu()
-                error += (excess[1:] - excess[0]).nan_to_num(torch.inf).clamp(min=0)
+            error = rounding_excess(
+                self._density, points, moved_to(self._panel.position[0, -1], self._like)
+            )
             level.ravel()[places] -= error.numpy()
             is_open.ravel()[places] = False
             if error.max() < 1:
@@ -268,17 +269,46 @@ class Scanner:
             level[is_open] = -np.inf
         return lines._replace(level=level)
 
-    def _where_the_mass_is(self, lines: _Lines, weights: np.ndarray, row: int) -> list[np.ndarray]:
-        """Two sets of intervals: about points drawn by their weights, and about all the cells with
-        any weight to speak of, so that the tails are covered."""
-        weight, values, edges = weights[row].ravel(), lines.values[row].ravel(), lines.edges[row]
-        radius = np.maximum(
-            np.diff(edges), 2 * self._widths(lines.coordinates[[row]])[lines.chains]
-        ).ravel()
-        boxes = np.stack([values - radius, values + radius], 1)
+    def _proposal(self, lines: _Lines, weights: np.ndarray, row: int) -> Redraw:
+        """An even mixture of the prior, the chains' draws, the neighbourhoods of points of the lines
+        that are drawn by their weights, and those of all points with any weight to speak of."""
+        index, weight, values = (
+            lines.coordinates[[row]],
+            weights[row].ravel(),
+            lines.values[row].ravel(),
+        )
+        widths = self._widths[lines.chains][:, index]
+        radius = np.maximum(np.diff(lines.edges[row]), 2 * widths).ravel()
+        near, is_used = np.stack([values - radius, values + radius], 1), weight > NEGLIGIBLE / 1000
         shares = (np.arange(_BOXES) + 0.5) / _BOXES
-        sets = []
-        for chance in (weight, np.minimum(weight, NEGLIGIBLE / 10) * (weight > NEGLIGIBLE / 1000)):
-            sets.append(boxes[np.searchsorted(chance.cumsum(), shares * chance.sum())])
-        used = boxes[weight > NEGLIGIBLE / 1000]
-        return [sets[0], np.vstack([sets[1], [[used.min(), used.max()]] * (_BOXES // 4)])]
+        heavy, all_used = (
+            near[np.searchsorted(chance.cumsum(), shares * chance.sum())]
+            for chance in (weight, np.minimum(weight, NEGLIGIBLE / 10) * is_used)
+        )
+        hull = np.tile([near[is_used].min(), near[is_used].max()], (_BOXES // 4, 1))
+        visited = np.quantile(
+            self._position[..., index].astype(float), np.linspace(0, 1, _BOXES + 1)
+        )
+        cells = [np.stack([edges[:-1], edges[1:]], 1) for edges in (self.knots(index)[0], visited)]
+        center, unit = visited[[_BOXES // 2]], np.median(widths, 0)
+        sets = [
+            np.arcsinh((part - center) / unit) for part in (*cells, heavy, np.r_[all_used, hull])
+        ]
+        edges = np.unique(np.concatenate(sets).astype(np.float32))[:, None].astype(float)
+        below = sum(
+            np.nan_to_num((edges - part[:, 0]) / np.diff(part)[:, 0]).clip(0, 1).mean(1)
+            for part in sets
+        )
+        return Redraw.of((int(index[0]),), center, unit, edges[:-1], edges[1:], np.diff(below))
+
+
+def _lowest_on_the_way(level: np.ndarray, is_above: np.ndarray, start: float) -> np.ndarray:
+    """From each line's chain, whose own level counts as ``start``, out to each point."""
+    upward = np.minimum.accumulate(np.where(is_above, level, start), -1)
+    downward = np.minimum.accumulate(np.where(is_above, start, level)[..., ::-1], -1)[..., ::-1]
+    return np.where(is_above, upward, downward)
+
+
+def _is_local_maximum(level: np.ndarray) -> np.ndarray:
+    padded = np.pad(level, [(0, 0), (0, 0), (1, 1)], constant_values=np.inf)
+    return (level > padded[..., :-2]) & (level > padded[..., 2:])

@@ -63,8 +63,12 @@ class Surveyor:
             row = int(is_open.nonzero()[0])
             basin, is_open[row] = self._around(summits[row], widths[row], False), False
             close(basin.fit)
-            if math.isfinite(basin.fit.log_mass) and self._is_new(basin.fit, table):
+            if not math.isfinite(basin.fit.log_mass) or not self._stands_out(basin.fit, table):
+                continue
+            if self._is_a_mode(basin.fit, table):
                 table.append(basin)
+            elif self._is_unvisited(basin.fit, table):
+                table.append(basin._replace(is_a_mode=False))
         return table
 
     def apart_from_spikes(self, table: list[Basin]) -> list[Basin]:
@@ -80,35 +84,34 @@ class Surveyor:
             return table
         return [self._of_group(self._panel.of(is_away)), *table[1:]]
 
-    def _is_new(self, fit: Gaussian, table: Sequence[Basin]) -> bool:
-        """Two rows with no valley between them are one basin. But a spike on a slab has none, and
-        mass that no chain has come near must be taken in, whether or not it has one."""
-        known = [basin.fit for basin in table]
-        own, *heights = (float(m.log_density(fit.center[None])) for m in (fit, *known))
-        if own < max(heights) + _STANDS_OUT:
-            return False
-        centres = torch.stack([mode.center for mode in known])
+    def _stands_out(self, fit: Gaussian, table: Sequence[Basin]) -> bool:
+        fits = (fit, *(basin.fit for basin in table))
+        own, *others = (float(each.log_density(fit.center[None])) for each in fits)
+        return own > max(others) + _STANDS_OUT
+
+    def _is_a_mode(self, fit: Gaussian, table: Sequence[Basin]) -> bool:
+        """Two rows with no valley between them are one basin. But a spike on a slab has none. It
+        has a summit, unlike a funnel's neck, down which the density rises on."""
+        centres = torch.stack([basin.fit.center for basin in table])
         if has_valleys(self._density, centres, fit.center[None], self._like).all():
             return True
-        log_prob, gradient = (
-            moved_to(p, HOST) for p in self._density(moved_to(fit.center[None], self._like))
-        )
-        dim, log_total = (
-            len(fit.center),
-            torch.tensor([m.log_mass for m in known], dtype=torch.float64, device="cpu").logsumexp(
-                0
-            ),
-        )
-        is_higher = bool(log_prob > self._log_prob(centres).max())
-        if is_higher and fit.log_mass - log_total < -math.log(NEGLIGIBLE):
-            # A spike has a summit. Down a funnel's neck, which retries serve, the density rises on.
-            return bool(fit.metric.force(gradient).square().sum() < 1 + dim / 16)
-        visits = (
-            (mode_of([fit, *known], self._panel.position.flatten(0, 1).double()) == 0)
-            .double()
-            .mean()
-        )
-        return bool(visits < (fit.log_mass - log_total).sigmoid() / 4)
+        gradient = moved_to(self._density(moved_to(fit.center[None], self._like))[1], HOST)
+        is_a_summit = fit.metric.force(gradient).square().sum() < 1 + len(fit.center) / 16
+        return self._is_higher(fit, table) and bool(is_a_summit)
+
+    def _is_higher(self, fit: Gaussian, table: Sequence[Basin]) -> bool:
+        levels = self._log_prob(torch.stack([fit.center, *(basin.fit.center for basin in table)]))
+        return bool(levels[0] > levels[1:].max())
+
+    def _is_unvisited(self, fit: Gaussian, table: Sequence[Basin]) -> bool:
+        """Whether the chains have under a quarter of the draws there that its mass calls for. A
+        neck is left to the retries, unless it holds nearly all the mass."""
+        known = [basin.fit for basin in table]
+        log_odds = fit.log_mass - HOST.new_tensor([each.log_mass for each in known]).logsumexp(0)
+        if self._is_higher(fit, table) and log_odds < -math.log(NEGLIGIBLE):
+            return False
+        is_there = mode_of([fit, *known], self._panel.position.flatten(0, 1).double()) == 0
+        return bool(is_there.double().mean() < log_odds.sigmoid() / 4)
 
     def _of_group(self, group: Panel) -> Basin:
         sample, log_prob = group.late_rows()
@@ -139,6 +142,14 @@ class Surveyor:
 
     def _log_prob(self, rows: Tensor) -> Tensor:
         return moved_to(self._density(moved_to(rows, self._like))[0], HOST)
+
+
+def apart_in(modes: Sequence[Gaussian]) -> tuple[int, ...]:
+    """The coordinates in which some of the modes hardly overlap."""
+    centres = torch.stack([mode.center for mode in modes])
+    sds = torch.stack([mode.draws(64).std(0) for mode in modes])
+    gaps = (centres - centres[0]).abs() / sds.minimum(sds[0])
+    return tuple(((gaps > 3) | ((sds / sds[0]).log().abs() > 1.5)).any(0).nonzero()[:, 0].tolist())
 
 
 def farthest(one: Gaussian, other: Gaussian) -> int:

@@ -174,30 +174,37 @@ class Symmetries:
     def _proved(self, candidates: _Candidates) -> _Candidates:
         """Without those that are a smaller one combined with something more."""
         density = self._target.density.given(dtype=self._like.dtype)
-        own = self._entries.own(self._draws)
-        level = density(own)[0]
-        eps = torch.finfo(level.dtype).eps
-        tolerance = 32 * eps * (level.abs() + own.shape[1]) + 8 * roughness(density, own).max()
-
-        def holds(maps: Maps, count: int) -> Tensor:
-            images = maps.to(self._like).images(self._draws[:count]).flatten(0, 1)
-            found = density(self._entries.own(images))[0].view(count, -1)
-            return ((found - level[:count, None]).abs() <= tolerance[:count, None]).all(0).cpu()
+        first = self._entries.own(self._draws[:1])
+        images = self._entries.own(candidates.maps.to(self._like).images(self._draws[0]))
+        is_likely = _are_level(density, first, images).cpu()
 
         kept: list[int] = []
         moved = candidates.maps.moved()
-        for row in sorted(
-            holds(candidates.maps, 1).nonzero()[:, 0].tolist(), key=lambda k: int(moved[k].sum())
-        ):
+        for row in sorted(is_likely.nonzero()[:, 0].tolist(), key=lambda k: int(moved[k].sum())):
             one = candidates.maps.take(torch.tensor([row], device="cpu"))
             is_new = not any(
                 not (moved[k] & ~moved[row]).any() and _agrees(candidates.maps, k, row)
                 for k in kept
             )
-            if is_new and holds(one, len(own)).all() and self._predicts_alike(one):
+            if is_new and self._holds(density, one) and self._predicts_alike(one):
                 kept.append(row)
         rows = torch.tensor(kept, dtype=torch.int64, device="cpu")
         return _Candidates(candidates.maps.take(rows), [candidates.families[k] for k in kept])
+
+    def _holds(self, density: Density, one: Maps) -> bool:
+        """At the draws, on the way to their images, and beyond. On a plateau a map can hold at the
+        draws alone."""
+        one, draws = one.to(self._like), self._draws
+        shares = torch.linspace(-1, 0.5, len(draws), dtype=draws.dtype, device=draws.device)[
+            :, None
+        ]
+        # Through the model's coordinates and back, which makes each simplex sum to one again.
+        others = self._entries.of(
+            self._entries.position(draws.lerp(one.images(draws)[:, 0], shares))
+        )
+        points = torch.cat([draws, others])
+        own, images = (self._entries.own(rows) for rows in (points, one.images(points)[:, 0]))
+        return bool(_are_level(density, own, images).all())
 
     def _predicts_alike(self, one: Maps) -> bool:
         assert self._target.predictions is not None
@@ -216,6 +223,14 @@ class Symmetries:
         is_apart = has_valleys(self._density, position[1:], position[:1], self._like).tolist()
         apart = set(itertools.compress(proved.families, is_apart))
         return proved.maps.take(torch.tensor([f in apart for f in proved.families], device="cpu"))
+
+
+def _are_level(density: Density, points: Tensor, images: Tensor) -> Tensor:
+    """Whether the log density is the same at both, to rounding, or finite at neither."""
+    here, there = density(points)[0], density(images)[0]
+    size = here.abs() + points.shape[1]
+    tolerance = 32 * torch.finfo(here.dtype).eps * size + 8 * roughness(density, points).median()
+    return ((there - here).abs() <= tolerance) | ~(here.isfinite() | there.isfinite())
 
 
 def _agrees(maps: Maps, one: int, other: int) -> bool:

@@ -20,6 +20,7 @@ class Basin(NamedTuple):
     fit: Gaussian  # with the estimate of its log mass
     error: float  # of that estimate
     is_sampled: bool  # whether chains are in it, or already jump to it
+    is_a_mode: bool = True  # and not just a part of another basin that no chain has come to
 
 
 class Action(Enum):

@@ -166,6 +166,11 @@ class BoundModel:
             for name, site in self.prototype.nodes.items()
             if priors.family_of(priors.innermost(site.get("fn"))) == "MultivariateNormal"
         ]
+        self._trials = [
+            name
+            for name, site in observations.observed_sites(self.prototype).items()
+            if priors.family_of(priors.innermost(site["fn"])) in ("Bernoulli", "Binomial")
+        ]
         self.after_a_read = dependence.after_a_read
         imputed = imputed_sites(self.prototype)
         hierarchical = {
@@ -243,9 +248,13 @@ class BoundModel:
             stand_ins, terms = placer.terms(
                 nodes, lambda site: not self.discrete and _is_plain(site)
             )
+            outsides = [outside_support(nodes[name]) for name in self.observations.moving]
             for name in self._joint_normals:
                 if name not in stand_ins and (closed := multivariate.stand_in(nodes[name])):
                     stand_ins[name] = closed
+            for name in self._trials:
+                if exact := priors.from_probs(nodes[name]):
+                    stand_ins[name] = exact
             for name, stand_in in stand_ins.items():
                 nodes[name]["fn"] = stand_in
             if self._evaluator:
@@ -253,8 +262,7 @@ class BoundModel:
             else:
                 total = trace.log_prob_sum(lambda name, site: site["fn"] is not None)
             total = functools.reduce(torch.add, terms, total)
-            for name in self.observations.moving:
-                outside = outside_support(nodes[name])
+            for outside in outsides:
                 if not self.discrete or outside.dim() <= self.plate_nesting:
                     total = torch.where(outside.any(), -torch.inf, total)
         return total

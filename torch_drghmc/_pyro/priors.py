@@ -10,6 +10,7 @@ import pyro.distributions as dist
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch.distributions.utils import clamp_probs
 
 from .._base import simplex
 from .._kernel.centring import Located, Standardized
@@ -97,6 +98,24 @@ def from_standard(form: LocationScale, found: Standardized | Located) -> Tensor:
     assert form.log_prob is not None
     log_prob = form.log_prob(found.standard)
     return log_prob - found.value if form.kind == "LogNormal" else log_prob
+
+
+def from_probs(site: Any) -> Computed | None:
+    """For trials that were given ``probs``. Torch goes through the logit, and then subtracts two
+    multiples of it, which leaves no digits once the logit is no longer clamped."""
+    base, successes = innermost(site["fn"]), site["value"]
+    if family_of(base) not in ("Bernoulli", "Binomial") or base._param is not vars(base).get(
+        "probs"
+    ):
+        return None
+    probs, trials = clamp_probs(base.probs), getattr(base, "total_count", 1)
+    failures = trials - successes
+    log_prob = successes * probs.log() + failures * (-probs).log1p()
+    if isinstance(trials, Tensor):
+        log_prob = log_prob + (
+            (trials + 1).lgamma() - (successes + 1).lgamma() - (failures + 1).lgamma()
+        )
+    return Computed(site["fn"], log_prob)
 
 
 def has_exact_edges(distribution: Any) -> bool:

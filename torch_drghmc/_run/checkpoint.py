@@ -289,7 +289,10 @@ def _decode(state: dict[str, Any], device: torch.device) -> RunState:
             build(Gaussian, mode, metric=build(Metric, mode["metric"]))
             for mode in saved.get("modes", ())
         ),
-        redraws=tuple(build(Redraw, redraw) for redraw in saved["redraws"]),
+        redraws=tuple(
+            build(Redraw, redraw, coordinates=tuple(redraw["coordinates"]))
+            for redraw in saved["redraws"]
+        ),
         copies=copies and build(Copies, copies, maps=build(Maps, copies["maps"])),
     )
     if sampling is not None:

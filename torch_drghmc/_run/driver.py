@@ -328,8 +328,9 @@ class Run:
         if warmup.chains.position.dtype != self.target.like.dtype:
             found.append("Computed in float64, since float32 was too coarse.")
         if warmup.redraws:
-            names = [self.target.coordinates.label(redraw.coordinate) for redraw in warmup.redraws]
-            found.append(f"Redrawn to reach other peaks or a plateau: {listed(names)}.")
+            indices = sorted({index for redraw in warmup.redraws for index in redraw.coordinates})
+            names = listed([*map(self.target.coordinates.label, indices)])
+            found.append(f"Also redrawn, to cross peaks, plateaus or ridges: {names}.")
         if warmup.discontinuous:
             found.append("The log density has jumps, which slow the chains.")
         if self.engine.route != "native" and density.runner and density.batched.refusal:

@@ -70,7 +70,7 @@ class Sampler:
         chains, tuning, spacing = state.chains, warmup.tuning, warmup.tuning.steps_per_sample
         counters = noise.streams(self.seed, noise.Purpose.SAMPLING, chains.ids, state.stretches)
         stretch = hops.advance(
-            self.target, self.engine, hops.Hops(warmup.modes, warmup.redraws, warmup.copies),
+            self.engine, warmup.hopper(self.target, self.engine),
             chains, tuning, counters, spacing, draws, expected * spacing, report,
         )  # fmt: skip
         if warmup.copies is None:
@@ -80,8 +80,8 @@ class Sampler:
         found = entries.refolded(warmup.copies, density, stretch.draws, statistics[..., 0])
         if found is None:
             return stretch
-        statistics[..., 0] = found[2]
-        return stretch._replace(draws=found[1], statistics=statistics)
+        statistics[..., 0] = found.log_prob
+        return stretch._replace(draws=found.position, statistics=statistics)
 
     def after(self, state: Sampling, warmup: WarmupState, stretch: Stretch) -> Sampling:
         size, latest = len(state.recent), stretch.draws.transpose(0, 1)
@@ -120,6 +120,10 @@ class Sampler:
             flaw = smoothness.find_flaw(density, state.chains, tuning.metric, length)
             if flaw is not None and flaw.cause is not smoothness.Cause.JUMP:
                 earlier += present(arithmetic.as_problem(flaw, ""))
+        weights = jumps.weights(warmup.modes)
+        if warmup.redraws and state.visits:  # These reach mass that the modes' estimates leave out.
+            weights = ranks.sum(state.visits.draws.sum(0)).double()
+            weights = weights / weights.sum()
         evidence = Evidence(
             target=self.target,
             density=density,
@@ -134,7 +138,7 @@ class Sampler:
             warmup_iterations=warmup.iterations,
             memory=warmup.neck_memory,
             reduction_factor=self.engine.settings.reduction_factor,
-            mode_weights=jumps.weights(warmup.modes).tolist() if warmup.modes else (),
+            mode_weights=weights.tolist(),
             mode_changes=int(ranks.sum(state.visits.changes.sum())) if state.visits else 0,
         )
         problems = examine(evidence, earlier)

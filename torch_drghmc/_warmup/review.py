@@ -6,6 +6,7 @@ import math
 from statistics import NormalDist
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from .._engine import cost
@@ -17,11 +18,13 @@ from .._fitting.inverse_mass import (
     choose_metric,
     widest_scale,
     with_jumps_smoothed,
+    with_short_steps,
     within_peaks,
 )
 from .._fitting.panel import Panel
 from .._kernel.centring import Centring, Located
 from .._kernel.metric import HOST, moved_to
+from .._modes.jumps import mode_of
 from .._settings import Settings
 from .windows import WarmupState, Window
 
@@ -73,13 +76,13 @@ def review(engine: Engine, hierarchy: Hierarchy | None, state: WarmupState, pane
     sample = sample._replace(position=panel.within_basins(sample.position))
     usable = sample.position.isfinite().all(-1)
     sample = sample if usable.all() or not usable.any() else Sample(*(p[usable] for p in sample))
-    if state.modes:  # The heaviest sets the metric, and retries serve those that are narrower.
+    if state.redraws:
+        sample = _within_peaks(sample, state)
+    elif state.modes:  # The heaviest sets the metric, and retries serve those that are narrower.
         heaviest = state.modes[0].to(HOST)
         rows = heaviest.draws(max(len(usable), 2 * len(heaviest.center) + 8))
         force = -heaviest.metric.whiten(rows - heaviest.center)
         sample = Sample(rows, heaviest.metric.gradient(force))
-    elif state.redraws:
-        sample = within_peaks(sample, [redraw.coordinate for redraw in state.redraws])
     if state.discontinuous:
         sample = with_jumps_smoothed(sample)
 
@@ -96,6 +99,16 @@ def review(engine: Engine, hierarchy: Hierarchy | None, state: WarmupState, pane
         damping = max(-math.expm1(-_FRICTION * travel), _LEAST_DAMPING)
     retuned = tuning._replace(metric=metric, damping=damping, centring=centring)
     return Review(retuned, gain, len(usable) * (centring is not None))
+
+
+def _within_peaks(sample: Sample, state: WarmupState) -> Sample:
+    if state.modes:
+        modes = [mode.to(HOST) for mode in state.modes]
+        centres = torch.stack([mode.center for mode in modes])[mode_of(modes, sample.position)]
+        sample = sample._replace(position=sample.position - centres)
+    redrawn = sorted({index for redraw in state.redraws for index in redraw.coordinates})
+    whole = sorted({index for r in state.redraws if r.is_whole for index in r.coordinates})
+    return with_short_steps(within_peaks(sample, redrawn), whole)
 
 
 def _better_centring(

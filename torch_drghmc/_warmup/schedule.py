@@ -114,7 +114,9 @@ class Warmup:
 
     def _tunes_step(self, state: WarmupState) -> bool:
         """Among modes, the acceptance rate would tune the step to the narrowest."""
-        return self.settings.step_size is None and not (state.modes and self._tunes_metric)
+        return self.settings.step_size is None and not (
+            state.modes and not state.redraws and self._tunes_metric
+        )
 
     # Rounds and windows
 
@@ -139,7 +141,7 @@ class Warmup:
         counters = noise.streams(self.seed, noise.Purpose.WARMUP, state.chains.ids, state.rounds)
         rounds = self._pace.rounds_at_once(state, window)
         chains, counts, path, statistics, forces = hops.advance(
-            self.target, self.engine, hops.Hops(state.modes, state.redraws, state.copies),
+            self.engine, state.hopper(self.target, self.engine),
             state.chains, tuning, counters, window.spacing, rounds * (rounds > 1), state.iterations,
             report, with_forces=True,
         )  # fmt: skip
@@ -202,6 +204,8 @@ class Warmup:
         mixing = self.ranks.first(lambda: measure_mixing(panel.series()))
         state = self._with_mixing(state, window, mixing)
         short = judging.shortfall(window, mixing, found, self._tunes_step(state))
+        if state.redraws and short in (Shortfall.STEP_SIZE, Shortfall.METRIC):
+            short = None  # Redraws take most of the time, so finer tuning would save little.
         short = Shortfall.REPAIRED if spoiled else short
         is_first = window.number == len(OPENING_SPACINGS)
         if not short or is_first or window.spacing >= _SUSPECT_SPACING or is_last(state, window):
@@ -211,7 +215,10 @@ class Warmup:
 
         # One mode can lead to the next, as the patterns of a sparse prior do.
         searches = bool(ending) or (
-            not spoiled and (is_first or state.hops or not state.challenges)
+            not spoiled
+            and (
+                is_first or state.hops or state.challenges < (3 if short is Shortfall.MEMORY else 1)
+            )
         )
         if searches or (panel.basin is not None and not spoiled):
             known = len(state.problems)
@@ -220,7 +227,7 @@ class Warmup:
             )
             if repair.reopens:
                 return self._reopen(repair, window)
-            state, spoiled = repair.state, repair.what or spoiled
+            before, state, spoiled = state, repair.state, repair.what or spoiled
             if len(state.problems) > known:
                 return self._end(state, window, MASS_ELSEWHERE)
             if ending and not repair.what:
@@ -230,9 +237,16 @@ class Warmup:
                     lambda: review(self.engine, self.target.hierarchy, state, repair.panel)
                 )
                 self._log(state, window, repair.what)
-                return self._continue(state, after_new_moves(state, window), found)
+                state = self._continue(state, after_new_moves(state, window), found)
+                return self._freed(state) if state.whole_blocks > before.whole_blocks else state
         self._log(state, window, spoiled or (short or Shortfall.REPAIRED).value)
         return self._continue(state, next_judged(state, window, mixing, found), found)
+
+    def _freed(self, state: WarmupState) -> WarmupState:
+        """The step size no longer has to suit a block that is now redrawn."""
+        usual = self._first_step_size(state.origin.shape[1])
+        step_size = max(state.tuning.step_size, usual * self._tunes_metric)
+        return state._replace(tuning=state.tuning._replace(step_size=step_size))
 
     def _with_mixing(self, state: WarmupState, window: Window, mixing: Mixing) -> WarmupState:
         lag = mixing.lag

@@ -9,12 +9,15 @@ from torch import Tensor
 
 from .._base.ranks import Ranks
 from .._engine.chains import Chains, Tuning
+from .._engine.engine import Engine
 from .._fitting.gaussians import Gaussian
 from .._fitting.panel import Panel
 from .._health.problems import Problem
 from .._kernel.metric import HOST
 from .._modes.copies import Copies
+from .._modes.hops import Hopper
 from .._modes.redraws import Redraw
+from .._target import Target
 
 OPENING_SPACINGS = (1, 1, 2, 2, 4, 4)
 OPENING_ROUNDS, JUDGED_ROUNDS = 8, 24
@@ -93,6 +96,16 @@ class WarmupState(NamedTuple):
     def hops(self) -> bool:
         """Whether the chains make other moves than the kernel's."""
         return bool(self.modes or self.redraws)
+
+    @property
+    def whole_blocks(self) -> int:
+        return sum(redraw.is_whole for redraw in self.redraws)
+
+    def hopper(self, target: Target, engine: Engine) -> Hopper | None:
+        if not self.hops:
+            return None
+        density = engine.density_under(self.tuning)
+        return Hopper(target, density, self.tuning, self.modes, self.redraws, self.copies)
 
     @property
     def neck_memory(self) -> float:
