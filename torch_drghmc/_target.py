@@ -19,6 +19,9 @@ class Prior(NamedTuple):
     median: Tensor  # (coordinates,)
     spread: Tensor
     draws: Tensor  # (n, coordinates)
+    wide_draws: (
+        Tensor  # Half of these are true draws even of a prior that is too vague to start in.
+    )
 
 
 class Target(NamedTuple):

@@ -23,6 +23,7 @@ _MAX_RANK = 32
 _QUANTILE_ROWS = 256  # enough to tell what is an outlier
 _STRONG = 2.0  # a low-rank metric keeps the variances beyond this factor from 1
 _NEARLY_IDEAL = 1.5
+_VAST = 1e30  # A whitened value beyond this would overflow the products of covariances.
 _SURELY = 3  # standard errors
 _CHANGE_OF_KIND = 1.25  # the gain that repays a new tick, and is more than noise
 
@@ -212,7 +213,8 @@ def _fit_low_rank(sample: Sample, scale: Tensor) -> Metric:
 
 def _solve(sample: Sample) -> tuple[Tensor, Tensor]:
     """The eigenvalues and eigenvectors of Σ. Directions without evidence get a variance of 1."""
-    wide, steep = (part.T @ part / len(part) for part in sample)
+    bounded = (part.nan_to_num().clamp(-_VAST, _VAST) for part in sample)
+    wide, steep = (part.T @ part / len(part) for part in bounded)
     identity = torch.eye(len(wide), dtype=wide.dtype, device=wide.device)
     ridge = 1e-9 * (wide.trace() * steep.trace()).sqrt() / len(wide) + 1e-100
     values, axes = torch.linalg.eigh(steep + ridge * identity)

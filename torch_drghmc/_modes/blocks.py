@@ -18,15 +18,19 @@ from .._density.density import Density
 from .._density.mapping import blockwise
 from .._density.rounding import rounding_excess
 from .._engine import cost
-from .._kernel.metric import moved_to
+from .._kernel import noise
+from .._kernel.metric import HOST, moved_to
 from .redraws import Redraw
 
 MOST_TOGETHER = 4  # coordinates
 _SECONDS, _POINTS = 0.2, (2**13, 2**18)  # The search takes as many points as take these seconds.
 _ROUNDS, _FEWEST_HALVED = 60, 16  # of halving, and the boxes in each
-_WITNESSES = 256  # draws of the chains
+_VISITED = 256  # draws of the chains that are witnesses
+_PROBES, _ROUNDS_A_PROBE = 2048, 6  # points of a search for more witnesses
 _HOPE = 16  # times the rise of a parabola, which a ridge with heavy tails may reach
-_THIN, _SECTIONS = 25.0, 6  # the curvature across a box that is 5 sds wide; cuts of such an edge
+_THIN = 25.0  # the curvature across a box that is 5 sds wide
+_FLAT = 0.02  # times the slope at a segment's other end
+_SECTIONS, _MOST_ZOOMS = 6, 5  # into which an edge with a thin peak is cut, and how often
 _DEEP = 40.0  # nats below the ceiling, down to which many peaks are looked through
 _NOTHING = -1e30  # a log density
 _REACH = 24.0  # in v, so 10¹⁰ times the chains' spread
@@ -64,6 +68,24 @@ class _Boxes(NamedTuple):
         return top + np.log(self.high - self.low).sum(1)
 
 
+class _Cuts(NamedTuple):
+    """One round of halving. Each lower half takes the row of its box, and the upper halves are
+    added after the ``count`` boxes that there were."""
+
+    rows: np.ndarray
+    axis: np.ndarray
+    middle: np.ndarray
+    count: int
+
+    def moved(self, points: np.ndarray, homes: np.ndarray) -> np.ndarray:
+        """The rows of the boxes that hold these points, from those before the round."""
+        place = np.full(self.count, -1)
+        place[self.rows] = np.arange(len(self.rows))
+        cut = place[homes]
+        is_above = (cut >= 0) & (points[np.arange(len(cut)), self.axis[cut]] > self.middle[cut])
+        return np.where(is_above, self.count + cut, homes)
+
+
 class BlockLearner:
     """The other coordinates stay at those of ``point``."""
 
@@ -77,6 +99,8 @@ class BlockLearner:
         self._unit = np.maximum(spread, 1e-6 * np.abs(self._center) + 1e-30)
         self._visited, self._ceiling = self._warped(visited), np.inf
         self._corners = np.array([*itertools.product((0, 1), repeat=len(coordinates))])
+        self._edges: list[np.ndarray] = []  # of the first grid
+        self._cuts: list[_Cuts] = []
         self.gradients = 0  # so far
 
     def _warped(self, values: np.ndarray) -> np.ndarray:
@@ -88,51 +112,70 @@ class BlockLearner:
     ) -> Redraw:
         """``knots`` (n, coordinates) are the prior's quantiles, and ``landmarks`` other points that
         are known to be of interest. A density that ``is_rugged`` has peaks in great numbers."""
-        fewest, most = _POINTS
-        points = max(
-            fewest,
-            min(most, int(_SECONDS / cost.gradient_seconds(self._density, self._point.device))),
-        )
-        points, each = effort * points, len(self._corners) + 1
-        known = np.r_[self._visited[:_WITNESSES], self._warped(landmarks)]
-        levels = self._evaluated(known)[0]
+        seconds = cost.gradient_seconds(self._density, self._point.device)
+        points = effort * int(np.clip(_SECONDS / seconds, *_POINTS))
+        # A witness is a point that is known to be high. It keeps its box from being underrated.
+        witnesses = np.r_[self._visited[:_VISITED], self._warped(landmarks)]
+        levels, each = self._evaluated(witnesses)[0], len(self._corners) + 1
         self._ceiling = levels.max()
-        edges = self._grid(self._warped(knots), known, points // each // 8)
+        self._edges = self._grid(self._warped(knots), witnesses, points // each // 8)
         low, high = (
-            np.stack(np.meshgrid(*[own[part] for own in edges], indexing="ij"), -1).reshape(
-                -1, len(edges)
-            )
+            np.stack(np.meshgrid(*[own[part] for own in self._edges], indexing="ij"), -1)
             for part in (slice(-1), slice(1, None))
         )
-        # A point that is known to be high keeps the box that it is in from being underrated.
-        cells = [
-            np.searchsorted(own[1:-1], values) for own, values in zip(edges, known.T, strict=True)
-        ]
-        homes = np.ravel_multi_index(cells, [len(own) - 1 for own in edges])
-        boxes = self._examined(low, high)
+        boxes = self._examined(*(edge.reshape(-1, edge.shape[-1]) for edge in (low, high)))
+        homes, is_done = self._homes(witnesses), False
         for turn in range(_ROUNDS):
             np.maximum.at(boxes.top, homes, levels)
+            if is_done or turn % _ROUNDS_A_PROBE == _ROUNDS_A_PROBE - 1:
+                found = self._underrated(boxes, min(_PROBES, points // _ROUNDS))
+                witnesses, levels, homes = map(
+                    np.concatenate, zip((witnesses, levels, homes), found, strict=True)
+                )
+                np.maximum.at(boxes.top, homes, levels)
             most = max(_FEWEST_HALVED, (points - self.gradients) // (_ROUNDS - turn) // (2 * each))
-            is_hopeful = turn % 3 == 0
-            if len(worst := _worst(boxes, is_hopeful, is_rugged, most)):
-                boxes, homes = self._halved(boxes, worst, known, homes)
-            elif is_hopeful:
+            worst = _worst(boxes, turn % 3 == 0, is_rugged, most)
+            if len(worst) or len(worst := _worst(boxes, True, is_rugged, most)):
+                boxes, is_done = self._halved(boxes, worst), False
+                homes = self._cuts[-1].moved(witnesses, homes)
+            elif is_done:
                 break
+            else:
+                is_done = True
         np.maximum.at(boxes.top, homes, levels)
-        # The tempered share lets a chain leave a box whose mass was underrated.
+        return self._histogram(boxes)
+
+    def _histogram(self, boxes: _Boxes) -> Redraw:
         log_mass = boxes.log_mass(boxes.top)
         share, order = _softmax(log_mass), np.argsort(-log_mass)
-        chance = 0.75 * share + 0.25 * _softmax(log_mass / 2)
         needed = np.searchsorted(share[order].cumsum(), 1 - _LEFT_OUT)
         kept = order[: max(needed + 1, _FEWEST_BOXES)]
+        # The tempered part lets a chain leave a box whose mass was underrated.
+        chance = (0.75 * share + 0.25 * _softmax(log_mass / 2))[kept]
         return Redraw.of(
-            self._coordinates,
-            self._center,
-            self._unit,
-            boxes.low[kept],
-            boxes.high[kept],
-            chance[kept],
+            self._coordinates, self._center, self._unit, boxes.low[kept], boxes.high[kept], chance
         )
+
+    def _homes(self, points: np.ndarray) -> np.ndarray:
+        """The rows of the boxes that hold these points."""
+        edges = self._edges
+        cells = [np.searchsorted(own[1:-1], v) for own, v in zip(edges, points.T, strict=True)]
+        homes = np.ravel_multi_index(cells, [len(own) - 1 for own in edges])
+        for cuts in self._cuts:
+            homes = cuts.moved(points, homes)
+        return homes
+
+    def _underrated(self, boxes: _Boxes, count: int) -> tuple[np.ndarray, ...]:
+        """New witnesses, their log densities and their homes. They are looked for around the heavy
+        boxes, since a ridge that runs through one of those goes on into a neighbour."""
+        chance = _softmax(boxes.log_mass(boxes.top) / 2)
+        rows = np.searchsorted(chance.cumsum()[:-1], (np.arange(count) + 0.5) / count)
+        low, high = boxes.low[rows], boxes.high[rows]
+        shifts = noise.fixed_normals(count, HOST.new_empty(low.shape[1]), len(self._cuts)).numpy()
+        points = ((low + high) / 2 + shifts * (high - low)).clip(-_REACH, _REACH)
+        levels, homes = self._evaluated(points)[0], self._homes(points)
+        is_new = levels > boxes.top[homes] + 1
+        return points[is_new], levels[is_new], homes[is_new]
 
     def _grid(self, knots: np.ndarray, known: np.ndarray, count: int) -> list[np.ndarray]:
         """The edges of about ``count`` boxes: quantiles of a mixture of the prior, the known points
@@ -151,25 +194,17 @@ class BlockLearner:
             np.unique(edges) for edges in np.quantile(mixture.clip(-_REACH, _REACH), shares, 0).T
         ]
 
-    def _halved(
-        self, boxes: _Boxes, rows: np.ndarray, known: np.ndarray, homes: np.ndarray
-    ) -> tuple[_Boxes, np.ndarray]:
-        """Each lower half takes the row of its box. Also the rows that ``known`` points are then in."""
+    def _halved(self, boxes: _Boxes, rows: np.ndarray) -> _Boxes:
         low, high, axis = boxes.low[rows], boxes.high[rows], boxes.change[rows].argmax(1)
         middle, is_cut = (low + high) / 2, np.eye(low.shape[1], dtype=bool)[axis]
+        self._cuts.append(_Cuts(rows, axis, middle[is_cut], len(boxes.low)))
         halves = self._examined(
             np.r_[low, np.where(is_cut, middle, low)], np.r_[np.where(is_cut, middle, high), high]
         )
-        place = np.full(len(boxes.low), -1)
-        place[rows] = np.arange(len(rows))
-        cut = place[homes]
-        is_above = (cut >= 0) & ((known > middle[cut]) & is_cut[cut]).any(1)
         for old, new in zip(boxes, halves, strict=True):
             old[rows] = new[: len(rows)]
-        grown = (
-            np.concatenate([old, new[len(rows) :]]) for old, new in zip(boxes, halves, strict=True)
-        )
-        return _Boxes(*grown), np.where(is_above, len(place) + cut, homes)
+        pairs = zip(boxes, halves, strict=True)
+        return _Boxes(*(np.concatenate([old, new[len(rows) :]]) for old, new in pairs))
 
     def _evaluated(self, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log density of v, and its gradient."""
@@ -189,7 +224,8 @@ class BlockLearner:
                 self._density, self._points(values[high]), self._point
             ).numpy()
             self._ceiling = max(self._ceiling, level.max())
-        return level.clip(_NOTHING), gradient * (self._unit * cosh) + np.tanh(v)
+        slope = gradient * (self._unit * cosh) + np.tanh(v)
+        return level.clip(_NOTHING), np.where(level[:, None] > _NOTHING, slope, 0)
 
     def _points(self, values: Tensor) -> Tensor:
         points = self._point.repeat(len(values), 1)
@@ -206,50 +242,87 @@ class BlockLearner:
         # Each edge of a box runs along one axis, from one corner to another.
         starts, axes = np.nonzero(corners == 0)
         ends = starts + 2 ** (low.shape[1] - 1 - axes)
-        rise, bend, top = _peak_between(
+        edges = _segments(
             levels[starts], levels[ends], slopes[starts, :, axes], slopes[ends, :, axes]
         )
-        hope = np.maximum(levels[starts], levels[ends]) + _HOPE * rise
-        change = np.nan_to_num(np.abs(levels[ends] - levels[starts]) + rise).clip(0, -_NOTHING)
+        change = np.nan_to_num(np.abs(levels[ends] - levels[starts]) + edges.rise).clip(
+            0, -_NOTHING
+        )
         change = np.stack([change[axes == axis].max(0) for axis in range(low.shape[1])], 1)
         # A peak that only the centre shows calls for a cut across the longest side.
-        change += (levels[-1] - levels[:-1].max(0)).clip(1e-3)[:, None] * (
-            sides / sides.max(1)[:, None]
-        )
-        seen, top, hope = levels.max(0), np.fmax.reduce(top), np.fmax.reduce(hope)
+        excess = (levels[-1] - levels[:-1].max(0)).clip(1e-3)
+        change += sides * (excess / sides.max(1))[:, None]
 
+        is_thin = edges.bend > _THIN
+        seen = levels.max(0)
+        top, hope = (
+            np.fmax.reduce(np.where(is_thin, seen, guess)) for guess in (edges.top, edges.hope)
+        )
         # A parabola is a poor guess at a ridge that is much thinner than its box.
-        if len(rows := np.flatnonzero((bend > _THIN).any(0))):
-            edge = np.where(bend > _THIN, levels[starts].clip(levels[ends]), -np.inf).argmax(0)
-            first, last = (points[corner[edge[rows]], rows] for corner in (starts, ends))
-            crest, guess = self._crests(first, last)
-            seen[rows], top[rows] = np.maximum(seen[rows], crest), np.fmax(top[rows], guess)
+        is_open = is_thin & (edges.bound > self._ceiling - _DEEP)
+        by_axis = np.argsort(axes, kind="stable").reshape(low.shape[1], -1)
+        axis, rows = np.nonzero(is_open[by_axis].any(1))
+        if len(rows):  # Of the edges along each axis, the highest is looked at.
+            edge = by_axis[
+                axis, np.where(is_open, edges.end, -np.inf)[by_axis].argmax(1)[axis, rows]
+            ]
+            crests = self._crests(points[starts[edge], rows], points[ends[edge], rows])
+            for own, of_crest in zip((seen, top, hope), crests, strict=True):
+                np.fmax.at(own, rows, of_crest)
         ceiling = np.maximum(seen, self._ceiling)
         top, hope = (np.fmax(seen, part).clip(max=ceiling) for part in (top, hope))
-        return _Boxes(low, high, top, hope, change, np.nan_to_num(bend).max(0) > _THIN)
+        return _Boxes(low, high, top, hope, change, is_thin.any(0))
 
-    def _crests(self, first: np.ndarray, last: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The highest log density that is seen on each segment, and the highest that is likely."""
+    def _crests(self, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+        """(3, segments): the highest log density that is seen on each, that is likely, and that is
+        possible. The part with the peak is cut again, until the peak is no longer thin."""
         rows, shares = np.arange(len(first)), np.linspace(0, 1, _SECTIONS + 1)[:, None, None]
-        for _ in range(2):
+        found = np.empty((3, len(rows)))
+        for _ in range(_MOST_ZOOMS):
             points, step = first + shares * (last - first), (last - first) / _SECTIONS
             levels, gradients = self._evaluated(points.reshape(-1, first.shape[1]))
             levels = levels.reshape(points.shape[:2])
             slopes = (gradients.reshape(points.shape) * step).sum(-1)
-            _, bend, top = _peak_between(levels[:-1], levels[1:], slopes[:-1], slopes[1:])
-            best = np.where(bend > 0, levels[:-1].clip(levels[1:]), -np.inf).argmax(0)
-            first, last = points[best, rows], points[best + 1, rows]
-        return levels.max(0), top[best, rows]
+            parts = _segments(levels[:-1], levels[1:], slopes[:-1], slopes[1:])
+            best, each = (
+                np.where(parts.bend > 0, parts.end, -np.inf).argmax(0),
+                np.arange(len(rows)),
+            )
+            part = _Segments(*(field[best, each] for field in parts))
+            is_thin, seen = part.bend > _THIN, levels.max(0)
+            found[:, rows] = seen, np.where(is_thin, seen, part.top), part.hope
+            is_open = is_thin & (part.bound > self._ceiling - _DEEP)
+            first, last = (points[end, each][is_open] for end in (best, best + 1))
+            if not len(rows := rows[is_open]):
+                break
+        return found
 
 
-def _peak_between(
+class _Segments(NamedTuple):
+    """What their ends tell of the peaks inside them."""
+
+    end: np.ndarray  # the log density at the higher end
+    bend: np.ndarray  # the fall of the slope, over a length of 1. It is 0 where there is no peak
+    rise: np.ndarray  # from the higher end to the peak
+    top: np.ndarray
+    hope: np.ndarray
+    bound: np.ndarray  # what the tangents at the ends allow
+
+
+def _segments(
     start: np.ndarray, end: np.ndarray, start_slope: np.ndarray, end_slope: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For segments of length 1 with a peak inside: how far it rises at least, the curvature, and
-    its height. That is the lower of the parabolas from the two ends, which agree if it is normal."""
-    bend = np.where((start_slope > 0) & (end_slope < 0), start_slope - end_slope, 0)
+) -> _Segments:
+    """A peak is taken as the lower of two parabolas from the ends. They agree if it is normal."""
+    bend = start_slope - end_slope
+    # Between a plateau and a steep slope there may be a ridge, whichever way the plateau leans.
+    has_flat_end = (bend > _THIN) & (np.minimum(abs(start_slope), abs(end_slope)) < _FLAT * bend)
+    bend = np.where(has_flat_end | ((start_slope > 0) & (end_slope < 0)), bend, 0)
     rises = [np.where(bend > 0, slope**2 / (2 * bend), 0) for slope in (start_slope, end_slope)]
-    return np.minimum(*rises), bend, np.minimum(start + rises[0], end + rises[1])
+    higher, rise = np.maximum(start, end), np.minimum(*rises)
+    top = np.minimum(start + rises[0], end + rises[1])
+    tangents = start + start_slope, end - end_slope
+    bound = np.where(has_flat_end, np.maximum(*tangents), np.minimum(*tangents))
+    return _Segments(higher, bend, rise, top, higher + _HOPE * rise, bound)
 
 
 def _worst(boxes: _Boxes, is_hopeful: bool, is_rugged: bool, most: int) -> np.ndarray:

@@ -38,6 +38,7 @@ _MOST_COORDINATES = 32
 _GLANCE, _CLOSE_LOOK = (1e-3, 4, 1), (3e-2, 16, 16)
 _FEWEST_POINTS = 1024  # A run takes at least 10 times as many gradients.
 _OWN_PEAK, _SHELF = 6.0, 1.0  # conditional sds from the chain; nats by which the mass grows again
+_FLAT = 1.5  # the power of the distance by which the density falls. A Cauchy tail has 2.
 _SLOWLY_REACHED = 0.02  # the share of a typical chain's line that is out of its own reach
 _FEW_PEAKS = 4  # on a line
 _MOST_PEAKS, _MOST_CONFIRMED, _BOXES = 32, 256, 64
@@ -49,7 +50,7 @@ class Scan(NamedTuple):
     suspects: list[int]  # the coordinates with more than one peak or shelf, however low
     many_peaked: list[int]
     angles: list[int]  # those in which the density repeats
-    peaks: Tensor  # (n, dim) on the host: the highest of those peaks and shelves
+    peaks: Tensor  # (n, dim) on the host: the highest of those, then points where a line is flat
     endless: int | None  # a coordinate whose mass does not end
 
 
@@ -96,11 +97,12 @@ class Scanner:
         is_far, weights = self._out_of_reach(glance), glance.weights()
         is_suspect = self._needs_redraws(is_far, weights, caution=10)
         is_suspect |= self._peaks(glance, is_far[0]).any((1, 2))
+        flats = moved_to(self._points(glance, self._flats(glance, is_far[1])), HOST)
         last = moved_to(self._panel.position[:, -1], self._like)
         suspects = sorted({*glance.coordinates[is_suspect].tolist(), *in_use})
         angles = [index for index in suspects if turns.repeats(self._density, last, index)]
         if not (suspects := [index for index in suspects if index not in angles]):
-            return Scan([], [], [], angles, HOST.new_empty(0, last.shape[1]), None)
+            return Scan([], [], [], angles, flats, None)
         lines = self._lines(np.array(suspects), *_CLOSE_LOOK)
         is_far = self._out_of_reach(lines)
         lines = self._confirmed(lines, is_far.any(0))
@@ -118,7 +120,7 @@ class Scanner:
             lines.coordinates[is_needed | is_peak.any((1, 2))].tolist(),
             lines.coordinates[is_peak.sum(-1).mean(1) > _FEW_PEAKS].tolist(),
             angles,
-            moved_to(self._points(lines, highest), HOST),
+            torch.cat([moved_to(self._points(lines, highest), HOST), flats]),
             suspects[is_endless.argmax()] if is_endless.any() else None,
         )
 
@@ -144,7 +146,7 @@ class Scanner:
         low, high = visited.min(0), visited.max(0)
         knots = np.linspace(2 * low - high, 2 * high - low, _PRIOR_CELLS - 1)
         if (prior := self._target.prior) is not None:
-            draws = np.sort(prior.draws.cpu().numpy()[:, coordinates], 0)
+            draws = np.sort(prior.wide_draws.cpu().numpy()[:, coordinates], 0)
             quantiles = draws[np.linspace(0, len(draws) - 1, len(knots)).round().astype(int)]
             centring = self._tuning.centring
             is_moved = False if centring is None else centring.moved.cpu().numpy()[coordinates] > 0
@@ -247,6 +249,16 @@ class Scanner:
         is_level = np.abs(np.diff(lines.level, append=np.inf)) < VALLEY
         is_shelf = (rise > _SHELF) & is_level & _is_local_maximum(mass) & ~is_beyond
         return is_shelf | (is_beyond & is_inside & _is_local_maximum(lines.level))
+
+    def _flats(self, lines: _Lines, is_far: np.ndarray) -> np.ndarray:
+        """For each coordinate, the heaviest far point at which the density hardly falls any more.
+        It may be on a plateau that only other values of the other coordinates make high."""
+        knots, offsets = self.knots(lines.coordinates)[:, None], self._offsets(lines)
+        power = np.abs(np.diff(lines.level) / np.diff(np.log(np.abs(offsets))))
+        is_flat = is_far & (lines.values > knots[..., :1]) & (lines.values < knots[..., -1:])
+        is_flat &= np.pad(power < _FLAT, [(0, 0), (0, 0), (0, 1)])
+        mass = np.where(is_flat, self._per_decade(lines), -np.inf).reshape(len(is_flat), -1)
+        return (mass.argmax(1) + np.arange(len(mass)) * mass.shape[1])[is_flat.any((1, 2))]
 
     def _confirmed(self, lines: _Lines, is_far: np.ndarray) -> _Lines:
         """Far from the chains, a high density may be nothing but rounding. The heavy points there

@@ -156,6 +156,7 @@ def prior_bulk(model: BoundModel) -> Prior:
     counters = noise.streams(0, noise.Purpose.SCOUT, torch.arange(count, device=like.device))
     usual = _RADIUS * scatter(counters, like.new_empty(1, layout.size))
     draws, medians = layout.split(usual), layout.split(torch.zeros_like(usual[0]))
+    vague = {}
 
     def choose(site: Any) -> Tensor:
         name, transform = site["name"], to_support(site, model.given_transforms)
@@ -165,6 +166,8 @@ def prior_bulk(model: BoundModel) -> Prior:
             largest = torch.inf if base_support(site["fn"]) is constraints.real else _LARGEST_LOG
             if (median.abs() < largest).all():
                 draws[name], medians[name] = torch.where(own.isfinite(), own, median), median
+            else:
+                vague[name] = torch.where(own.isfinite(), own, draws[name])
         return transform(medians[name].to(model.latents[name].dtype))
 
     with suppress(*FAILURES), torch.random.fork_rng(devices=[]), alerts.silenced():
@@ -172,4 +175,5 @@ def prior_bulk(model: BoundModel) -> Prior:
         model.run(choose)
     rows = layout.join(draws, (count,))
     spread = center_and_spread(rows)[1]
-    return Prior(layout.join(medians), torch.where(spread > 0, spread, 1.0), rows)
+    wide = torch.cat([rows[: count // 2], layout.join(draws | vague, (count,))[count // 2 :]])
+    return Prior(layout.join(medians), torch.where(spread > 0, spread, 1.0), rows, wide)

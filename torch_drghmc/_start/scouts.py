@@ -27,7 +27,7 @@ def scouts(
     offset = 2 * scatter(noise.streams(seed, noise.Purpose.SCOUT, ids), like[None])
     family = [(0 * offset, offset, torch.ones_like(offset))]
     if target.prior is not None:
-        median, spread, draws = (part.to(like) for part in target.prior)
+        median, spread, draws = (part.to(like) for part in target.prior[:3])
         own = draws[(ids + seed % len(draws)) % len(draws)] - median
         family.append((median.expand_as(own), own, spread.expand_as(own)))
     centre, offset, spread = map(torch.cat, zip(*family, strict=True))
