@@ -12,7 +12,7 @@ import pyro.distributions as dist
 import torch
 from scipy import special
 
-from . import cli
+from . import cli, hidden_mass
 from .applied import default_run
 from .applied_cases import observe
 
@@ -135,7 +135,7 @@ def unlike_modes():
 CASES = {
     case.__name__: case
     for case in (plateau, placebo, frozen, slopes, change_point, summed_walk, unlike_modes)
-}
+} | hidden_mass.CASES
 
 
 def bound(name):
@@ -168,7 +168,8 @@ def main():
         ]
         errors = np.array([np.inf if run["error"] is None else run["error"] for run in runs])
         good = sum(
-            error < 0.25 and not run["told"] for error, run in zip(errors, runs, strict=True)
+            error < 0.25 and all("copies" in message for message in run["told"])
+            for error, run in zip(errors, runs, strict=True)
         )
         seconds = [run["seconds"] for run in runs]
         cells = (f"{errors.max():.2f}", f"{np.median(seconds):.1f}", f"{max(seconds):.1f}")

@@ -5,16 +5,19 @@ import math
 import os
 import signal
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
+import pyro
+import pyro.distributions as dist
 import torch
 import torch.distributed
 
 from examples.eight_schools import model as eight_schools
 from torch_drghmc._run import checkpoint, driver
 
-from .helpers import EIGHT_SCHOOLS, fit, normal, quiet_sample
+from .helpers import EIGHT_SCHOOLS, assert_mean, fit, normal, quiet_sample
 
 
 def log_prob(x):
@@ -40,6 +43,26 @@ def two_modes(x):
 def jumping(folder, num_samples, **keywords):
     init = torch.linspace(-0.2, 0.2, 64).view(32, 2) + torch.tensor([[3.0], [-9.0]]).repeat(16, 1)
     return quiet_sample(two_modes, init, num_samples, checkpoint=folder, **keywords)
+
+
+def plateau_and_sign():
+    """Half of the mass of s is on a plateau. The sign of m is free."""
+    s, m = pyro.sample("s", dist.Gamma(0.001, 0.001)), pyro.sample("m", dist.Normal(0.0, 3.0))
+    pyro.sample("count", dist.Poisson(10 + s), obs=torch.tensor(24.0, device=s.device))
+    pyro.sample("y", dist.Normal(m * m, 0.2), obs=torch.tensor(4.0, device=s.device))
+
+
+def redrawing(folder, num_samples, **keywords):
+    keywords = {"num_chains": 32, "checkpoint": folder, "num_samples": num_samples} | keywords
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The posterior has copies")
+        return fit(plateau_and_sign, **keywords).result
+
+
+def assert_redrawn_and_folded(result):
+    s, m = (result.samples[name].cpu() for name in "sm")
+    assert_mean(s, 6.59)  # by quadrature
+    assert m.std() < 0.06 and "copies" in result.notes[0] and not result.warnings
 
 
 def save_often(assign=setattr):
@@ -79,6 +102,8 @@ if __name__ == "__main__":
             result = hierarchy(folder, None, num_chains=129, target_ess=6000, **group).result
         elif folder.endswith("jumping"):
             result = jumping(folder, 100, **group)
+        elif folder.endswith("redrawing"):
+            result = redrawing(folder, 100, **group)
         else:
             result = run(folder, **group)
         result.save(f"{folder}-{rank[0]}.npz")

@@ -3,8 +3,11 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import torch
+from scipy import stats
 
 from benchmarks import references, verdict
+from benchmarks.generated import grammar, judge, quadrature
 
 pytestmark = pytest.mark.slow
 
@@ -15,6 +18,33 @@ def test_exact_references_agree_with_exact_draws():
     reference = references.reference("banana")
     assert reference.errors(references.moments_of(banana)).max() < 4 / 2_000_000**0.5
     np.testing.assert_allclose(reference.sd[2:], (banana**2).std((0, 1)), rtol=0.03)
+
+
+def conjugate():
+    """Its posterior is Normal(0.8, 0.2 ** 0.5)."""
+    law = stats.norm()
+    prior = grammar.Prior("", law.logpdf, law.ppf, lambda u: u, lambda x: x)
+    return grammar.Generated("", {"x": prior}, {"x": 0.0}, lambda x: -2 * (x - 1) ** 2, ())
+
+
+def test_the_judge_passes_exact_draws_and_fails_a_lost_tail():
+    model, posterior = conjugate(), stats.norm(0.8, 0.2**0.5)
+    exact = quadrature.marginals(model)
+    np.testing.assert_allclose(posterior.cdf(exact["x"]["quantiles"]), quadrature.LEVELS, atol=5e-3)
+    draws = 0.8 + 0.2**0.5 * torch.randn(1000)
+    assert judge.largest_z(model, exact, {"x": draws}, ())[0] < 4
+    assert judge.largest_z(model, exact, {"x": draws[draws < posterior.ppf(0.9)]}, ())[0] > 5
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_generated_model_is_right_and_good(seed):
+    model = grammar.generate(seed)
+    try:
+        exact = quadrature.marginals(model)
+    except quadrature.Unresolved:
+        pytest.skip("quadrature does not converge")
+    record = judge.run(model, exact, seed, limit=120)
+    assert record["outcome"] == "right, good", f"{record}\n{model.source}"
 
 
 def test_a_missing_neck_is_marked_as_biased():

@@ -30,6 +30,7 @@ from ..helpers import (
     quiet_sample,
 )
 from ..modes.test_modes import both_sides, two_modes
+from ..modes.test_redraws import share_of_the_positive_branch
 from ..pyro import test_pyro_models as models
 from ..pyro.test_distributions import ARGUMENTS
 from ..pyro.test_drivers import stock
@@ -250,6 +251,18 @@ def test_jumps_between_modes(device):
     result = quiet_sample(two_modes, both_sides().to(device), 15)
     assert_mean(result.draws[..., 0].cpu() > 0, 0.3)
     assert len(result.mode_weights) == 2
+
+
+def test_redraws_of_a_coordinate_and_of_a_block(device):
+    def model(count, y):
+        pyro.sample("count", dist.Poisson(10 + pyro.sample("s", dist.Gamma(1e-3, 1e-3))), obs=count)
+        a, b = (pyro.sample(name, dist.Normal(0.5, 3.0)) for name in "ab")
+        pyro.sample("y", dist.Normal(a * b, 0.3), obs=y)
+
+    data = torch.tensor([24.0, 2.0], device=device)
+    draws = fit(model, *data, num_samples=15).result.samples
+    assert_mean(draws["s"].cpu(), 6.59)
+    assert_mean(draws["a"].cpu() > 0, share_of_the_positive_branch(0.3))
 
 
 def test_copies_and_a_guarded_gradient(device):

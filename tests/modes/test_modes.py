@@ -9,15 +9,12 @@ import torch
 
 from benchmarks import multimodal_models as models
 from torch_drghmc import DRGHMC, MCMC, ConvergenceWarning, Result, diagnostics
-from torch_drghmc._density.density import from_batched
-from torch_drghmc._engine.chains import start_chains
 from torch_drghmc._fitting.gaussians import Gaussian
 from torch_drghmc._kernel import noise
 from torch_drghmc._kernel.metric import Metric
-from torch_drghmc._modes import jumps
+from torch_drghmc._modes import hops, jumps
 
 from ..helpers import (
-    BACK_ENDS,
     assert_case,
     assert_mean,
     assert_normal,
@@ -39,10 +36,6 @@ def after_jumps_from_exact_draws():
     count, ids = 20_000, torch.arange(20_000)
     z = torch.randn(count, 2)
     position = torch.where(torch.rand(count, 1) < 0.3, 3 + 0.2 * z, z - 9)
-    density, metric = (
-        from_batched(two_modes, position[:5], BACK_ENDS["native"]),
-        Metric(torch.ones(2)),
-    )
     # Poor approximations, with the wrong weights.
     modes = [
         Gaussian(torch.tensor([3.1, 3.0]), Metric(torch.tensor([0.3, 0.15])), 1.0),
@@ -50,12 +43,12 @@ def after_jumps_from_exact_draws():
             torch.full((2,), -9.3), Metric(torch.ones(2), torch.tensor([[1, 0.3], [0.3, 1]])), 0.0
         ),
     ]
-    chains = start_chains(density, position, metric, ids, ids)
+    moved, atlas = position, jumps.Atlas(modes)
     for index in range(10):
         counters = noise.streams(0, noise.Purpose.SAMPLING, ids, index)
-        chains = jumps.jump(density, metric, modes, chains, counters)
-    assert ((chains.position[:, 0] > 0) != (position[:, 0] > 0)).float().mean() > 0.02
-    return chains.position[:, None]
+        moved = jumps.jumped(two_modes, atlas, moved, counters)
+    assert ((moved[:, 0] > 0) != (position[:, 0] > 0)).float().mean() > 0.02
+    return moved[:, None]
 
 
 def test_jumps_keep_exact_draws_exact():
@@ -153,7 +146,7 @@ def test_jumps_resume_from_a_checkpoint(tmp_path):
 
 @pytest.mark.slow
 def test_jumps_that_fail_are_warned_of_with_an_estimate(monkeypatch):
-    monkeypatch.setattr(jumps, "jump", lambda density, metric, modes, chains, counters: chains)
+    monkeypatch.setattr(hops.Hopper, "__call__", lambda self, chains, counters: chains)
     with pytest.warns(ConvergenceWarning, match=r"too few jumps.*at 0\.(7|69|71), 0\.(3|29|31)"):
         assert len(quiet_sample(two_modes, both_sides()).warnings) == 1
 

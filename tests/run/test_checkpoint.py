@@ -272,6 +272,21 @@ def test_two_ranks_jump_between_the_same_modes(tmp_path):
     torch.testing.assert_close(first.mode_weights[1], is_narrow.double().mean())
 
 
+def test_two_ranks_redraw_and_keep_the_same_copy(tmp_path):
+    endings = two_ranks(tmp_path / "redrawing")
+    assert [code for _, code in endings] == [0, 0], endings
+    resumable.assert_redrawn_and_folded(Result.load(tmp_path / "redrawing-0-all.npz"))
+
+
+@pytest.mark.parametrize("phase", ["warmup", "sampling"])
+def test_version_4_checkpoint(phase, tmp_path):
+    stored = ROOT / "tests" / "format_v4"
+    result = resumable.redrawing(shutil.copytree(stored / phase, tmp_path / phase), 60)
+    resumable.assert_redrawn_and_folded(result)
+    saved = Result.load(stored / "result.npz")
+    assert phase == "warmup" or torch.equal(result.draws[:, :8], saved.draws)
+
+
 def two_ranks(folder, deaths=(NEVER, NEVER)):
     store = (folder.parent / uuid.uuid4().hex).as_uri()
     processes = [start(folder, death, rank, store) for rank, death in enumerate(deaths)]

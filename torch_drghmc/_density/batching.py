@@ -96,11 +96,11 @@ class Batched:
                 self._runners[dtype] = next(self._built([program]))
         return self._runners.get(dtype)
 
-    def __call__(self, rows: Tensor, *shared: Tensor) -> Outputs:
+    def __call__(self, rows: Tensor, *shared: Tensor, is_search: bool = False) -> Outputs:
         shared = tuple([s if s.dtype is rows.dtype else s.to(rows.dtype) for s in shared])
         if (runner := self.runner(rows.dtype)) is None:
             return joined([[part[None] for part in self._directly(row, shared)] for row in rows])
-        return self._paths(rows.dtype)(rows, shared, runner)
+        return self._paths(rows.dtype)(rows, shared, runner, is_search)
 
     def off_path(self, rows: Tensor, *shared: Tensor) -> Outputs:
         """For rows at which a guard of the runner has failed."""

@@ -36,13 +36,19 @@ class Density:
         takes all the rows at once, and serves where there is no recording."""
         self.batched = Batched(one, points, back_ends, shared, _failure, one.value, aside)
         self._one, self._whole, self.dim = one, whole, points.shape[1]
-        self.shared, self._dtype = tuple(shared), points.dtype
+        self.shared, self._dtype, self._is_search = tuple(shared), points.dtype, False
 
     def given(self, *shared: Tensor, dtype: torch.dtype | None = None) -> Density:
         """With other further arguments, if any are given, and for chains of ``dtype``."""
         other = copy.copy(self)
         other._dtype = dtype or self._dtype
         other.shared = tuple(part.to(other._dtype) for part in shared or self.shared)
+        return other
+
+    def for_a_search(self) -> Density:
+        """It may give NaN on branches that are dear to evaluate: see ``OtherPaths``."""
+        other = copy.copy(self)
+        other._is_search = True
         return other
 
     def guard_gradients(self) -> None:
@@ -80,7 +86,7 @@ class Density:
             whole, size = self._whole, block_size(self.work.widest, position.device)
             log_prob, gradient = blockwise(lambda block: _halving(whole, block), position, size)
         else:
-            log_prob, gradient = self.batched(position, *self.shared)
+            log_prob, gradient = self.batched(position, *self.shared, is_search=self._is_search)
         return log_prob, gradient
 
 

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
+import torch
 from torch import Tensor
 
 from .agreement import Outputs
 from .mapping import Runner, joined
 
 _MOST_RECORDED = 16
+_RECORDED_FOR_SEARCHES, _SEARCHED_DIRECTLY = 4, 16  # paths in all, and rows in one call
 
 
 class OtherPaths:
@@ -26,29 +28,49 @@ class OtherPaths:
         self._runners: list[Runner] = []
         self._recordings_left = _MOST_RECORDED
 
-    def __call__(self, rows: Tensor, shared: Outputs, first: Runner | None = None) -> Outputs:
-        return self._through([*filter(None, [first]), *self._runners], rows, shared)
+    def __call__(
+        self, rows: Tensor, shared: Outputs, first: Runner | None = None, is_search: bool = False
+    ) -> Outputs:
+        """A search may have thousands of rows on paths that no chain takes. It gets the function's
+        values at a few of those, and NaN at the rest."""
+        return self._through([*filter(None, [first]), *self._runners], rows, shared, is_search)
 
-    def _through(self, paths: Sequence[Runner], rows: Tensor, shared: Outputs) -> Outputs:
+    def _through(
+        self, paths: Sequence[Runner], rows: Tensor, shared: Outputs, is_search: bool
+    ) -> Outputs:
         if not paths:
-            return self._by_new_paths(rows, shared)
+            return self._sparsely(rows, shared) if is_search else self._by_new_paths(rows, shared)
         outputs = paths[0](rows, *shared)
         if not paths[0].program.guards:
             return outputs
         left = outputs[-1].nonzero()[:, 0]
         if not len(left):
             return outputs[:-1]
-        mended = self._through(paths[1:], rows[left], shared)
+        mended = self._through(paths[1:], rows[left], shared, is_search)
         return [part.index_copy(0, left, new) for part, new in zip(outputs, mended, strict=False)]
 
-    def _by_new_paths(self, rows: Tensor, shared: Outputs) -> Outputs:
+    def _sparsely(self, rows: Tensor, shared: Outputs) -> Outputs:
+        chosen = torch.arange(0, len(rows), -(-len(rows) // _SEARCHED_DIRECTLY), device=rows.device)
+        known, spared = len(self._runners), _MOST_RECORDED - _RECORDED_FOR_SEARCHES
+        found = self._by_new_paths(rows[chosen], shared, spared)
+        if new := self._runners[known:]:
+            return self._through(new, rows, shared, True)
+        blanks = (part.new_full((len(rows), *part.shape[1:]), torch.nan) for part in found)
+        return [
+            blank.index_copy(0, chosen, part) for blank, part in zip(blanks, found, strict=True)
+        ]
+
+    def _by_new_paths(self, rows: Tensor, shared: Outputs, spared: int = 0) -> Outputs:
+        """``spared`` recordings are left for the chains."""
         results: list[Outputs] = []
         for index, row in enumerate(rows):
             truth = self._directly(row, shared)
-            if self._recordings_left and truth[0].isfinite().all():
+            if self._recordings_left > spared and truth[0].isfinite().all():
                 self._recordings_left -= 1
                 if (path := self._record(row, shared, truth)) is not None:
                     self._runners.append(path)
-                    return joined([*results, self._through([path], rows[index:], shared)])
+                    return joined(
+                        [*results, self._through([path], rows[index:], shared, spared > 0)]
+                    )
             results.append([part[None] for part in truth])
         return joined(results)

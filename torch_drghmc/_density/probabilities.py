@@ -130,6 +130,7 @@ class _Unclamping(TorchFunctionMode):
         return form if all(_version(tensor) == version for tensor, version in reads) else None
 
     def _follow(self, name: str, func: Any, args: Any, kwargs: Any, result: Tensor) -> None:
+        form: _Form | None
         if name in _SOURCES and len(args) == 1 and not kwargs:
             form, reads = _SOURCES[name](args[0]), [(args[0], _version(args[0]))]
         elif name == "softmax":
@@ -184,12 +185,9 @@ class _Unclamping(TorchFunctionMode):
             return None
         # The logistic function, written out as 1 / (1 + exp(x)) or as exp(x) / (1 + exp(x)).
         if form[2:4] == (1, 1) and (name == "reciprocal" or operation in ("rtruediv", "rdiv")):
-            is_number = other is None or isinstance(other, (int, float))
-            return (
-                _symmetric(F.logsigmoid, x, -1).affine(0, other or 1)
-                if is_number and other != 0
-                else None
-            )
+            if other is not None and (not isinstance(other, (int, float)) or other == 0):
+                return None
+            return _symmetric(F.logsigmoid, x, -1).affine(0, other or 1)
         below = self._form_of(other) if operation in ("div", "truediv") else None
         if below and below.exponent is x and (*form[2:4], *below[2:4]) == (0, 1, 1, 1):
             return _symmetric(F.logsigmoid, x)
@@ -201,21 +199,19 @@ class _Unclamping(TorchFunctionMode):
     def _unclamped(self, probs: Tensor) -> Tensor:
         """A stand-in for the clamped tensor, whose two logs are the exact ones."""
         self.has_clamps, form, eps = True, self._form_of(probs), torch.finfo(probs.dtype).eps
-        log, log_rest = (form and form.logs()) or (
-            lambda: self._floored(probs),
-            lambda: self._floored(1 - probs),
-        )
-        if not (form and form.logs()):
-            rest = log_rest
+
+        def floored_rest() -> Tensor:
             # Near 0, 1 - p has lost the digits of p that a count of failures would multiply.
-            log_rest = lambda: torch.where(probs < 0.5, (-probs.clamp(0, 0.5)).log1p(), rest())  # noqa: E731
+            return torch.where(
+                probs < 0.5, (-probs.clamp(0, 0.5)).log1p(), self._floored(1 - probs)
+            )
+
+        log, log_rest = (form and form.logs()) or (lambda: self._floored(probs), floored_rest)
         clamped = probs.clamp(min=eps, max=1 - eps)
         negated = -clamped
         self._logs[id(clamped), "log"] = clamped, log
-        self._logs[id(clamped), "neg"] = self._logs[id(clamped), "__neg__"] = (
-            clamped,
-            lambda: negated,
-        )
+        for name in ("neg", "__neg__"):
+            self._logs[id(clamped), name] = clamped, lambda: negated
         self._logs[id(negated), "log1p"] = negated, log_rest
         return clamped
 
@@ -233,13 +229,11 @@ def _is_torchs_clamp() -> bool:
 
 
 def _guards_only_the_ends(dtype: torch.dtype, min: Any = None, max: Any = None) -> bool:
-    """As the transform to the unit interval does. A clamp of the user's own is part of the model."""
+    """As the transform to the unit interval does. A user's own clamp is part of the model."""
+    if isinstance(min, Tensor) or isinstance(max, Tensor):
+        return False
     limits = torch.finfo(dtype)
-    return (
-        min == limits.tiny and max in (None, 1 - limits.eps)
-        if not isinstance(min, Tensor) and not isinstance(max, Tensor)
-        else False
-    )
+    return min == limits.tiny and max in (None, 1 - limits.eps)
 
 
 class Unclamped:
@@ -270,7 +264,7 @@ def least_trusted(dtype: torch.dtype) -> float:
 
 def pressed_rows(density: Density, rows: Tensor) -> Tensor:
     """The rows at which the log density depends on a probability that has no exact logs, and is too
-    near to 0 or 1 to be trusted. That shows as a change when our clamps are raised to that level."""
+    near to 0 or 1 to be trusted. That shows as a change when our clamps are raised so far."""
     assert density.runner is not None
     program, least = density.runner.program, least_trusted(rows.dtype)
     clamps = [
@@ -291,8 +285,8 @@ def pressed_rows(density: Density, rows: Tensor) -> Tensor:
         args, kwargs = node.arguments(new.__getitem__)
         args = [args[0], least] if node in clamps else args
         new[node] = Node(node.op, args, kwargs, node.shape, node.dtype)
-    raised = Program(
-        program.inputs, [*new.values()][len(program.inputs) :], [new[value.outputs[0]]]
-    )  # type: ignore[index]
+    (output,) = value.outputs
+    assert isinstance(output, Node)
+    raised = Program(program.inputs, [*new.values()][len(program.inputs) :], [new[output]])
     before, after = (TorchRunner(version)(rows, *density.shared)[0] for version in (value, raised))
     return rows[(after - before).abs() > TELLING + 4 * torch.finfo(rows.dtype).eps * before.abs()]

@@ -17,7 +17,7 @@ _TURNS = (0, 1, -1, 4096, 0.3)
 
 def repeats(density: Density, position: Tensor, coordinate: int) -> bool:
     """Whether whole turns leave the log density as it is, to rounding, and a part of one does not.
-    The second fails for a flat density, and for a value so large that a turn is lost in rounding."""
+    The second fails for a flat density, and for a value so large that rounding hides a turn."""
     here = position[:_PROBES]
     axis = torch.arange(here.shape[1], device=here.device) == coordinate
     points = here + 2 * math.pi * here.new_tensor(_TURNS)[:, None, None] * axis

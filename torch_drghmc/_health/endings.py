@@ -63,9 +63,10 @@ def mass_elsewhere(name: str, log_ratio: float) -> Finding:
 @check("not identified", ("thin neck", "lone chain"))
 def not_identified(sites: Sequence[str]) -> Finding:
     return sites[0], (
-        f"The parameters in {listed(sites)} are not identified: the chains agree on the log density and "
-        "the predictions, but not on these values, which cannot be read one by one. The run was "
-        "tuned and judged by its predictions, which can be trusted unless another warning follows."
+        f"The parameters in {listed(sites)} are not identified: the chains agree on the log "
+        "density and the predictions, but not on these values, which cannot be read one by one. "
+        "The run was tuned and judged by its predictions, which can be trusted unless another "
+        "warning follows."
     )
 
 

@@ -7,7 +7,7 @@ and no normal approximation can: a curved ridge, or a plateau that lies aslant t
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,44 +16,24 @@ from torch import Tensor
 
 from .._density.density import Density
 from .._density.mapping import blockwise
-from .._density.rounding import rounding_excess
+from .._density.rounding import SWAMPED, roughness, rounding_excess, trusted_log_prob
 from .._engine import cost
 from .._kernel import noise
 from .._kernel.metric import HOST, moved_to
+from . import crests
 from .redraws import Redraw
+from .table import NEGLIGIBLE
 
-MOST_TOGETHER = 4  # coordinates
 _SECONDS, _POINTS = 0.2, (2**13, 2**18)  # The search takes as many points as take these seconds.
 _ROUNDS, _FEWEST_HALVED = 60, 16  # of halving, and the boxes in each
 _VISITED = 256  # draws of the chains that are witnesses
 _PROBES, _ROUNDS_A_PROBE = 2048, 6  # points of a search for more witnesses
-_HOPE = 16  # times the rise of a parabola, which a ridge with heavy tails may reach
-_THIN = 25.0  # the curvature across a box that is 5 sds wide
-_FLAT = 0.02  # times the slope at a segment's other end
-_SECTIONS, _MOST_ZOOMS = 6, 5  # into which an edge with a thin peak is cut, and how often
-_DEEP = 40.0  # nats below the ceiling, down to which many peaks are looked through
+_DEEP = 40.0  # nats below the highest point, down to which peaks are looked into
 _NOTHING = -1e30  # a log density
 _REACH = 24.0  # in v, so 10¹⁰ times the chains' spread
 _WORTH_HALVING = 1e-3  # the share of the mass in a box, times the change of its log density
 _FEWEST_BOXES, _LEFT_OUT = 4096, 1e-6  # that the proposal keeps, and the mass of those it does not
 _BLOCK_ELEMENTS = 2**21
-
-
-def component(density: Density, points: Tensor, coordinate: int) -> tuple[int, ...] | None:
-    """The coordinates that are tied to this one, directly or not, if they are few. Two are tied if
-    the gradient in one changes, at any of ``points``, when the other takes another point's value."""
-    gradient, found, pending = density(points)[1], {coordinate}, [coordinate]
-    while pending:
-        moved, column = points.clone(), pending.pop()
-        moved[:, column] = points[:, column].roll(1)
-        log_prob, changed = density(moved)
-        is_tied = ((changed - gradient).abs() > 1e-4 * gradient.abs()) & log_prob.isfinite()[
-            :, None
-        ]
-        pending += (new := {*is_tied.any(0).nonzero()[:, 0].tolist()} - found)
-        if len(found := found | new) > MOST_TOGETHER:
-            return None
-    return tuple(sorted(found))
 
 
 class _Boxes(NamedTuple):
@@ -70,20 +50,20 @@ class _Boxes(NamedTuple):
 
 class _Cuts(NamedTuple):
     """One round of halving. Each lower half takes the row of its box, and the upper halves are
-    added after the ``count`` boxes that there were."""
+    added after the ``boxes`` that there were."""
 
     rows: np.ndarray
     axis: np.ndarray
     middle: np.ndarray
-    count: int
+    boxes: int
 
     def moved(self, points: np.ndarray, homes: np.ndarray) -> np.ndarray:
         """The rows of the boxes that hold these points, from those before the round."""
-        place = np.full(self.count, -1)
+        place = np.full(self.boxes, -1)
         place[self.rows] = np.arange(len(self.rows))
         cut = place[homes]
         is_above = (cut >= 0) & (points[np.arange(len(cut)), self.axis[cut]] > self.middle[cut])
-        return np.where(is_above, self.count + cut, homes)
+        return np.where(is_above, self.boxes + cut, homes)
 
 
 class BlockLearner:
@@ -150,11 +130,27 @@ class BlockLearner:
         share, order = _softmax(log_mass), np.argsort(-log_mass)
         needed = np.searchsorted(share[order].cumsum(), 1 - _LEFT_OUT)
         kept = order[: max(needed + 1, _FEWEST_BOXES)]
+        low, high = boxes.low[kept], boxes.high[kept]
+        log_mass = self._without_rounding(low, high, log_mass[kept])
         # The tempered part lets a chain leave a box whose mass was underrated.
-        chance = (0.75 * share + 0.25 * _softmax(log_mass / 2))[kept]
-        return Redraw.of(
-            self._coordinates, self._center, self._unit, boxes.low[kept], boxes.high[kept], chance
-        )
+        chance = 0.75 * _softmax(log_mass) + 0.25 * _softmax(log_mass / 2)
+        return Redraw.of(self._coordinates, self._center, self._unit, low, high, chance)
+
+    def _without_rounding(
+        self, low: np.ndarray, high: np.ndarray, log_mass: np.ndarray
+    ) -> np.ndarray:
+        """The log masses, but -inf for boxes in which a chain could stick on a peak of rounding.
+        If those have real mass they stay, and the chains that enter them bring on float64."""
+        outer = np.where(abs(low) > abs(high), low, high)
+        is_rough = self._at(outer, lambda rows: [roughness(self._density, rows)])[0] > SWAMPED
+        if not is_rough.any() or is_rough.all():
+            return log_mass
+        middle, log_mass = (low + high)[is_rough] / 2, log_mass.copy()
+        (level,) = self._at(middle, lambda rows: [trusted_log_prob(self._density, rows)])
+        log_mass[is_rough] = level + np.log(np.cosh(middle) * (high - low)[is_rough]).sum(1)
+        if _softmax(log_mass)[is_rough].sum() < NEGLIGIBLE:
+            log_mass[is_rough] = -np.inf
+        return log_mass
 
     def _homes(self, points: np.ndarray) -> np.ndarray:
         """The rows of the boxes that hold these points."""
@@ -209,28 +205,34 @@ class BlockLearner:
     def _evaluated(self, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log density of v, and its gradient."""
 
-        def of_block(values: Tensor) -> tuple[Tensor, Tensor]:
-            log_prob, gradient = self._density(self._points(values))
-            return log_prob, gradient[:, list(self._coordinates)]
+        def with_gradient(rows: Tensor) -> list[Tensor]:
+            log_prob, gradient = self._density(rows)
+            return [log_prob, gradient[:, list(self._coordinates)]]
 
-        values, cosh = torch.from_numpy(self._center + self._unit * np.sinh(v)), np.cosh(v)
-        size = max(1, _BLOCK_ELEMENTS // len(self._point))
-        level, gradient = (part.cpu().numpy() for part in blockwise(of_block, values, size))
+        def excess(rows: Tensor) -> list[Tensor]:
+            return [rounding_excess(self._density, rows, self._point)]
+
+        (level, gradient), cosh = self._at(v, with_gradient), np.cosh(v)
         level = np.where(np.isfinite(level), level + np.log(cosh.prod(1)), _NOTHING)
-        self.gradients += len(v)
         # Far from the chains, a high density may be nothing but rounding.
         if len(high := np.flatnonzero(level > self._ceiling + 1)):
-            level[high] -= rounding_excess(
-                self._density, self._points(values[high]), self._point
-            ).numpy()
+            level[high] -= self._at(v[high], excess)[0]
             self._ceiling = max(self._ceiling, level.max())
         slope = gradient * (self._unit * cosh) + np.tanh(v)
         return level.clip(_NOTHING), np.where(level[:, None] > _NOTHING, slope, 0)
 
-    def _points(self, values: Tensor) -> Tensor:
-        points = self._point.repeat(len(values), 1)
-        points[:, list(self._coordinates)] = moved_to(values, points)
-        return points
+    def _at(self, v: np.ndarray, function: Callable[[Tensor], list[Tensor]]) -> list[np.ndarray]:
+        """``function`` takes whole points, on the density's device."""
+
+        def of_block(values: Tensor) -> list[Tensor]:
+            points = self._point.repeat(len(values), 1)
+            points[:, list(self._coordinates)] = moved_to(values, points)
+            return function(points)
+
+        self.gradients += len(v)
+        values = torch.from_numpy(self._center + self._unit * np.sinh(v))
+        size = max(1, _BLOCK_ELEMENTS // len(self._point))
+        return [part.cpu().numpy() for part in blockwise(of_block, values, size)]
 
     def _examined(self, low: np.ndarray, high: np.ndarray) -> _Boxes:
         """From the density at each box's centre and corners. A ridge that crosses the box, however
@@ -242,7 +244,7 @@ class BlockLearner:
         # Each edge of a box runs along one axis, from one corner to another.
         starts, axes = np.nonzero(corners == 0)
         ends = starts + 2 ** (low.shape[1] - 1 - axes)
-        edges = _segments(
+        edges = crests.segments(
             levels[starts], levels[ends], slopes[starts, :, axes], slopes[ends, :, axes]
         )
         change = np.nan_to_num(np.abs(levels[ends] - levels[starts]) + edges.rise).clip(
@@ -253,7 +255,7 @@ class BlockLearner:
         excess = (levels[-1] - levels[:-1].max(0)).clip(1e-3)
         change += sides * (excess / sides.max(1))[:, None]
 
-        is_thin = edges.bend > _THIN
+        is_thin = edges.bend > crests.THIN
         seen = levels.max(0)
         top, hope = (
             np.fmax.reduce(np.where(is_thin, seen, guess)) for guess in (edges.top, edges.hope)
@@ -266,63 +268,13 @@ class BlockLearner:
             edge = by_axis[
                 axis, np.where(is_open, edges.end, -np.inf)[by_axis].argmax(1)[axis, rows]
             ]
-            crests = self._crests(points[starts[edge], rows], points[ends[edge], rows])
-            for own, of_crest in zip((seen, top, hope), crests, strict=True):
+            first, last = points[starts[edge], rows], points[ends[edge], rows]
+            found = crests.zoomed(self._evaluated, first, last, self._ceiling - _DEEP)
+            for own, of_crest in zip((seen, top, hope), found, strict=True):
                 np.fmax.at(own, rows, of_crest)
         ceiling = np.maximum(seen, self._ceiling)
         top, hope = (np.fmax(seen, part).clip(max=ceiling) for part in (top, hope))
-        return _Boxes(low, high, top, hope, change, is_thin.any(0))
-
-    def _crests(self, first: np.ndarray, last: np.ndarray) -> np.ndarray:
-        """(3, segments): the highest log density that is seen on each, that is likely, and that is
-        possible. The part with the peak is cut again, until the peak is no longer thin."""
-        rows, shares = np.arange(len(first)), np.linspace(0, 1, _SECTIONS + 1)[:, None, None]
-        found = np.empty((3, len(rows)))
-        for _ in range(_MOST_ZOOMS):
-            points, step = first + shares * (last - first), (last - first) / _SECTIONS
-            levels, gradients = self._evaluated(points.reshape(-1, first.shape[1]))
-            levels = levels.reshape(points.shape[:2])
-            slopes = (gradients.reshape(points.shape) * step).sum(-1)
-            parts = _segments(levels[:-1], levels[1:], slopes[:-1], slopes[1:])
-            best, each = (
-                np.where(parts.bend > 0, parts.end, -np.inf).argmax(0),
-                np.arange(len(rows)),
-            )
-            part = _Segments(*(field[best, each] for field in parts))
-            is_thin, seen = part.bend > _THIN, levels.max(0)
-            found[:, rows] = seen, np.where(is_thin, seen, part.top), part.hope
-            is_open = is_thin & (part.bound > self._ceiling - _DEEP)
-            first, last = (points[end, each][is_open] for end in (best, best + 1))
-            if not len(rows := rows[is_open]):
-                break
-        return found
-
-
-class _Segments(NamedTuple):
-    """What their ends tell of the peaks inside them."""
-
-    end: np.ndarray  # the log density at the higher end
-    bend: np.ndarray  # the fall of the slope, over a length of 1. It is 0 where there is no peak
-    rise: np.ndarray  # from the higher end to the peak
-    top: np.ndarray
-    hope: np.ndarray
-    bound: np.ndarray  # what the tangents at the ends allow
-
-
-def _segments(
-    start: np.ndarray, end: np.ndarray, start_slope: np.ndarray, end_slope: np.ndarray
-) -> _Segments:
-    """A peak is taken as the lower of two parabolas from the ends. They agree if it is normal."""
-    bend = start_slope - end_slope
-    # Between a plateau and a steep slope there may be a ridge, whichever way the plateau leans.
-    has_flat_end = (bend > _THIN) & (np.minimum(abs(start_slope), abs(end_slope)) < _FLAT * bend)
-    bend = np.where(has_flat_end | ((start_slope > 0) & (end_slope < 0)), bend, 0)
-    rises = [np.where(bend > 0, slope**2 / (2 * bend), 0) for slope in (start_slope, end_slope)]
-    higher, rise = np.maximum(start, end), np.minimum(*rises)
-    top = np.minimum(start + rises[0], end + rises[1])
-    tangents = start + start_slope, end - end_slope
-    bound = np.where(has_flat_end, np.maximum(*tangents), np.minimum(*tangents))
-    return _Segments(higher, bend, rise, top, higher + _HOPE * rise, bound)
+        return _Boxes(low, high, top, hope, change, is_thin.max(0))
 
 
 def _worst(boxes: _Boxes, is_hopeful: bool, is_rugged: bool, most: int) -> np.ndarray:
@@ -340,11 +292,3 @@ def _worst(boxes: _Boxes, is_hopeful: bool, is_rugged: bool, most: int) -> np.nd
 def _softmax(values: np.ndarray) -> np.ndarray:
     weights = np.exp(values - values.max())
     return weights / weights.sum()
-
-
-def misfits(position: Tensor, gradient: Tensor, coordinates: Sequence[int]) -> float:
-    """The largest share of the variance of a gradient in these coordinates that is not linear in
-    their positions. It is 0 for a normal density."""
-    x, g = (part[:, coordinates] - part[:, coordinates].mean(0) for part in (position, gradient))
-    basis = torch.linalg.qr(x).Q
-    return float((1 - (basis.T @ g).square().sum(0) / g.square().sum(0)).nan_to_num(1).max())

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._density.density import Density
 from .._fitting.panel import Panel
 from .._kernel.metric import HOST, moved_to
-from . import blocks
+from . import blocks, ties
 from .redraws import Redraw
 from .scan import Scan, Scanner
 
@@ -51,7 +51,7 @@ class Chooser:
         for coordinate in [*dict.fromkeys([*troubled, *self._least_normal()])][:_MOST_TRIED]:
             if coordinate in seen or coordinate in scan.angles:
                 continue
-            block = blocks.component(self._density, points, coordinate)
+            block = ties.component(self._density, points, coordinate)
             seen.update(block or ())
             if block is None or {*block} & {*scan.angles}:
                 continue
@@ -62,7 +62,7 @@ class Chooser:
                 if is_slow:  # The chains have shown where the proposal is poor.
                     chosen[block] = self.block(block, points, effort)._replace(is_whole=True)
             elif sum(len(key) > 1 for key in chosen) < _MOST_BLOCKS:
-                if {*block} & {*troubled} or blocks.misfits(*self._sample, block) > _MISFIT:
+                if {*block} & {*troubled} or ties.nonlinear_share(*self._sample, block) > _MISFIT:
                     chosen[block] = self.block(block, points, effort)._replace(is_whole=True)
         # A whole block reaches all that its coordinates do alone, unless they have very many peaks.
         needless = {
@@ -84,7 +84,7 @@ class Chooser:
         typical = panel.position[panel.log_prob[:, -1].argsort()[len(panel.log_prob) // 2], -1]
         visited = panel.position.transpose(0, 1).flatten(0, 1)[:, columns].flip(0).double().numpy()
         learner = blocks.BlockLearner(
-            self._density, moved_to(typical, self._like), coordinates, visited
+            self._density.for_a_search(), moved_to(typical, self._like), coordinates, visited
         )
         knots = self._scanner.knots(np.array(columns)).T
         known, is_rugged = (

@@ -58,9 +58,8 @@ class Redraw(NamedTuple):
         below[-1] = 1
         low, high = low[used], high[used]
         log_height = np.log(np.diff(below)) - np.log(high - low).sum(1)
-        return cls(
-            coordinates, *map(torch.from_numpy, (center, unit, low, high, below, log_height))
-        )
+        parts = map(torch.from_numpy, (center, unit, low, high, below, log_height))
+        return cls._make([coordinates, *parts, False])
 
     def to(self, like: Tensor) -> Redraw:
         parts = (moved_to(part, like) for part in self[1:-1])  # type: ignore[arg-type]

@@ -81,7 +81,7 @@ class Scanner:
     ) -> None:
         """``is_kept`` tells the points of the kept copy, if there are copies. ``counters`` has one
         counter, on the host."""
-        self._target, self._density, self._tuning = target, density, tuning
+        self._target, self._density, self._tuning = target, density.for_a_search(), tuning
         self._like, self._is_kept, self._counters = tuning.metric.scale, is_kept, counters
         self._panel, self._position = panel, panel.position.numpy()
         self._seconds = cost.gradient_seconds(density, self._like.device)
@@ -105,12 +105,12 @@ class Scanner:
             return Scan([], [], [], angles, flats, None)
         lines = self._lines(np.array(suspects), *_CLOSE_LOOK)
         is_far = self._out_of_reach(lines)
-        lines = self._confirmed(lines, is_far.any(0))
+        lines = self._confirmed(lines, np.logical_or.reduce(is_far))
         weights = lines.weights()
         is_endless = (weights[..., 0] + weights[..., -1]).mean(1) > NEGLIGIBLE
         is_needed = self._needs_redraws(is_far, weights) | np.isin(suspects, in_use)
         redraws = [
-            self._proposal(lines, weights, k) for k in np.flatnonzero(is_needed & ~is_endless)
+            self._proposal(lines, weights, int(k)) for k in np.flatnonzero(is_needed & ~is_endless)
         ]
         is_peak = self._peaks(lines, is_far[0])
         peaks = np.flatnonzero(is_peak)
@@ -282,8 +282,8 @@ class Scanner:
         return lines._replace(level=level)
 
     def _proposal(self, lines: _Lines, weights: np.ndarray, row: int) -> Redraw:
-        """An even mixture of the prior, the chains' draws, the neighbourhoods of points of the lines
-        that are drawn by their weights, and those of all points with any weight to speak of."""
+        """An even mixture of four parts: the prior, the chains' draws, the cells of the lines by
+        their weights, and all cells that have any weight to speak of."""
         index, weight, values = (
             lines.coordinates[[row]],
             weights[row].ravel(),

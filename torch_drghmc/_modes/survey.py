@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._density.density import Density
+from .._density.rounding import SWAMPED, roughness, widened
 from .._engine import cost
 from .._fitting import masses
 from .._fitting.gaussians import Gaussian, fit_around, fit_gaussian
@@ -45,6 +46,11 @@ class Surveyor:
     def with_summits(self, table: list[Basin], summits: Tensor, widths: Tensor) -> list[Basin]:
         """And a row for each summit that is in no basin of the table. The likeliest come first."""
         table, dim = list(table), summits.shape[1]
+        points = moved_to(summits, self._like)
+        if len(points) and (roughness(self._density, points) > SWAMPED).any():
+            self._like = widened(self._density, self._like[None])[
+                0
+            ]  # Rounding makes false summits.
         is_dear = cost.gradient_seconds(self._density, self._like.device) > _DEAR_SECONDS
         levels, is_open = (
             self._log_prob(summits),

@@ -32,7 +32,7 @@ _MOST_LABELS, _MOST_FREE_PARTS, _MOST_ENTRIES = 16, 7, 2**22  # the last, of all
 
 
 class _Part(NamedTuple):
-    """What a map may do to one site, or to one axis of it: ``entries[to] = sign * entries[source]``."""
+    """What a map may do to a site, or to an axis: ``entries[to] = sign * entries[source]``."""
 
     to: np.ndarray
     source: np.ndarray
@@ -60,7 +60,7 @@ class Symmetries:
     def copies(self, others: Tensor, known: Copies | None, sorts: bool) -> Copies | None:
         """The ``known`` maps, and any that explain other basins, which have their centres at
         ``others``. Only those count that take this basin to another. If ``sorts``, the copy to keep
-        is the one most nearly in ascending order, on which separate runs agree; otherwise this one."""
+        is the one most nearly in ascending order, on which separate runs agree; else this one."""
         candidates = self._candidates(self._on_host(others))
         parts = [] if known is None else [known.maps.to(HOST)]
         if candidates is not None:
@@ -125,7 +125,8 @@ class Symmetries:
             for places in (*singles, *map(np.flatnonzero, np.unique(is_mirrored, axis=0))):
                 yield (0, *places), [_Part(places, places, -1)]
 
-        size, found = len(center), {}
+        size = len(center)
+        found: dict[tuple[bytes, bytes], tuple[np.ndarray, np.ndarray, tuple[int, ...]]] = {}
         for family, parts in itertools.islice(proposals(), _MOST_ENTRIES // size // _MOST_LABELS):
             order, signs = np.arange(size), np.ones(size)
             for to, source, sign in parts:

@@ -300,7 +300,7 @@ class BoundModel:
         return None
 
     def clamped_site(self, flat: Tensor) -> str | None:
-        """The one that depends most on a probability too near to 0 or 1 to be trusted, if any does."""
+        """The site, if any, that depends most on a probability too near to 0 or 1 to be trusted."""
         sums = []
         for floor in (FLOOR, least_trusted(flat.dtype)):
             with self.on_device(), self.unclamped(floor):

@@ -14,7 +14,7 @@ _CATCHING = ("ValueError", "Exception", "BaseException")
 
 
 class WhereCaught:
-    """Stands in for torch's flag. It is true in a call that the model's own code has in a ``try``."""
+    """Stands in for torch's flag. It is true in a call that the model's code has in a ``try``."""
 
     def __bool__(self) -> bool:
         frame: FrameType | None = sys._getframe(1)
@@ -27,7 +27,7 @@ class WhereCaught:
 
 @functools.lru_cache(4096)
 def _catches(code: CodeType, offset: int) -> bool:
-    """Whether the function has a handler that could take a ValueError raised at this instruction."""
+    """Whether the function has a handler that could take ValueError raised at this instruction."""
     bytecode = dis.Bytecode(code)
     entries = getattr(bytecode, "exception_entries", None)
     if entries is None:  # Python 3.10 has no table of handlers, so any in the function counts.

@@ -153,7 +153,7 @@ def measure(draws: Tensor | None, moments: Moments | None, ranks: Ranks) -> Atta
 
 def _worst(drawn: int, ess: Tensor, rhat: Tensor, varies: Tensor) -> Attained:
     """A constant has neither. Draws that should not be constant, or are NaN, have a check of their
-    own, and more of them would not help. An ESS that is unknown for another reason meets no goal."""
+    own, and more of them would not help. An ESS that is otherwise unknown meets no goal."""
     if not len(ess):
         return Attained(drawn, math.inf, 0, 1.0, 0)
     ess = torch.where(varies & ess.isnan(), 0.0, ess)

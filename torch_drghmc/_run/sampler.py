@@ -152,8 +152,9 @@ class Sampler:
         if warmup.copies is None:
             return None
         moved = Entries(self.target, warmup.tuning).layout.split(warmup.copies.maps.moved().any(0))
+        sites = listed([name for name in moved if moved[name].any()])
         return (
-            f"The posterior has copies of one mode, which differ in {listed([n for n in moved if moved[n].any()])} by a "
-            "relabelling or a sign, and have the same density and predictions. The draws are all "
-            'from one. Pass modes="all" to sample every copy.'
+            f"The posterior has copies of one mode, which differ in {sites} by a relabelling or a "
+            "sign, and have the same density and predictions. The draws are all from one. Pass "
+            'modes="all" to sample every copy.'
         )

@@ -108,7 +108,8 @@ def _within_peaks(sample: Sample, state: WarmupState) -> Sample:
         sample = sample._replace(position=sample.position - centres)
     redrawn = sorted({index for redraw in state.redraws for index in redraw.coordinates})
     whole = sorted({index for r in state.redraws if r.is_whole for index in r.coordinates})
-    return with_short_steps(within_peaks(sample, redrawn), whole)
+    sample = within_peaks(sample, redrawn)
+    return with_short_steps(sample, whole) if whole else sample
 
 
 def _better_centring(

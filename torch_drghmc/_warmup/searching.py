@@ -17,7 +17,6 @@ from .._health.problems import Problem
 from .._kernel import noise
 from .._kernel.metric import HOST, moved_to
 from .._modes import jumps
-from .._modes.blocks import MOST_TOGETHER
 from .._modes.copies import Copies, Entries
 from .._modes.grouping import is_mixed
 from .._modes.redrawing import Chooser
@@ -26,6 +25,7 @@ from .._modes.scan import Scan, Scanner
 from .._modes.survey import Surveyor, apart_in, farthest
 from .._modes.symmetries import Symmetries
 from .._modes.table import MOST_MODES, Action, Basin, decide
+from .._modes.ties import MOST_TOGETHER
 from .._start.challenge import other_summits
 from .._target import Target
 from .windows import WarmupState
@@ -39,9 +39,7 @@ class Plan(NamedTuple):
     """On the host."""
 
     action: Action = Action.STAY
-    modes: tuple[
-        Gaussian, ...
-    ] = ()  # to jump between; or, for a restart, the kept one and the rest
+    modes: tuple[Gaussian, ...] = ()  # to jump between; for a restart, the kept one comes first
     starts: Tensor | None = None  # for the chains that are moved
     redraws: tuple[Redraw, ...] = ()
     problem: Problem | None = None
