@@ -11,7 +11,7 @@ from .agreement import Outputs
 from .mapping import Runner, joined
 
 _MOST_RECORDED = 16
-_RECORDED_FOR_SEARCHES, _SEARCHED_DIRECTLY = 4, 16  # paths in all, and rows in one call
+_RECORDED_FOR_SEARCHES, _SEARCHED_DIRECTLY = 2, 4  # paths in all, and rows in one call
 
 
 class OtherPaths:

@@ -11,8 +11,7 @@ from .._density.density import Density
 
 _PROBES = 8
 _CONCENTRATED = 0.5  # the length of the mean direction
-# A vague prior changes too little in one turn to be seen, so a far turn is tried as well.
-_TURNS = (0, 1, -1, 4096, 0.3)
+_FAR_TURN = 4096  # A vague prior changes too little in one turn to be seen.
 
 
 def repeats(density: Density, position: Tensor, coordinate: int) -> bool:
@@ -20,16 +19,17 @@ def repeats(density: Density, position: Tensor, coordinate: int) -> bool:
     The second fails for a flat density, and for a value so large that rounding hides a turn."""
     here = position[:_PROBES]
     axis = torch.arange(here.shape[1], device=here.device) == coordinate
-    points = here + 2 * math.pi * here.new_tensor(_TURNS)[:, None, None] * axis
-    log_prob, gradient = (
-        part.unflatten(0, (len(_TURNS), -1)) for part in density(points.flatten(0, 1))
-    )
-    slope = gradient[..., coordinate].abs().amax(0)
-    rounding = (
-        4 * torch.finfo(here.dtype).eps * (points[..., coordinate].abs() * slope + log_prob.abs())
-    )
-    is_level = (log_prob - log_prob[0]).abs() <= 1e-3 + rounding
-    return bool(is_level[:-1].all() and not is_level[-1].all())
+
+    def is_level(turns: float, rows: Tensor) -> bool:
+        points = torch.stack([rows, rows + 2 * math.pi * turns * axis])
+        log_prob, gradient = (part.unflatten(0, (2, -1)) for part in density(points.flatten(0, 1)))
+        size = points[1, :, coordinate].abs() * gradient[..., coordinate].abs().amax(0)
+        rounding = 4 * torch.finfo(here.dtype).eps * (size + log_prob[0].abs())
+        return bool(((log_prob[1] - log_prob[0]).abs() <= 1e-3 + rounding).all())
+
+    # One row comes first, since a turn can lead to a branch of the model that is dear to evaluate.
+    tests = ((-1, here[:1]), (1, here), (-1, here), (_FAR_TURN, here))
+    return all(is_level(*test) for test in tests) and not is_level(0.3, here)
 
 
 def scattered_turns(panel: Tensor) -> list[tuple[int, float]]:

@@ -42,7 +42,12 @@ class Chooser:
         chosen |= {redraw.coordinates: redraw for redraw in scan.redraws}
         is_slow = slowest is not None and not 0 < memory < _SLOW
         slow = [slowest] if slowest is not None and is_slow and slowest < len(self._like) else []
-        troubled = [*slow, *scan.suspects, *self._far_in(summits)]
+        troubled = [
+            *slow,
+            *(r.coordinates[0] for r in scan.redraws),
+            *scan.many_peaked,
+            *self._far_in(summits),
+        ]
         points = moved_to(
             torch.cat([self._panel.position[:16, -1].double(), summits[:8], scan.peaks[:8]]),
             self._like,

@@ -37,7 +37,7 @@ _MOST_COORDINATES = 32
 # of a closer one at the coordinates that seemed to have something.
 _GLANCE, _CLOSE_LOOK = (1e-3, 4, 1), (3e-2, 16, 16)
 _FEWEST_POINTS = 1024  # A run takes at least 10 times as many gradients.
-_OWN_PEAK, _SHELF = 6.0, 1.0  # conditional sds from the chain; nats by which the mass grows again
+_OWN_PEAK = 6.0  # conditional sds from the chain
 _FLAT = 1.5  # the power of the distance by which the density falls. A Cauchy tail has 2.
 _SLOWLY_REACHED = 0.02  # the share of a typical chain's line that is out of its own reach
 _FEW_PEAKS = 4  # on a line
@@ -47,10 +47,9 @@ _BLOCK_ELEMENTS = 2**21
 
 class Scan(NamedTuple):
     redraws: list[Redraw]  # of the single coordinates that need them
-    suspects: list[int]  # the coordinates with more than one peak or shelf, however low
-    many_peaked: list[int]
+    many_peaked: list[int]  # coordinates
     angles: list[int]  # those in which the density repeats
-    peaks: Tensor  # (n, dim) on the host: the highest of those, then points where a line is flat
+    peaks: Tensor  # (n, dim) on the host: the highest other peaks, then points where a line is flat
     endless: int | None  # a coordinate whose mass does not end
 
 
@@ -102,7 +101,7 @@ class Scanner:
         suspects = sorted({*glance.coordinates[is_suspect].tolist(), *in_use})
         angles = [index for index in suspects if turns.repeats(self._density, last, index)]
         if not (suspects := [index for index in suspects if index not in angles]):
-            return Scan([], [], [], angles, flats, None)
+            return Scan([], [], angles, flats, None)
         lines = self._lines(np.array(suspects), *_CLOSE_LOOK)
         is_far = self._out_of_reach(lines)
         lines = self._confirmed(lines, np.logical_or.reduce(is_far))
@@ -117,7 +116,6 @@ class Scanner:
         highest = peaks[np.argsort(-self._per_decade(lines).ravel()[peaks])[:_MOST_PEAKS]]
         return Scan(
             redraws,
-            lines.coordinates[is_needed | is_peak.any((1, 2))].tolist(),
             lines.coordinates[is_peak.sum(-1).mean(1) > _FEW_PEAKS].tolist(),
             angles,
             torch.cat([moved_to(self._points(lines, highest), HOST), flats]),
@@ -209,7 +207,7 @@ class Scanner:
         position = self._position[..., lines.coordinates]
         offsets = self._offsets(lines)
         is_beyond = (
-            _lowest_on_the_way(lines.level, offsets > 0, 0) < np.minimum(lines.level, 0) - VALLEY
+            _lowest_on_the_way(lines.level, offsets > 0) < np.minimum(lines.level, 0) - VALLEY
         )
         low, high = position.min(1).T[..., None], position.max(1).T[..., None]
 
@@ -240,23 +238,20 @@ class Scanner:
         return (unreached > 2 * NEGLIGIBLE / caution) | (slowly_reached > _SLOWLY_REACHED / caution)
 
     def _peaks(self, lines: _Lines, is_beyond: np.ndarray) -> np.ndarray:
-        """Peaks beyond a valley, and shelves on which the mass grows again with the distance. They
-        count however low they are, since the other coordinates may not suit them. Far outside the
-        prior's range, though, rounding makes peaks."""
-        knots, mass = self.knots(lines.coordinates)[:, None], self._per_decade(lines)
-        is_inside = (lines.values > knots[..., :1]) & (lines.values < knots[..., -1:])
-        rise = mass - _lowest_on_the_way(mass, self._offsets(lines) > 0, np.inf)
-        is_level = np.abs(np.diff(lines.level, append=np.inf)) < VALLEY
-        is_shelf = (rise > _SHELF) & is_level & _is_local_maximum(mass) & ~is_beyond
-        return is_shelf | (is_beyond & is_inside & _is_local_maximum(lines.level))
+        """Peaks beyond a valley count however low they are, since the other coordinates may not
+        suit them. Far outside the prior's range, though, rounding makes peaks."""
+        return is_beyond & self._is_in_range(lines) & _is_local_maximum(lines.level)
+
+    def _is_in_range(self, lines: _Lines) -> np.ndarray:
+        knots = self.knots(lines.coordinates)[:, None]
+        return (lines.values > knots[..., :1]) & (lines.values < knots[..., -1:])
 
     def _flats(self, lines: _Lines, is_far: np.ndarray) -> np.ndarray:
         """For each coordinate, the heaviest far point at which the density hardly falls any more.
         It may be on a plateau that only other values of the other coordinates make high."""
-        knots, offsets = self.knots(lines.coordinates)[:, None], self._offsets(lines)
-        power = np.abs(np.diff(lines.level) / np.diff(np.log(np.abs(offsets))))
-        is_flat = is_far & (lines.values > knots[..., :1]) & (lines.values < knots[..., -1:])
-        is_flat &= np.pad(power < _FLAT, [(0, 0), (0, 0), (0, 1)])
+        power = np.abs(np.diff(lines.level) / np.diff(np.log(np.abs(self._offsets(lines)))))
+        is_flat = np.pad(power < _FLAT, [(0, 0), (0, 0), (0, 1)])
+        is_flat &= is_far & self._is_in_range(lines)
         mass = np.where(is_flat, self._per_decade(lines), -np.inf).reshape(len(is_flat), -1)
         return (mass.argmax(1) + np.arange(len(mass)) * mass.shape[1])[is_flat.any((1, 2))]
 
@@ -314,10 +309,10 @@ class Scanner:
         return Redraw.of((int(index[0]),), center, unit, edges[:-1], edges[1:], np.diff(below))
 
 
-def _lowest_on_the_way(level: np.ndarray, is_above: np.ndarray, start: float) -> np.ndarray:
-    """From each line's chain, whose own level counts as ``start``, out to each point."""
-    upward = np.minimum.accumulate(np.where(is_above, level, start), -1)
-    downward = np.minimum.accumulate(np.where(is_above, start, level)[..., ::-1], -1)[..., ::-1]
+def _lowest_on_the_way(level: np.ndarray, is_above: np.ndarray) -> np.ndarray:
+    """From each line's chain, whose own level is 0, out to each point."""
+    upward = np.minimum.accumulate(np.where(is_above, level, 0), -1)
+    downward = np.minimum.accumulate(np.where(is_above, 0, level)[..., ::-1], -1)[..., ::-1]
     return np.where(is_above, upward, downward)
 
 

@@ -20,7 +20,7 @@ from .jumps import mode_of
 from .table import MOST_MODES, NEGLIGIBLE, Basin
 
 _STANDS_OUT = 2.0  # nats above what a basin's approximation accounts for
-_DEAR_SECONDS, _MOST_DEAR_FITS = 2e-5, 8  # a gradient, and the summits that are then measured
+_SECONDS, _LEAST_PATIENCE = 5e-3, 3  # for negligible summits in a row, and the fewest of them
 
 
 class Surveyor:
@@ -51,7 +51,6 @@ class Surveyor:
             self._like = widened(self._density, self._like[None])[
                 0
             ]  # Rounding makes false summits.
-        is_dear = cost.gradient_seconds(self._density, self._like.device) > _DEAR_SECONDS
         levels, is_open = (
             self._log_prob(summits),
             torch.ones(len(summits), dtype=torch.bool, device="cpu"),
@@ -63,12 +62,17 @@ class Surveyor:
 
         for basin in table:
             close(basin.fit)
-        for _ in range(_MOST_DEAR_FITS if is_dear else 2 * MOST_MODES):
-            if not is_open.any():
+        # The search ends after a run of negligible summits, which is shorter where a fit is dear.
+        seconds = cost.gradient_seconds(self._density, self._like.device) * (masses.DRAWS + 8 * dim)
+        patience = left = max(_LEAST_PATIENCE, int(_SECONDS / (seconds + cost.review_seconds(dim))))
+        for _ in range(2 * MOST_MODES):
+            if not (left and is_open.any()):
                 break
             row = int(is_open.nonzero()[0])
             basin, is_open[row] = self._around(summits[row], widths[row], False), False
             close(basin.fit)
+            heaviest = max(known.fit.log_mass for known in table)
+            left = patience if basin.fit.log_mass > heaviest + math.log(NEGLIGIBLE) else left - 1
             if not math.isfinite(basin.fit.log_mass) or not self._stands_out(basin.fit, table):
                 continue
             if self._is_a_mode(basin.fit, table):
