@@ -32,7 +32,7 @@ def two_modes(x):
     return torch.logaddexp(narrow, normal(x + 9) + math.log(0.7))
 
 
-def after_jumps_from_exact_draws():
+def after_jumps_from_exact_draws(with_jacobian=True):
     count, ids = 20_000, torch.arange(20_000)
     z = torch.randn(count, 2)
     position = torch.where(torch.rand(count, 1) < 0.3, 3 + 0.2 * z, z - 9)
@@ -44,6 +44,7 @@ def after_jumps_from_exact_draws():
         ),
     ]
     moved, atlas = position, jumps.Atlas(modes)
+    atlas.log_volume *= with_jacobian
     for index in range(10):
         counters = noise.streams(0, noise.Purpose.SAMPLING, ids, index)
         moved = jumps.jumped(two_modes, atlas, moved, counters)
@@ -59,10 +60,9 @@ def test_jumps_keep_exact_draws_exact():
     assert_normal(x[~is_narrow], -9.0, 1.0)
 
 
-def test_and_do_not_without_the_jacobian(monkeypatch):
-    monkeypatch.setattr(Metric, "log_volume", lambda metric: torch.zeros(()))
+def test_and_do_not_without_the_jacobian():
     with pytest.raises(AssertionError, match="standard errors off"):
-        assert_mean(after_jumps_from_exact_draws()[..., 0] > 0, 0.3)
+        assert_mean(after_jumps_from_exact_draws(False)[..., 0] > 0, 0.3)
 
 
 def both_sides(chains=128, dim=2):

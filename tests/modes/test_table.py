@@ -56,7 +56,7 @@ def test_an_estimate_of_a_mass_has_the_error_that_it_states(has_draws):
         if has_draws:
             mass = masses.by_bridge(proposed, log_ratios(visited))
         else:
-            mass = masses.by_importance(proposed, 4)
+            mass = masses.by_importance(proposed)
         z.append((mass.log - 3) / mass.error)
     z = torch.tensor(z)
     assert z.mean().abs() < 4.5 / 200**0.5 and (z.std() - 1).abs() < 4.5 / 400**0.5

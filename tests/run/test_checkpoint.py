@@ -132,7 +132,7 @@ def test_refusals_leave_the_checkpoint_untouched(copy, keywords, damage, message
 
 def test_later_format_is_refused(copy, monkeypatch):
     monkeypatch.setattr(archive, "VERSION", 0)
-    with pytest.raises(ValueError, match="format version 3.*Upgrade"):
+    with pytest.raises(ValueError, match="format version 4.*Upgrade"):
         run(copy)
 
 

@@ -13,7 +13,7 @@ from benchmarks.applied_cases import UNITS
 from torch_drghmc import ConvergenceWarning
 from torch_drghmc._density.density import from_batched
 from torch_drghmc._fitting import climbing
-from torch_drghmc._warmup import repairs, schedule
+from torch_drghmc._warmup import exploring, schedule
 
 from ..helpers import BACK_ENDS, assert_case, assert_mean, assert_normal, fit, normal, quiet_sample
 from ..pyro.test_drivers import stock
@@ -83,7 +83,7 @@ def test_the_challenge_moves_the_chains_to_a_much_better_place():
 
 
 def test_a_better_place_that_cannot_be_taken_in_is_warned_of(monkeypatch):
-    monkeypatch.setattr(repairs, "_MOST_CHALLENGES", 0)
+    monkeypatch.setattr(exploring, "_MOST_CHALLENGES", 0)
     with pytest.warns(ConvergenceWarning, match=r"search found e\^2[45] times as much mass"):
         quiet_sample(better_elsewhere, 40 + torch.randn(64, 2))
 

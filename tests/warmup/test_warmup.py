@@ -140,11 +140,11 @@ def both_sides(dim):
     return torch.randn(128, dim) + 30 * torch.tensor([[1.0], [-1.0]]).repeat(64, 1)
 
 
-def test_restarts_from_a_negligible_mode_are_announced(caplog, capsys):
+def test_restarts_from_a_negligible_mode_are_in_the_summary_alone(caplog, capsys):
     result = quiet_sample(lambda x: two_modes(x, gap=200), both_sides(2))
     assert_normal(result.draws, 30.0, 1.0)
     result.summary()
-    assert "restarted 64 chains" in caplog.text and "restarted 64" in capsys.readouterr().out
+    assert not caplog.text and "restarted 64" in capsys.readouterr().out
 
 
 def test_a_lone_chain_does_not_stay_in_a_shallow_mode():
@@ -172,7 +172,7 @@ def test_a_chain_that_is_still_on_its_way_in_does_not_spoil_the_moments():
 def test_chains_in_a_heavy_tail_are_not_stragglers():
     init = torch.randn(256, 2)
     init[:4, 0] = torch.tensor([-30.0, -15, 15, 30])
-    result = quiet_sample(lambda x: -x.square().log1p().sum(-1), init, 4, warmup_steps=15)
+    result = quiet_sample(lambda x: -x.square().log1p().sum(-1), init, 4, warmup_steps=25)
     assert not result.num_restarts[:4].any()
 
 

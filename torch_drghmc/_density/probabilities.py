@@ -35,7 +35,7 @@ _RESHAPES = {
 }  # fmt: skip
 
 
-class _Form(NamedTuple):
+class _Probability(NamedTuple):
     """A tensor that equals offset + slope × P, where the logs of P and of 1 - P are known."""
 
     log: Lazy
@@ -44,7 +44,7 @@ class _Form(NamedTuple):
     slope: float = 1.0
     exponent: Tensor | None = None  # if P is its exponential
 
-    def affine(self, offset: float, slope: float) -> _Form:
+    def affine(self, offset: float, slope: float) -> _Probability:
         return self._replace(offset=offset + slope * self.offset, slope=slope * self.slope)
 
     def logs(self) -> tuple[Lazy, Lazy] | None:
@@ -53,11 +53,11 @@ class _Form(NamedTuple):
         return both.get((self.offset, self.slope))  # type: ignore[arg-type]
 
 
-def _symmetric(log_cdf: Callable[[Tensor], Tensor], x: Tensor, scale: float = 1) -> _Form:
+def _symmetric(log_cdf: Callable[[Tensor], Tensor], x: Tensor, scale: float = 1) -> _Probability:
     def log(factor: float) -> Lazy:
         return lambda: log_cdf(x if factor == 1 else factor * x)
 
-    return _Form(log(scale), log(-scale))
+    return _Probability(log(scale), log(-scale))
 
 
 def _log_normal_cdf(x: Tensor) -> Tensor:
@@ -67,16 +67,16 @@ def _log_normal_cdf(x: Tensor) -> Tensor:
     return torch.special.log_ndtr(near) - (tail * tail - 900) / 2 - (tail / -30).log()
 
 
-def _exponential(x: Tensor) -> _Form:
+def _exponential(x: Tensor) -> _Probability:
     def log_rest() -> Tensor:
         return (-x.clamp(max=-FLOOR / 2).expm1()).log()
 
     # Above zero it is no probability, and torch's clamp at 1 is what the model has always meant.
-    return _Form(lambda: x.clamp(-1 / FLOOR, 0), log_rest, exponent=x)
+    return _Probability(lambda: x.clamp(-1 / FLOOR, 0), log_rest, exponent=x)
 
 
 _ROOT_2 = math.sqrt(2)
-_SOURCES: dict[str, Callable[[Tensor], _Form]] = {
+_SOURCES: dict[str, Callable[[Tensor], _Probability]] = {
     "sigmoid": lambda x: _symmetric(F.logsigmoid, x),
     "special_expit": lambda x: _symmetric(F.logsigmoid, x),
     "tanh": lambda x: _symmetric(F.logsigmoid, x, 2).affine(-1, 2),
@@ -104,7 +104,7 @@ class _Unclamping(TorchFunctionMode):
         super().__init__()
         self._floor, self.has_clamps = floor, False
         # By identity. Each tensor is held, with the tensors that its form reads and their versions.
-        self._forms: dict[int, tuple[_Form, list[tuple[Tensor, int]]]] = {}
+        self._forms: dict[int, tuple[_Probability, list[tuple[Tensor, int]]]] = {}
         self._totals: dict[int, tuple[Tensor, Tensor]] = {}  # of a softmax: the sum and its terms
         self._logs: dict[tuple[int, str], tuple[Tensor, Lazy]] = {}  # that torch is about to take
 
@@ -125,16 +125,16 @@ class _Unclamping(TorchFunctionMode):
             self._follow(name, func, args, kwargs, result)
         return result
 
-    def _form_of(self, value: Any) -> _Form | None:
+    def _form_of(self, value: Any) -> _Probability | None:
         form, reads = self._forms.get(id(value), (None, []))
-        return form if all(_version(tensor) == version for tensor, version in reads) else None
+        return form if all(_writes(tensor) == version for tensor, version in reads) else None
 
     def _follow(self, name: str, func: Any, args: Any, kwargs: Any, result: Tensor) -> None:
-        form: _Form | None
+        form: _Probability | None
         if name in _SOURCES and len(args) == 1 and not kwargs:
-            form, reads = _SOURCES[name](args[0]), [(args[0], _version(args[0]))]
+            form, reads = _SOURCES[name](args[0]), [(args[0], _writes(args[0]))]
         elif name == "softmax":
-            form, reads = self._softmax(*args, **kwargs), [(args[0], _version(args[0]))]
+            form, reads = self._softmax(*args, **kwargs), [(args[0], _writes(args[0]))]
         elif (known := self._form_of(args[0])) is not None:
             form, reads = (
                 self._derived(known, name, func, args, kwargs, result),
@@ -143,26 +143,28 @@ class _Unclamping(TorchFunctionMode):
         else:
             return
         if form is not None:
-            self._forms[id(result)] = form, [*reads, (result, _version(result))]
+            self._forms[id(result)] = form, [*reads, (result, _writes(result))]
 
     def _softmax(self, x: Tensor, dim: int | None = None, *_: Any, **options: Any) -> Any:
         if dim is None or options.get("dtype"):
             return None
-        return _Form(
+        return _Probability(
             lambda: x.log_softmax(dim).clamp(min=-1 / FLOOR),
             lambda: self._floored(1 - x.softmax(dim)),
         )
 
     def _derived(
-        self, form: _Form, name: str, func: Any, args: Any, kwargs: Any, result: Tensor
-    ) -> _Form | None:
+        self, form: _Probability, name: str, func: Any, args: Any, kwargs: Any, result: Tensor
+    ) -> _Probability | None:
         other, operation = args[1] if len(args) == 2 and not kwargs else None, name.strip("_")
         if name in _RESHAPES:
 
             def reshaped(log: Lazy) -> Lazy:
                 return lambda: func(log(), *args[1:], **kwargs)
 
-            return _Form(reshaped(form.log), reshaped(form.log_rest), form.offset, form.slope)
+            return _Probability(
+                reshaped(form.log), reshaped(form.log_rest), form.offset, form.slope
+            )
         if operation == "neg":
             return form.affine(0, -1)
         if operation in _WITH_A_NUMBER and isinstance(other, (int, float)):
@@ -180,7 +182,9 @@ class _Unclamping(TorchFunctionMode):
             and self._totals.get(id(other), (0, 0))[1] is args[0]
             and (logs := form.logs())
         ):
-            return _Form(lambda: logs[0]().log_softmax(-1), lambda: self._floored(1 - result))
+            return _Probability(
+                lambda: logs[0]().log_softmax(-1), lambda: self._floored(1 - result)
+            )
         if (x := form.exponent) is None:
             return None
         # The logistic function, written out as 1 / (1 + exp(x)) or as exp(x) / (1 + exp(x)).
@@ -216,7 +220,7 @@ class _Unclamping(TorchFunctionMode):
         return clamped
 
 
-def _version(tensor: Tensor) -> int:
+def _writes(tensor: Tensor) -> int:
     return 0 if tensor.is_inference() else tensor._version
 
 

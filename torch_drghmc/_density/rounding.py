@@ -8,6 +8,7 @@ from torch import Tensor
 from .density import Density
 
 SWAMPED = 0.3  # nats of roughness, from which a density has peaks that are nothing but rounding
+_BACK = (0, 0.02, 0.05, 0.1, 0.2)  # shares of the way from a far point to a sound one
 
 
 def roughness(density: Density, points: Tensor) -> Tensor:
@@ -27,17 +28,29 @@ def widened(density: Density, points: Tensor) -> Tensor:
     return points
 
 
-def trusted_log_prob(density: Density, points: Tensor) -> Tensor:
+def roughness_around(density: Density, points: Tensor, sound: Tensor) -> Tensor:
+    """The most at each point and on its way to the point ``sound``. Where vast terms cancel, the
+    density is smooth at some points by chance, and may be far too high there."""
+    way = points.lerp(sound.to(points), points.new_tensor(_BACK)[:, None, None]).flatten(0, 1)
+    rough, level = (
+        part.view(len(_BACK), -1) for part in (roughness(density, way), density(way)[0])
+    )
+    # The floor of a deep valley is rough for its size alone.
+    return rough.where(rough > 1e-3 * (level - level[0]).abs(), 0).amax(0)
+
+
+def trusted_log_prob(density: Density, points: Tensor, sound: Tensor) -> Tensor:
     """On the host, in the best precision at hand. It is -inf where even that is rough."""
     points = widened(density, points)
     log_prob = density(points)[0].nan_to_num(-torch.inf, -torch.inf, -torch.inf)
-    return log_prob.where(roughness(density, points) < SWAMPED, -torch.inf).cpu().double()
+    is_smooth = roughness_around(density, points, sound) < SWAMPED
+    return log_prob.where(is_smooth, -torch.inf).cpu().double()
 
 
 def rounding_excess(density: Density, points: Tensor, sound: Tensor) -> Tensor:
     """By how much the log density at ``points`` may be too high, on the host: its excess over that
     in float64, beyond the excess at the point ``sound``; and a penalty for roughness."""
-    excess = 10 * (roughness(density, points).cpu().double() - 0.1).clamp(min=0)
+    excess = 10 * (roughness_around(density, points, sound).cpu().double() - 0.1).clamp(min=0)
     both = torch.cat([sound[None], points])
     if both.dtype != torch.float64 and (wide := density.batched.in_float64(both, *density.shared)):
         gaps = density(both)[0].cpu() - wide[0].cpu()

@@ -14,6 +14,7 @@ from .gaussians import Gaussian
 
 DRAWS = 128  # from the approximation
 _ITERATIONS = 12
+_MOST_ERROR = 3.0  # nats, in a few dimensions
 
 
 class Mass(NamedTuple):
@@ -35,20 +36,23 @@ def weigh(
     if not proposed.isfinite().any():
         return Mass(-math.inf, 0.0)
     if visited is None:
-        return by_importance(proposed, len(fit.center))
-    return by_bridge(proposed, visited[1] - unit.log_density(visited[0]))
+        mass = by_importance(proposed)
+    else:
+        mass = by_bridge(proposed, visited[1] - unit.log_density(visited[0]))
+    # A fit to gradients is off by little in each coordinate, however wide the ratios then are.
+    return mass._replace(error=min(mass.error, _MOST_ERROR + len(fit.center) / 40))
 
 
-def by_importance(proposed: Tensor, dim: int) -> Mass:
+def by_importance(proposed: Tensor) -> Mass:
     """From the log ratios of the density to the approximation, at the approximation's draws."""
     weights, count = proposed.softmax(0), len(proposed)
     error = math.sqrt(max(float(weights.square().sum()) - 1 / count, 0))
     # Where the ratios vary widely, their mean comes from draws too rare to have been seen. The
     # error allows for the shortfall that log-normal ratios would have.
-    ordered = proposed.sort().values
-    sd = float(ordered[int(0.84 * count)] - ordered[count // 2])
-    shortfall = max(sd - math.sqrt(2 * math.log(count)), 0) ** 2 / 2 if math.isfinite(sd) else dim
-    return Mass(float(proposed.logsumexp(0)) - math.log(count), error + min(shortfall, dim))
+    ordered = proposed[proposed.isfinite()].sort().values
+    sd = float(ordered[int(0.84 * len(ordered))] - ordered[len(ordered) // 2])
+    shortfall = max(sd - math.sqrt(2 * math.log(count)), 0) ** 2 / 2
+    return Mass(float(proposed.logsumexp(0)) - math.log(count), error + shortfall)
 
 
 def by_bridge(proposed: Tensor, visited: Tensor) -> Mass:

@@ -16,7 +16,13 @@ from torch import Tensor
 
 from .._density.density import Density
 from .._density.mapping import blockwise
-from .._density.rounding import SWAMPED, roughness, rounding_excess, trusted_log_prob
+from .._density.rounding import (
+    SWAMPED,
+    roughness,
+    roughness_around,
+    rounding_excess,
+    trusted_log_prob,
+)
 from .._engine import cost
 from .._kernel import noise
 from .._kernel.metric import HOST, moved_to
@@ -141,12 +147,17 @@ class BlockLearner:
     ) -> np.ndarray:
         """The log masses, but -inf for boxes in which a chain could stick on a peak of rounding.
         If those have real mass they stay, and the chains that enter them bring on float64."""
+        density, point = self._density, self._point
         outer = np.where(abs(low) > abs(high), low, high)
-        is_rough = self._at(outer, lambda rows: [roughness(self._density, rows)])[0] > SWAMPED
-        if not is_rough.any() or is_rough.all():
+        if self._at(outer, lambda rows: [roughness(density, rows)])[0].max() < SWAMPED:
+            return log_mass
+        is_rough = (
+            self._at(outer, lambda rows: [roughness_around(density, rows, point)])[0] > SWAMPED
+        )
+        if is_rough.all() or not is_rough.any():
             return log_mass
         middle, log_mass = (low + high)[is_rough] / 2, log_mass.copy()
-        (level,) = self._at(middle, lambda rows: [trusted_log_prob(self._density, rows)])
+        (level,) = self._at(middle, lambda rows: [trusted_log_prob(density, rows, point)])
         log_mass[is_rough] = level + np.log(np.cosh(middle) * (high - low)[is_rough]).sum(1)
         if _softmax(log_mass)[is_rough].sum() < NEGLIGIBLE:
             log_mass[is_rough] = -np.inf

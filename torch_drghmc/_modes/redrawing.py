@@ -131,5 +131,5 @@ class Chooser:
             )[0].cpu()
             own, tried = levels[: len(summits)], levels[len(summits) :].view(points.shape[:2])
             is_near = tried.nan_to_num(-torch.inf).amax(1) > own - dim / 2 - math.sqrt(2 * dim) - 2
-            is_reached |= is_near & redraw.log_density(summits[:, columns]).isfinite()
+            is_reached |= is_near & redraw.to(HOST).log_density(summits[:, columns]).isfinite()
         return is_reached

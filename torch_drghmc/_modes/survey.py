@@ -20,6 +20,7 @@ from .jumps import mode_of
 from .table import MOST_MODES, NEGLIGIBLE, Basin
 
 _STANDS_OUT = 2.0  # nats above what a basin's approximation accounts for
+_FEWEST_ROWS = 100  # of a group, for a fit to its draws
 _SECONDS, _LEAST_PATIENCE = 5e-3, 3  # for negligible summits in a row, and the fewest of them
 
 
@@ -126,7 +127,7 @@ class Surveyor:
     def _of_group(self, group: Panel) -> Basin:
         sample, log_prob = group.late_rows()
         fit = fit_gaussian(sample, log_prob, group.metric.kind)
-        if len(log_prob) < max(100, 2 * len(fit.center) + 8):  # Too few to tell the shape.
+        if len(log_prob) < _FEWEST_ROWS:  # Too few to tell the shape.
             return self._around(sample.position.mean(0), fit.metric.scale, True)
         every = -(-len(log_prob) // masses.DRAWS)
         return self._weighed(fit, True, (sample.position[::every], log_prob[::every]))

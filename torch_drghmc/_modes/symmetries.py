@@ -39,7 +39,7 @@ class _Part(NamedTuple):
     sign: int
 
 
-class _Candidates(NamedTuple):
+class _Proposals(NamedTuple):
     maps: Maps
     families: list[tuple[int, ...]]  # The swaps of all pairs of labels along the same axes are one.
 
@@ -94,7 +94,7 @@ class Symmetries:
 
     # Proposals
 
-    def _candidates(self, centres: Tensor) -> _Candidates | None:
+    def _candidates(self, centres: Tensor) -> _Proposals | None:
         center, spread = self._center.numpy(), self._spread.numpy()
         gaps = np.abs(centres.numpy() - center) / spread
         differs = gaps.max(0) > _DIFFERS
@@ -137,7 +137,7 @@ class Symmetries:
             return None
         orders, all_signs, families = zip(*found.values(), strict=True)
         maps = Maps(torch.from_numpy(np.stack(orders)), torch.from_numpy(np.stack(all_signs)))
-        return _Candidates(maps, list(families))
+        return _Proposals(maps, list(families))
 
     def _parts(self) -> Iterator[tuple[int, list[_Part], list[np.ndarray]]]:
         """For each swap or change of sign: the number of labels if it is a swap, what it may do to
@@ -172,7 +172,7 @@ class Symmetries:
 
     # Proofs
 
-    def _proved(self, candidates: _Candidates) -> _Candidates:
+    def _proved(self, candidates: _Proposals) -> _Proposals:
         """Without those that are a smaller one combined with something more."""
         density = self._target.density.given(dtype=self._like.dtype)
         first = self._entries.own(self._draws[:1])
@@ -190,7 +190,7 @@ class Symmetries:
             if is_new and self._holds(density, one) and self._predicts_alike(one):
                 kept.append(row)
         rows = torch.tensor(kept, dtype=torch.int64, device="cpu")
-        return _Candidates(candidates.maps.take(rows), [candidates.families[k] for k in kept])
+        return _Proposals(candidates.maps.take(rows), [candidates.families[k] for k in kept])
 
     def _holds(self, density: Density, one: Maps) -> bool:
         """At the draws, on the way to their images, and beyond. On a plateau a map can hold at the
@@ -214,7 +214,7 @@ class Symmetries:
         rounding = 256 * torch.finfo(before.dtype).eps * before.abs().max()
         return bool(((after - before).abs() <= before.std(0) / 100 + rounding).all())
 
-    def _separating(self, proved: _Candidates) -> Maps:
+    def _separating(self, proved: _Proposals) -> Maps:
         """A map that takes the basin onto itself makes no copy. But if some labels are apart, all
         their swaps are needed to sort them."""
         if not proved.families:

@@ -21,6 +21,8 @@ from .windows import CLOSING, OPENING_ROUNDS, OPENING_SPACINGS, WarmupState, Win
 # In iterations. Chain by chain, an iteration is a thousand times dearer.
 _CAP, CAP_ROWWISE = 64_000, 8_000
 _GROWTH, _FAST_GROWTH, _LEAP = 1.5, 2, 4  # of the spacing, from one judged window to the next
+# The least. A chain far out in its mode has its jumps refused, until the kernel has brought it in.
+_SPACING_WITH_REDRAWS, _SPACING_WITH_JUMPS = 3, 6
 _CALL_SECONDS, _CALL_ELEMENTS = 1.0, 2**21  # the most, of the rounds that share a call
 _MOST_STRETCHED, _ROOMY_BUDGET = 4, 1000  # times an opening, and iterations for each such time
 
@@ -93,7 +95,8 @@ def is_last(state: WarmupState, window: Window) -> bool:
 
 def after_new_moves(state: WarmupState, window: Window) -> Window:
     room = (state.budget - state.iterations) // window.rounds
-    return Window(window.number + 1, min(max(window.spacing // 4, 3), room))
+    least = _SPACING_WITH_REDRAWS if state.redraws else _SPACING_WITH_JUMPS
+    return Window(window.number + 1, min(max(window.spacing // 4, least), room))
 
 
 def next_judged(state: WarmupState, window: Window, mixing: Mixing, review: Review) -> Window:

@@ -124,4 +124,9 @@ class Repairs:
         return Repair(restarted(repair.state, lags, panel.position[:, -1]), panel)
 
     def _group(self, repair: Repair, window: Window) -> Repair:
-        return self._explorer.grouped(repair)
+        repair = self._explorer.grouped(repair)
+        # The first judged window has short rounds, in which slow chains cannot be told into groups.
+        is_due = window.number == len(OPENING_SPACINGS) - 1 and not repair.what
+        if is_due and repair.panel.basin is not None:
+            return self._explorer.explore(repair, searches=False, may_go_on=True)
+        return repair
