@@ -66,7 +66,7 @@ def marginals(generated, effort=1, hints=None):
     """For each site, the quantiles of its unconstrained value at LEVELS. If the marginal is
     symmetric about zero, also those of its absolute value.
 
-    ``hints`` (n, sites) are points about which to cut the first boxes finely. They cannot bias the
+    ``hints`` (n, sites) are points whose boxes must not be underrated. They cannot bias the
     estimate, which weighs every box by the exact density.
     """
     axes = [
@@ -75,24 +75,32 @@ def marginals(generated, effort=1, hints=None):
             generated.priors.items(), _FIRST_NODES[len(generated.priors)], strict=True
         )
     ]
-    if hints is not None:
-        shares = np.array([0, 0.01, 0.05, 0.2, 0.5, 0.8, 0.95, 0.99, 1])
-        axes = [
-            np.union1d(n, np.quantile(u[np.isfinite(u)], shares))
-            for n, u in zip(axes, hints.T, strict=True)
-        ]
     centre, half = (
-        np.stack(np.meshgrid(*parts), -1).reshape(-1, len(axes))
+        np.stack(np.meshgrid(*parts, indexing="ij"), -1).reshape(-1, len(axes))
         for parts in ([(n[1:] + n[:-1]) / 2 for n in axes], [np.diff(n) / 2 for n in axes])
     )
     ceiling = _log_density(generated, np.r_[centre, [[*generated.truth.values()]]]).max()
     boxes = [centre, half, *_examined(generated, ceiling, centre, half)]
     rng, found = np.random.default_rng(0), None
+    hints = np.empty((0, len(axes))) if hints is None else hints[np.isfinite(hints).all(1)]
+    cells = [np.searchsorted(n[1:-1], u) for n, u in zip(axes, hints.T, strict=True)]
+    homes = np.ravel_multi_index(cells, [len(n) - 1 for n in axes])
+    heights = _log_density(generated, hints) if len(hints) else np.empty(0)
     for _ in range(_PASSES):
         for turn in range(effort * _ROUNDS):
+            proven = heights + np.log(boxes[1][homes]).sum(1)
+            is_low = proven > boxes[2][homes] + 1
+            for estimate in boxes[2:5]:
+                np.maximum.at(estimate, homes[is_low], proven[is_low])
             worst = np.argpartition(boxes[4 if turn % 3 else 3], -_HALVED)[-_HALVED:]
             centre, half, *_, axis = (part[worst] for part in boxes)
             shift = half / 2 * np.eye(len(axes))[axis]
+            cut = np.full(len(boxes[0]), -1)
+            cut[worst] = np.arange(_HALVED)
+            is_above = (cut[homes] >= 0) & (
+                ((hints - centre[cut[homes]]) * shift[cut[homes]]).sum(1) > 0
+            )
+            homes = np.where(is_above, len(cut) + cut[homes], homes)
             halves = [np.r_[centre - shift, centre + shift], np.tile(half - shift, (2, 1))]
             for k, new in enumerate([*halves, *_examined(generated, ceiling, *halves)]):
                 boxes[k][worst] = new[:_HALVED]

@@ -83,7 +83,7 @@ def test_a_branch_that_catches_the_error_of_validation_has_its_mass():
 
     x = torch.linspace(-8, 8, 100_000, dtype=torch.float64)
     log_prob = -x * x / 2 + dist.Normal(0.0, torch.where(x > 0, x, 1)).log_prob(ONE)
-    draws = fit(model, num_chains=16, num_samples=100).result.draws
+    draws = fit(model, num_chains=64, num_samples=20).result.draws
     assert_mean(draws < 0, log_prob.softmax(0)[x < 0].sum())
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from .density import Density
 
 SWAMPED = 0.3  # nats of roughness, from which a density has peaks that are nothing but rounding
-_BACK = (0, 0.02, 0.05, 0.1, 0.2)  # shares of the way from a far point to a sound one
+_REACH, _RUNGS = 24, 256  # of a ladder of distances, in asinh: up to 10¹⁰ units, by steps of 10%
 
 
 def roughness(density: Density, points: Tensor) -> Tensor:
@@ -28,29 +28,26 @@ def widened(density: Density, points: Tensor) -> Tensor:
     return points
 
 
-def roughness_around(density: Density, points: Tensor, sound: Tensor) -> Tensor:
-    """The most at each point and on its way to the point ``sound``. Where vast terms cancel, the
-    density is smooth at some points by chance, and may be far too high there."""
-    way = points.lerp(sound.to(points), points.new_tensor(_BACK)[:, None, None]).flatten(0, 1)
-    rough, level = (
-        part.view(len(_BACK), -1) for part in (roughness(density, way), density(way)[0])
-    )
+def smooth_range(density: Density, point: Tensor, coordinate: int, unit: float) -> list[float]:
+    """How far the coordinate can go either way from ``point``, before vast terms cancel and leave
+    only rounding. Further on they cancel exactly, so the density is smooth again, but false."""
+    rungs = torch.linspace(0, _REACH, _RUNGS, dtype=torch.float64, device="cpu").sinh()
+    values = float(point[coordinate]) + unit * torch.stack([-rungs, rungs])
+    points = point.repeat(values.numel(), 1)
+    points[:, coordinate] = values.flatten().to(point.dtype).to(point.device)
+    rough, level = (p.cpu().view(2, -1) for p in (roughness(density, points), density(points)[0]))
     # The floor of a deep valley is rough for its size alone.
-    return rough.where(rough > 1e-3 * (level - level[0]).abs(), 0).amax(0)
-
-
-def trusted_log_prob(density: Density, points: Tensor, sound: Tensor) -> Tensor:
-    """On the host, in the best precision at hand. It is -inf where even that is rough."""
-    points = widened(density, points)
-    log_prob = density(points)[0].nan_to_num(-torch.inf, -torch.inf, -torch.inf)
-    is_smooth = roughness_around(density, points, sound) < SWAMPED
-    return log_prob.where(is_smooth, -torch.inf).cpu().double()
+    is_swamped = (rough > SWAMPED) & (rough > 1e-3 * (level - level[:, :1]).abs())
+    return [
+        float(own[max(int(swamped.int().argmax()) - 1, 0)]) if swamped.any() else end
+        for own, swamped, end in zip(values, is_swamped, (-torch.inf, torch.inf), strict=True)
+    ]
 
 
 def rounding_excess(density: Density, points: Tensor, sound: Tensor) -> Tensor:
     """By how much the log density at ``points`` may be too high, on the host: its excess over that
     in float64, beyond the excess at the point ``sound``; and a penalty for roughness."""
-    excess = 10 * (roughness_around(density, points, sound).cpu().double() - 0.1).clamp(min=0)
+    excess = 10 * (roughness(density, points).cpu().double() - 0.1).clamp(min=0)
     both = torch.cat([sound[None], points])
     if both.dtype != torch.float64 and (wide := density.batched.in_float64(both, *density.shared)):
         gaps = density(both)[0].cpu() - wide[0].cpu()

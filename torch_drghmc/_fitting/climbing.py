@@ -14,9 +14,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._density.density import Density
+Objective = Callable[[Tensor], tuple[Tensor, Tensor]]  # to the log density and its gradient
 
 PASSES_A_LEG = 4  # between looks at the curvature
+_HELD_LEGS = 3
 _PAIRS = 8  # that L-BFGS remembers
 _PROBE_LENGTH = 0.1  # in widths
 _FIRST_PROBES = 3  # Each halves the error in the log of a width.
@@ -63,7 +64,7 @@ class Climb(NamedTuple):
         return Climb(*parts)
 
 
-def begin(density: Density, position: Tensor, scale: Tensor) -> Climb:
+def begin(density: Objective, position: Tensor, scale: Tensor) -> Climb:
     """``scale`` is a first guess, which may be off by many orders of magnitude."""
     log_prob, gradient = density(position)
     count, dim = position.shape
@@ -77,14 +78,32 @@ def begin(density: Density, position: Tensor, scale: Tensor) -> Climb:
     return _through([_probed] * _FIRST_PROBES, density, climb)
 
 
-def leg(density: Density, climb: Climb) -> Climb:
+def leg(density: Objective, climb: Climb) -> Climb:
     return _through([*[_pass] * PASSES_A_LEG, _probed], density, climb)
 
 
 GRADIENTS_TO_BEGIN, GRADIENTS_A_LEG = 1 + 2 * _FIRST_PROBES, PASSES_A_LEG + 2
 
 
-def _through(moves: Sequence[Callable[..., Any]], density: Density, climb: Climb) -> Climb:
+def with_one_held(
+    density: Objective, position: Tensor, scale: Tensor, held: Sequence[int]
+) -> tuple[Tensor, int]:
+    """The rows after a short climb, in which each keeps its value in one coordinate. Also the
+    gradients that it took."""
+    place = torch.arange(position.shape[1], device=position.device)
+    is_free = place != torch.tensor(held, device=position.device)[:, None]
+
+    def of_the_others(rows: Tensor) -> tuple[Tensor, Tensor]:
+        log_prob, gradient = density(rows)
+        return log_prob, (gradient.unflatten(0, (-1, len(held))) * is_free).flatten(0, 1)
+
+    climb = begin(of_the_others, position, scale)
+    for _ in range(_HELD_LEGS):
+        climb = leg(of_the_others, climb)
+    return climb.position, len(held) * (GRADIENTS_TO_BEGIN + _HELD_LEGS * GRADIENTS_A_LEG)
+
+
+def _through(moves: Sequence[Callable[..., Any]], density: Objective, climb: Climb) -> Climb:
     if not climb.position.is_cpu:
         for move in moves:
             climb = move(torch, density, climb)

@@ -16,13 +16,7 @@ from torch import Tensor
 
 from .._density.density import Density
 from .._density.mapping import blockwise
-from .._density.rounding import (
-    SWAMPED,
-    roughness,
-    roughness_around,
-    rounding_excess,
-    trusted_log_prob,
-)
+from .._density.rounding import rounding_excess, smooth_range, widened
 from .._engine import cost
 from .._kernel import noise
 from .._kernel.metric import HOST, moved_to
@@ -88,6 +82,18 @@ class BlockLearner:
         self._edges: list[np.ndarray] = []  # of the first grid
         self._cuts: list[_Cuts] = []
         self.gradients = 0  # so far
+        # Where the chains' dtype leaves only rounding, the boxes are weighed in float64.
+        self._smooth = self._limits = self._smooth_range()
+        if (abs(self._smooth) < _REACH).any():
+            self._point = widened(density, point[None])[0]
+            self._limits = self._smooth_range()
+
+    def _smooth_range(self) -> np.ndarray:
+        """(2, coordinates), in v."""
+        pairs = zip(self._coordinates, self._unit, strict=True)
+        ends = [smooth_range(self._density, self._point, index, unit) for index, unit in pairs]
+        low, high = self._warped(np.array(ends).T).clip(-_REACH, _REACH)
+        return np.stack([np.fmin(low, self._visited.min(0)), np.fmax(high, self._visited.max(0))])
 
     def _warped(self, values: np.ndarray) -> np.ndarray:
         return np.arcsinh((values - self._center) / self._unit)
@@ -101,7 +107,7 @@ class BlockLearner:
         seconds = cost.gradient_seconds(self._density, self._point.device)
         points = effort * int(np.clip(_SECONDS / seconds, *_POINTS))
         # A witness is a point that is known to be high. It keeps its box from being underrated.
-        witnesses = np.r_[self._visited[:_VISITED], self._warped(landmarks)]
+        witnesses = np.r_[self._visited[:_VISITED], self._warped(landmarks).clip(*self._limits)]
         levels, each = self._evaluated(witnesses)[0], len(self._corners) + 1
         self._ceiling = levels.max()
         self._edges = self._grid(self._warped(knots), witnesses, points // each // 8)
@@ -136,32 +142,16 @@ class BlockLearner:
         share, order = _softmax(log_mass), np.argsort(-log_mass)
         needed = np.searchsorted(share[order].cumsum(), 1 - _LEFT_OUT)
         kept = order[: max(needed + 1, _FEWEST_BOXES)]
-        low, high = boxes.low[kept], boxes.high[kept]
-        log_mass = self._without_rounding(low, high, log_mass[kept])
+        low, high, top = boxes.low[kept], boxes.high[kept], boxes.top[kept]
+        # A chain would stick on a peak of rounding. But if real mass lies there, the chains that
+        # enter it bring on float64.
+        smooth = low.clip(*self._smooth), high.clip(*self._smooth)
+        if share[kept] @ ((smooth[1] - smooth[0]) / (high - low)).prod(1) > 1 - NEGLIGIBLE:
+            low, high = smooth
+        log_mass = top + np.log(high - low).sum(1)
         # The tempered part lets a chain leave a box whose mass was underrated.
         chance = 0.75 * _softmax(log_mass) + 0.25 * _softmax(log_mass / 2)
         return Redraw.of(self._coordinates, self._center, self._unit, low, high, chance)
-
-    def _without_rounding(
-        self, low: np.ndarray, high: np.ndarray, log_mass: np.ndarray
-    ) -> np.ndarray:
-        """The log masses, but -inf for boxes in which a chain could stick on a peak of rounding.
-        If those have real mass they stay, and the chains that enter them bring on float64."""
-        density, point = self._density, self._point
-        outer = np.where(abs(low) > abs(high), low, high)
-        if self._at(outer, lambda rows: [roughness(density, rows)])[0].max() < SWAMPED:
-            return log_mass
-        is_rough = (
-            self._at(outer, lambda rows: [roughness_around(density, rows, point)])[0] > SWAMPED
-        )
-        if is_rough.all() or not is_rough.any():
-            return log_mass
-        middle, log_mass = (low + high)[is_rough] / 2, log_mass.copy()
-        (level,) = self._at(middle, lambda rows: [trusted_log_prob(density, rows, point)])
-        log_mass[is_rough] = level + np.log(np.cosh(middle) * (high - low)[is_rough]).sum(1)
-        if _softmax(log_mass)[is_rough].sum() < NEGLIGIBLE:
-            log_mass[is_rough] = -np.inf
-        return log_mass
 
     def _homes(self, points: np.ndarray) -> np.ndarray:
         """The rows of the boxes that hold these points."""
@@ -179,7 +169,7 @@ class BlockLearner:
         rows = np.searchsorted(chance.cumsum()[:-1], (np.arange(count) + 0.5) / count)
         low, high = boxes.low[rows], boxes.high[rows]
         shifts = noise.fixed_normals(count, HOST.new_empty(low.shape[1]), len(self._cuts)).numpy()
-        points = ((low + high) / 2 + shifts * (high - low)).clip(-_REACH, _REACH)
+        points = ((low + high) / 2 + shifts * (high - low)).clip(*self._limits)
         levels, homes = self._evaluated(points)[0], self._homes(points)
         is_new = levels > boxes.top[homes] + 1
         return points[is_new], levels[is_new], homes[is_new]
@@ -197,9 +187,7 @@ class BlockLearner:
         mixture = np.concatenate(
             [ladder, *(np.quantile(part, fine, 0) for part in (knots, knots, known))]
         )
-        return [
-            np.unique(edges) for edges in np.quantile(mixture.clip(-_REACH, _REACH), shares, 0).T
-        ]
+        return [np.unique(edges) for edges in np.quantile(mixture.clip(*self._limits), shares, 0).T]
 
     def _halved(self, boxes: _Boxes, rows: np.ndarray) -> _Boxes:
         low, high, axis = boxes.low[rows], boxes.high[rows], boxes.change[rows].argmax(1)

@@ -17,10 +17,10 @@ from torch import Tensor
 
 from .._density.density import Density
 from .._density.mapping import blockwise
-from .._density.rounding import rounding_excess
+from .._density.rounding import rounding_excess, smooth_range, widened
 from .._engine import cost
 from .._engine.chains import Tuning
-from .._fitting import turns
+from .._fitting import climbing, turns
 from .._fitting.panel import Panel
 from .._fitting.valleys import VALLEY
 from .._kernel import noise
@@ -96,13 +96,13 @@ class Scanner:
         is_far, weights = self._out_of_reach(glance), glance.weights()
         is_suspect = self._needs_redraws(is_far, weights, caution=10)
         is_suspect |= self._peaks(glance, is_far[0]).any((1, 2))
-        flats = moved_to(self._points(glance, self._flats(glance, is_far[1])), HOST)
+        flats = self._suited(glance, self._flats(glance, is_far[1]))
         last = moved_to(self._panel.position[:, -1], self._like)
         suspects = sorted({*glance.coordinates[is_suspect].tolist(), *in_use})
         angles = [index for index in suspects if turns.repeats(self._density, last, index)]
         if not (suspects := [index for index in suspects if index not in angles]):
             return Scan([], [], angles, flats, None)
-        lines = self._lines(np.array(suspects), *_CLOSE_LOOK)
+        lines = self._within_smooth_ranges(self._lines(np.array(suspects), *_CLOSE_LOOK))
         is_far = self._out_of_reach(lines)
         lines = self._confirmed(lines, np.logical_or.reduce(is_far))
         weights = lines.weights()
@@ -254,6 +254,33 @@ class Scanner:
         is_flat &= is_far & self._is_in_range(lines)
         mass = np.where(is_flat, self._per_decade(lines), -np.inf).reshape(len(is_flat), -1)
         return (mass.argmax(1) + np.arange(len(mass)) * mass.shape[1])[is_flat.any((1, 2))]
+
+    def _suited(self, lines: _Lines, places: np.ndarray) -> Tensor:
+        """On the host: those points, once the other coordinates have climbed to suit them."""
+        points = self._points(lines, places)
+        if len(places):
+            held = lines.coordinates[np.unravel_index(places, lines.values.shape)[0]]
+            points, gradients = climbing.with_one_held(
+                self._density, points, self._like, held.tolist()
+            )
+            self.gradients += gradients
+        return moved_to(points, HOST)
+
+    def _within_smooth_ranges(self, lines: _Lines) -> _Lines:
+        """Without the points at which even float64 gives nothing but rounding. Only a line that has
+        weight far out is looked at."""
+        level, point = lines.level.copy(), moved_to(self._panel.position[0, -1], self._like)
+        far = (lines.weights() * self._out_of_reach(lines)[1]).sum(-1).mean(1)
+        for row in np.flatnonzero(far > NEGLIGIBLE / 10):
+            index = int(lines.coordinates[row])
+            line = index, float(self._widths[0, index])
+            low, high = smooth_range(self._density, point, *line)
+            if np.isfinite([low, high]).any():
+                low, high = smooth_range(
+                    self._density, widened(self._density, point[None])[0], *line
+                )
+            level[row][(lines.values[row] < low) | (lines.values[row] > high)] = -np.inf
+        return lines._replace(level=level)
 
     def _confirmed(self, lines: _Lines, is_far: np.ndarray) -> _Lines:
         """Far from the chains, a high density may be nothing but rounding. The heavy points there
