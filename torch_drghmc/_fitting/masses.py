@@ -35,12 +35,11 @@ def weigh(
     proposed = log_prob - unit.log_density(moved_to(draws, HOST))
     if not proposed.isfinite().any():
         return Mass(-math.inf, 0.0)
-    if visited is None:
-        mass = by_importance(proposed)
-    else:
-        mass = by_bridge(proposed, visited[1] - unit.log_density(visited[0]))
+    if visited is not None:
+        return by_bridge(proposed, visited[1] - unit.log_density(visited[0]))
     # A fit to gradients is off by little in each coordinate, however wide the ratios then are.
-    return mass._replace(error=min(mass.error, _MOST_ERROR + len(fit.center) / 40))
+    log_mass, error = by_importance(proposed)
+    return Mass(log_mass, min(error, _MOST_ERROR + len(fit.center) / 40))
 
 
 def by_importance(proposed: Tensor) -> Mass:

@@ -51,7 +51,7 @@ class Symmetries:
         self._entries = Entries(target, tuning)
         rows = self._on_host(draws)
         self._center, self._spread = center_and_spread(rows)
-        self._spread = self._spread.clamp(min=1e-30)
+        self._spread = self._spread.where(self._spread > 0, 1)  # of a chain that is stuck
         self._draws = moved_to(rows[:: -(-len(rows) // _PROOF_DRAWS)], self._like)
 
     def _on_host(self, position: Tensor) -> Tensor:
@@ -76,7 +76,8 @@ class Symmetries:
             center = Copies(maps, ascending).way_home(center[None])(center[None])[0]
         for _ in range(_MOST_LABELS):  # The maps must leave the unit of distance as it is.
             spread = spread[maps.order].amax(0).maximum(spread)
-        return Copies(maps, center / spread**2 * maps.moved().any(0))
+        direction = center / spread**2 * maps.moved().any(0)
+        return Copies(maps, direction / direction.abs().max())
 
     def relabels(self, others: Tensor) -> bool:
         """Whether a swap that leaves the predictions alone takes this basin near another."""

@@ -53,8 +53,9 @@ class Explorer:
             )
         return repair._replace(state=state._replace(chains=chains, origin=origin), panel=panel)
 
-    def grouped(self, repair: Repair) -> Repair:
-        """With the chains sorted into basins, once any copies among these are folded."""
+    def grouped(self, repair: Repair, recentres: bool = True) -> Repair:
+        """With the chains sorted into basins, once any copies among these are folded. A centre
+        that was chosen early can fail to fold them, so it is chosen anew while groups remain."""
         state, panel = repair[:2]
         if state.hops:  # A chain that hops has no one basin.
             return repair
@@ -64,7 +65,7 @@ class Explorer:
         if basin is None:
             return repair
         centres = torch.stack([group.position[0, -1] for group in repair.panel.groups()])
-        copies = self._ranks.first(lambda: self._search(repair).more_copies(centres))
+        copies = self._ranks.first(lambda: self._search(repair).more_copies(centres, recentres))
         return repair if copies is None else self._with_copies(repair, copies)
 
     def _with_copies(self, repair: Repair, copies: Copies) -> Repair:
@@ -74,9 +75,8 @@ class Explorer:
                 state._replace(modes=()),
                 repair._replace(what="proved modes to be copies"),
             )
-        return self.grouped(
-            self.folded(repair._replace(state=state, panel=repair.panel._replace(basin=None)))
-        )
+        repair = repair._replace(state=state, panel=repair.panel._replace(basin=None))
+        return self.grouped(self.folded(repair), recentres=False)
 
     def explore(self, repair: Repair, searches: bool, may_go_on: bool) -> Repair:
         """Weigh the groups that the chains form and, if ``searches``, whatever a search finds."""

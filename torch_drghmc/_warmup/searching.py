@@ -65,14 +65,17 @@ class Search:
         self._entries = Entries(target, state.tuning)
         self._surveyor = Surveyor(density, self._like, panel)
 
-    def more_copies(self, others: Tensor) -> Copies | None:
-        """If maps that are not yet known take the chains' best basin to any of these places."""
+    def more_copies(self, others: Tensor, recentres: bool = False) -> Copies | None:
+        """If maps that are not yet known take the chains' best basin to any of these places. If
+        ``recentres``, the known maps count too, and the kept copy is centred on that basin anew."""
         if not (self._keeps_one_copy and len(others)):
             return None
         state, groups = self._state, self._panel.groups()
         home = max(
             groups, key=lambda group: float(group.log_prob.mean()) + math.log(len(group.force))
         )
+        if len(groups) == 1 and not (state.hops or is_mixed(home)):
+            return None  # The chains may be spread over many copies, as in a network.
         sample, log_prob = home.late_rows()
         draws = sample.position
         if state.hops:  # The chains are spread over many basins.
@@ -81,7 +84,7 @@ class Search:
         found = self._symmetries(draws).copies(
             others, state.copies, not (was_chosen or state.copies)
         )
-        known = len(state.copies.maps.order) if state.copies else 0
+        known = len(state.copies.maps.order) if state.copies and not recentres else 0
         return found if found and len(found.maps.order) > known else None
 
     def _symmetries(self, draws: Tensor) -> Symmetries:
