@@ -22,7 +22,7 @@ from .._kernel.state import Counts
 from .._target import Target
 from .copies import Copies, Entries
 from .jumps import Atlas, jumped
-from .redraws import Redraw, redrawn, tries
+from .redraws import FEWEST_TRIES, Redraw, redrawn, tries
 
 _MOST_HOPS = 8  # between draws
 # Iterations between hops. The redraw of a whole block needs no help from them, and no repeats.
@@ -51,6 +51,10 @@ class Hopper:
             self.moves.append(functools.partial(jumped, self._log_prob, Atlas(modes)))
         self.gradients = len(redraws) * (count + 1) + 2 * bool(modes) + 1  # for each chain
         self.gap = _GAP_IF_WHOLE if any(r.is_whole for r in redraws) else _GAP
+        if (
+            count == FEWEST_TRIES
+        ):  # Gradients are dear, so hops may take no more than iterations do.
+            self.gap = max(self.gap, self.gradients)
 
     def __call__(self, chains: Chains, counters: Tensor) -> Chains:
         position = chains.position

@@ -21,7 +21,8 @@ from .._engine import cost
 from .._kernel import noise
 from .._kernel.metric import moved_to
 
-_TRIES, _SECONDS = (8, 64), 1e-4  # as many candidates for each chain as take these seconds
+# Each chain draws as many candidates as take these seconds.
+_SECONDS, FEWEST_TRIES, _MOST_TRIES = 1e-4, 8, 64
 _BLOCK_ELEMENTS = 2**22
 _RESOLUTION = 2**23  # of the uniforms
 
@@ -87,8 +88,8 @@ class Redraw(NamedTuple):
 
 
 def tries(density: Density, device: torch.device) -> int:
-    fewest, most = _TRIES
-    return max(fewest, min(most, int(_SECONDS / cost.gradient_seconds(density, device))))
+    affordable = int(_SECONDS / cost.gradient_seconds(density, device))
+    return max(FEWEST_TRIES, min(_MOST_TRIES, affordable))
 
 
 def redrawn(

@@ -38,6 +38,7 @@ _MOST_COORDINATES = 32
 _GLANCE, _CLOSE_LOOK = (1e-3, 4, 1), (3e-2, 16, 16)
 _FEWEST_POINTS = 1024  # A run takes at least 10 times as many gradients.
 _OWN_PEAK = 6.0  # conditional sds from the chain
+_CHASM = 100.0  # nats. No plateau beyond such a valley has mass within the range of a float32.
 _FLAT = 1.5  # the power of the distance by which the density falls. A Cauchy tail has 2.
 _SLOWLY_REACHED = 0.02  # the share of a typical chain's line that is out of its own reach
 _FEW_PEAKS = 4  # on a line
@@ -192,7 +193,10 @@ class Scanner:
         level = level.reshape(values.shape) - self._panel.log_prob.numpy()[:count, -1:].astype(
             float
         )
-        return lines._replace(level=np.where(np.isfinite(level), level, -np.inf))
+        # A flat prior on a transformed site rises without end, and at last makes up for any loss.
+        is_cut_off = _lowest_on_the_way(np.nan_to_num(level), self._offsets(lines) > 0) < -_CHASM
+        is_known = np.isfinite(level) & ~(is_cut_off & ~self._is_in_range(lines))
+        return lines._replace(level=np.where(is_known, level, -np.inf))
 
     def _points(self, lines: _Lines, places: np.ndarray) -> Tensor:
         """At these places in the flattened arrays, on the density's device."""

@@ -43,6 +43,7 @@ _CAP_IF_FLAWED = 2_000  # iterations. No length of warm-up mends rounding or a w
 _NORMAL_STEP = 1.1  # for a normal density in one dimension, under its own metric
 _SUSPECT_SPACING = 8  # from here on, slowness may come from a flaw in the density
 _UNMIXED_STEPS_PER_SAMPLE = 32
+_SEARCHES_WITH_HOPS = 4  # before the one that ends the warm-up
 
 
 class Warmup:
@@ -214,12 +215,8 @@ class Warmup:
         ending = self._stopper.after_judging(state, window, panel, mixing, short)
 
         # One mode can lead to the next, as the patterns of a sparse prior do.
-        searches = bool(ending) or (
-            not spoiled
-            and (
-                is_first or state.hops or state.challenges < (3 if short is Shortfall.MEMORY else 1)
-            )
-        )
+        most = _SEARCHES_WITH_HOPS if state.hops else 3 if short is Shortfall.MEMORY else 1
+        searches = bool(ending) or (not spoiled and (is_first or state.challenges < most))
         if searches or (panel.basin is not None and not spoiled):
             known = len(state.problems)
             repair = self._explorer.explore(
