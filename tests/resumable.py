@@ -65,6 +65,17 @@ def assert_redrawn_and_folded(result):
     assert m.std() < 0.06 and "copies" in result.notes[0] and not result.warnings
 
 
+def beyond_the_clamp():
+    """The posterior is Normal(-29, 1). Under torch's clamp it is the prior."""
+    a = pyro.sample("a", dist.Normal(-30.0, 1.0))
+    pyro.sample("y", dist.Bernoulli(a.sigmoid()), obs=torch.tensor(1.0))
+
+
+def clamped(folder, num_samples, **keywords):
+    keywords = {"num_chains": 32, "checkpoint": folder, "num_samples": num_samples} | keywords
+    return fit(beyond_the_clamp, **keywords).result
+
+
 def save_often(assign=setattr):
     """At every round of warm-up, and after every four draws."""
     assign(checkpoint, "INTERVAL", 0)

@@ -42,6 +42,8 @@ class Target(NamedTuple):
     rounded_sites: Callable[[Tensor], list[str]] = lambda rows: []  # onto an edge of their support
     # The site whose probabilities are too near to 0 or 1 at a point. None if no site has any.
     clamped_site: Callable[[Tensor], str | None] | None = None
+    # Of one point, as checkpoints up to format 3 knew it: see ``BoundModel.clamped_log_prob``.
+    clamped_log_prob: Callable[[Tensor], Tensor] | None = None
     nan_site: Callable[[Tensor], str | None] = lambda point: None
 
     def in_own_coordinates(self, position: Tensor, tuning: Tuning) -> Tensor:

@@ -287,6 +287,16 @@ def test_version_4_checkpoint(phase, tmp_path):
     assert phase == "warmup" or torch.equal(result.draws[:, :8], saved.draws)
 
 
+def test_version_3_checkpoints_of_a_clamped_density_go_on_under_the_true_one(tmp_path):
+    stored = shutil.copytree(ROOT / "tests" / "format_v3_clamp", tmp_path / "stored")
+    assert_normal(resumable.clamped(stored / "warmup", 60).draws, -29.0, 1.0)
+    for count in (40, 60):  # The second time, it has been saved in the present format.
+        with pytest.warns(ConvergenceWarning, match="from an older release"):
+            draws = resumable.clamped(stored / "sampling", count).draws
+    assert_normal(draws[:, :8], -30.0, 1.0, least_ess=50)
+    assert_normal(draws[:, 20:], -29.0, 1.0)
+
+
 def two_ranks(folder, deaths=(NEVER, NEVER)):
     store = (folder.parent / uuid.uuid4().hex).as_uri()
     processes = [start(folder, death, rank, store) for rank, death in enumerate(deaths)]

@@ -53,6 +53,7 @@ def _from_version_2(content: dict[str, Any]) -> None:
 def _from_version_3(content: dict[str, Any]) -> None:
     if "state" in content:
         content["state"]["warmup"] |= {"redraws": [], "copies": None, "relabelled": False}
+        content["probe_is_clamped"] = True
 
 
 def _in_float64(item: Any) -> Any:

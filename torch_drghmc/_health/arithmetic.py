@@ -91,6 +91,14 @@ def rounding(run: Evidence) -> Finding | None:
     return _rounding_message(True) if distance > _TOLERATED_DISTANCE else None
 
 
+EARLIER_DRAWS_CLAMPED = Problem(
+    "clamp",
+    None,
+    "The checkpoint is from an older release, in which a clamp on probs, or the rounding of whole "
+    "numbers, changed this model's density. Its draws are kept, but are off. Start a new run.",
+)
+
+
 @final_check("clamp", ALL_BUT_CAUSES)
 def clamped(run: Evidence) -> Finding | None:
     if run.target.clamped_site is None:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import copy
 import functools
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, suppress
@@ -298,6 +300,12 @@ class BoundModel:
                 if is_outside or ("log_prob_sum" in site and not site["log_prob_sum"].isfinite()):
                     return str(name)
         return None
+
+    def clamped_log_prob(self, flat: Tensor) -> Tensor:
+        """With torch's clamps on ``probs``, and with whole numbers observed in the run's dtype."""
+        plain = copy.copy(self)
+        plain.unclamped, plain._wide = contextlib.nullcontext, None  # type: ignore[assignment]
+        return plain.log_prob(flat)
 
     def clamped_site(self, flat: Tensor) -> str | None:
         """The site, if any, that depends most on a probability too near to 0 or 1 to be trusted."""

@@ -30,9 +30,14 @@ class Observations(NamedTuple):
         return torch.where(invalid, filling, torch.as_tensor(value, dtype=filling.dtype))
 
 
-def make_tensors(trace: Any, like: Tensor, wide: Collection[str] = ()) -> None:
+def make_tensors(trace: Any, like: Tensor, wide: Collection[str] | None = ()) -> None:
     """Give each observation the form that its distribution needs. The model itself has gone on
-    with what it was given, which it may use as an index. The sites in ``wide`` get float64."""
+    with what it was given, which it may use as an index. The sites in ``wide`` get float64, as do
+    those whose parameters have it. If ``wide`` is None, all get the dtype of ``like``."""
+
+    def real_type(site: Any) -> torch.dtype:
+        return like.dtype if wide is None else _real_type(site, like)
+
     for name, site in observed_sites(trace).items():
         value = site["value"]
         if not isinstance(value, Tensor):
@@ -44,9 +49,9 @@ def make_tensors(trace: Any, like: Tensor, wide: Collection[str] = ()) -> None:
                     f"The observations of site {name!r} are a {type(value).__name__} that is not "
                     "an array of numbers. Give a tensor."
                 ) from error
-            value = value.to(_real_type(site, like)) if value.is_floating_point() else value
+            value = value.to(real_type(site)) if value.is_floating_point() else value
         if not value.is_floating_point() and _needs_reals(innermost(site["fn"])):
-            value = value.to(torch.float64 if name in wide else _real_type(site, like))
+            value = value.to(torch.float64 if name in (wide or ()) else real_type(site))
         site["value"] = value
 
 

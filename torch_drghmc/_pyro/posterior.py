@@ -251,6 +251,7 @@ class Posterior:
             clamped_site=(lambda point: model.clamped_site(point.to(dtype)))
             if model.unclamped.has_clamps
             else None,
+            clamped_log_prob=model.clamped_log_prob,
             nan_site=lambda point: model.failing_site(point.to(dtype)),
         )
 

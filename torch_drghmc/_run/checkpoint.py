@@ -91,6 +91,7 @@ class Checkpoint:
             "saved sites": list(target.outputs.shapes),
             "data": target.data_digest(),
         }
+        self.is_corrected = False  # whether it was made with a density that a clamp had changed
         self._generation = 0
         self._saved_draws = 0
         self._chain_of_digests = ""  # ties each file of draws to this run and to those before it
@@ -122,7 +123,9 @@ class Checkpoint:
 
         content = matching[-1]
         self.seed, self._generation = content["seed"], candidates[-1]["generation"]
-        self._probe, self._probe_is_guarded = content["probe"], self.target.density.is_guarded
+        self.is_corrected = self.ranks.any(self.is_corrected)
+        self._probe = None if self.is_corrected else content["probe"]
+        self._probe_is_guarded = self.target.density.is_guarded
         state = _decode(content["state"], self.target.like.device)
         if state.sampling is not None and store is not None:
             self._read_draws(store, state.sampling.drawn, content["draws_digest"])
@@ -209,12 +212,18 @@ class Checkpoint:
             self.target.density.guard_gradients()
         points, *expected = (part.to(self.target.like.device) for part in content["probe"])
         here, nearby = (self.target.density(rows) for rows in (points, nudged(points, 2)))
-        for got, near, saved in zip(here, nearby, expected, strict=True):
+
+        def agrees(got: Tensor, part: int) -> bool:
             # Another device or release may round differently.
-            tolerance = 30 * torch.finfo(got.dtype).eps * (1 + saved.abs().max())
-            tolerance = tolerance + 4 * (near - got).nan_to_num(0, 0, 0).abs().max()
-            if not ((got - saved).abs() <= tolerance).all():
+            tolerance = 30 * torch.finfo(got.dtype).eps * (1 + expected[part].abs().max())
+            tolerance = tolerance + 4 * (nearby[part] - here[part]).nan_to_num(0, 0, 0).abs().max()
+            return bool(((got - expected[part]).abs() <= tolerance).all())
+
+        if not (agrees(here[0], 0) and agrees(here[1], 1)):
+            clamped = content.get("probe_is_clamped") and self.target.clamped_log_prob
+            if not (clamped and agrees(torch.stack([*map(clamped, points)]).to(here[0]), 0)):
                 raise ValueError(self._refused("it was made with another model or other data"))
+            self.is_corrected = True
         sampling = content["state"]["sampling"]
         if sampling and (drawn := sampling["monitor"]["length"]) > most_draws:
             raise ValueError(self._refused(f"it has {drawn} draws, more than num_samples"))

@@ -77,6 +77,8 @@ class Run:
         self.sampler = Sampler(target, self.engine, self.ranks, seed, length)
         if self.state is not None:
             self.sampler.warmup.repairs.restore(self.state.warmup)
+            if self.checkpoint is not None and self.checkpoint.is_corrected:
+                self.state = self.sampler.under_the_true_density(self.state)
         self.seconds = {"warmup": 0.0, "sampling": 0.0}
         self._attained: Attained | None = None
 

@@ -23,7 +23,7 @@ from .._target import Target
 from .._warmup.pacing import Length
 from .._warmup.schedule import Warmup
 from .._warmup.windows import WarmupState
-from .run_state import Sampling
+from .run_state import RunState, Sampling
 
 _RECENT_ROWS, _RECENT_ELEMENTS = 2048, 2**19
 
@@ -107,6 +107,18 @@ class Sampler:
             self.target.predictions_at(position, warmup.tuning)
             if warmup.by_predictions
             else position
+        )
+
+    def under_the_true_density(self, state: RunState) -> RunState:
+        """For an old checkpoint whose density was clamped. Its draws are kept, with a warning."""
+        warmup, sampling = state
+        density, metric = self.engine.density_under(warmup.tuning), warmup.tuning.metric
+        warmup = warmup._replace(chains=warmup.chains.evaluated(density, metric))
+        if sampling is None:
+            return RunState(warmup, None)
+        return RunState(
+            warmup._replace(problems=(*warmup.problems, arithmetic.EARLIER_DRAWS_CLAMPED)),
+            sampling._replace(chains=sampling.chains.evaluated(density, metric)),
         )
 
     def examine(
