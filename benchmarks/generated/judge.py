@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import itertools
 import re
 
 import numpy as np
@@ -41,6 +42,19 @@ def largest_z(generated, exact, draws, notes):
     return float(found[site] * _PROMISED_ESS**0.5), site
 
 
+def _hints(generated, exact, draws):
+    """The draws, and their mirror images in the real sites, since a run may keep one sign. A value
+    that float32 has rounded onto an edge is replaced by one of the site's quantiles."""
+    columns, signs = [], []
+    for name, values in _unconstrained(generated, draws).items():
+        low, high = generated.priors[name].representable
+        quantiles = np.resize(exact[name]["quantiles"], len(values))
+        columns.append(np.where((values > low) & (values < high), values, quantiles))
+        signs.append([1] if generated.priors[name].value is np.exp else [1, -1])
+    points = np.stack(columns, 1)[:: -(-len(values) // 2000)]
+    return np.concatenate([points * sign for sign in itertools.product(*signs)])
+
+
 def run(generated, exact, seed, limit=LIMIT):
     try:
         mcmc, seconds, told = default_run(generated.model(), seed, limit)
@@ -56,7 +70,7 @@ def run(generated, exact, seed, limit=LIMIT):
     z, site = largest_z(generated, exact, draws, notes)
     if z >= _LARGEST_Z and is_good:  # Quadrature can miss the end of a thin ridge, so look harder.
         with contextlib.suppress(Unresolved):
-            hints = np.stack([*_unconstrained(generated, draws).values()], 1)
+            hints = _hints(generated, exact, draws)
             z, site = largest_z(generated, marginals(generated, 8, hints), draws, notes)
     outcome = f"{'right' if z < _LARGEST_Z else 'wrong'}, {'not ' * (not is_good)}good"
     return record | {"outcome": outcome, "z": z, "site": site}

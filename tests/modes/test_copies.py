@@ -56,6 +56,19 @@ def test_labellings_that_the_prior_tells_apart_are_weighed_and_named():
     assert "relabelling" in " ".join(result.notes) and "copies" not in " ".join(result.notes)
 
 
+def test_a_map_that_holds_only_about_the_chains_is_no_copy():
+    """Far along the ridge, the term in t is lost beside that in x³."""
+    t, y = torch.tensor([1.0, 3.0, 5.0]), torch.tensor([2.7, 2.8, 3.6])
+
+    def model():
+        x, gain = pyro.sample("x", dist.Cauchy(0.0, 30.0)), pyro.sample("gain", dist.Normal(0, 2.0))
+        pyro.sample("y", dist.Cauchy(gain * (x**3 / 4 - x + t / 10), 1.0).to_event(1), obs=y)
+
+    x = torch.tensor([80.0, -80.0]).repeat(64)
+    result = fit(model, initial_params={"x": x, "gain": 12 / x**3}).result
+    assert not any("copies" in note for note in result.notes)
+
+
 @pytest.mark.slow
 def test_a_copy_in_one_part_of_a_model_hides_no_mode_in_another():
     with pytest.warns(UserWarning, match="differ in means by"):

@@ -26,7 +26,7 @@ from .._kernel.metric import HOST, moved_to
 from .._target import Target
 from .copies import Copies, Entries, Maps
 
-_PROOF_DRAWS = 32
+_PROOF_DRAWS, _TOWARDS_THE_ORIGIN = 32, (1, 1 / 8, 1 / 64)
 _DIFFERS = 3.0  # sds
 _MOST_LABELS, _MOST_FREE_PARTS, _MOST_ENTRIES = 16, 7, 2**22  # the last, of all candidates
 
@@ -53,6 +53,7 @@ class Symmetries:
         self._center, self._spread = center_and_spread(rows)
         self._spread = self._spread.where(self._spread > 0, 1)  # of a chain that is stuck
         self._draws = moved_to(rows[:: -(-len(rows) // _PROOF_DRAWS)], self._like)
+        self._tuning = tuning
 
     def _on_host(self, position: Tensor) -> Tensor:
         return moved_to(self._entries.of(moved_to(position, self._like)), HOST)
@@ -206,7 +207,18 @@ class Symmetries:
         )
         points = torch.cat([draws, others])
         own, images = (self._entries.own(rows) for rows in (points, one.images(points)[:, 0]))
-        return bool(_are_level(density, own, images).all())
+        return bool(_are_level(density, own, images).all()) and self._holds_far_away(density, one)
+
+    def _holds_far_away(self, density: Density, one: Maps) -> bool:
+        """At draws from the prior, and nearer to the origin. A term that breaks the symmetry can be
+        lost in rounding all over one basin. A few such points fail by their own rounding."""
+        if (prior := self._target.prior) is None:
+            return True
+        draws = prior.draws[:_PROOF_DRAWS].to(self._like)
+        own = torch.cat([draws * share for share in _TOWARDS_THE_ORIGIN])
+        points = self._entries.of(self._target.in_sampler_coordinates(own, self._tuning))
+        own, images = (self._entries.own(rows) for rows in (points, one.images(points)[:, 0]))
+        return bool(_are_level(density, own, images).float().mean() > 0.85)
 
     def _predicts_alike(self, one: Maps) -> bool:
         assert self._target.predictions is not None

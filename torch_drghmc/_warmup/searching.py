@@ -220,6 +220,8 @@ class Search:
             chosen[apart] = chooser.block(apart, torch.stack([mode.center for mode in plan.modes]))
         # Jumps then serve only to report the modes, which is of use for a few true ones.
         modes = tuple(m for m in plan.modes if any(b.fit is m and b.is_a_mode for b in table))
-        if plan.action is Action.WARN or not 1 < len(modes) <= MOST_MODES // 2:
+        found = [basin.fit for basin in table[len(self._state.modes) :]]
+        has_new = any(mode is fit for mode in modes for fit in found)
+        if plan.action is Action.WARN or not (has_new and 1 < len(modes) <= MOST_MODES // 2):
             return Plan() if plan.action is Action.JUMP or len(plan.modes) > 1 else plan
         return plan if len(modes) == len(plan.modes) else self._starting_in(Action.JUMP, modes)
