@@ -36,7 +36,8 @@ def test_the_judge_passes_exact_draws_and_fails_a_lost_tail():
     assert judge.largest_z(model, exact, {"x": draws[draws < posterior.ppf(0.9)]}, ())[0] > 5
 
 
-@pytest.mark.parametrize("seed", range(20))
+# The later models have a curved ridge, a plateau aslant the axes, and a narrow mirror image.
+@pytest.mark.parametrize("seed", [*range(20), 123, 204, 101679])
 def test_a_generated_model_is_right_and_good(seed):
     model = grammar.generate(seed)
     try:

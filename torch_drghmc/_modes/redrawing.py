@@ -64,7 +64,10 @@ class Chooser:
                 if block in chosen:
                     chosen[block] = chosen[block]._replace(is_whole=True)
             elif block in chosen:
-                if is_slow:  # The chains have shown where the proposal is poor.
+                is_outside = (
+                    chosen[block].log_density(self._sample.position[:, list(block)]).isinf()
+                )
+                if is_slow or is_outside.double().mean() > 0.5:  # The proposal has proved poor.
                     chosen[block] = self.block(block, points, effort)._replace(is_whole=True)
             elif sum(len(key) > 1 for key in chosen) < _MOST_BLOCKS:
                 if {*block} & {*troubled} or ties.nonlinear_share(*self._sample, block) > _MISFIT:

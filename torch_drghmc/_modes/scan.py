@@ -50,7 +50,7 @@ class Scan(NamedTuple):
     redraws: list[Redraw]  # of the single coordinates that need them
     many_peaked: list[int]  # coordinates
     angles: list[int]  # those in which the density repeats
-    peaks: Tensor  # (n, dim) on the host: the highest other peaks, then points where a line is flat
+    peaks: Tensor  # (n, dim) on the host: the highest other peaks, plateaus and mirror images
     endless: int | None  # a coordinate whose mass does not end
 
 
@@ -97,7 +97,9 @@ class Scanner:
         is_far, weights = self._out_of_reach(glance), glance.weights()
         is_suspect = self._needs_redraws(is_far, weights, caution=10)
         is_suspect |= self._peaks(glance, is_far[0]).any((1, 2))
-        flats = self._suited(glance, self._flats(glance, is_far[1]))
+        places = self._flats(glance, is_far[1])
+        held = glance.coordinates[np.unravel_index(places, glance.values.shape)[0]]
+        flats = self._suited(self._points(glance, places), held)
         last = moved_to(self._panel.position[:, -1], self._like)
         suspects = sorted({*glance.coordinates[is_suspect].tolist(), *in_use})
         angles = [index for index in suspects if turns.repeats(self._density, last, index)]
@@ -115,11 +117,13 @@ class Scanner:
         is_peak = self._peaks(lines, is_far[0])
         peaks = np.flatnonzero(is_peak)
         highest = peaks[np.argsort(-self._per_decade(lines).ravel()[peaks])[:_MOST_PEAKS]]
+        many_peaked = lines.coordinates[is_peak.sum(-1).mean(1) > _FEW_PEAKS]
+        others = [moved_to(self._points(lines, highest), HOST), flats, self._mirrored(many_peaked)]
         return Scan(
             redraws,
-            lines.coordinates[is_peak.sum(-1).mean(1) > _FEW_PEAKS].tolist(),
+            many_peaked.tolist(),
             angles,
-            torch.cat([moved_to(self._points(lines, highest), HOST), flats]),
+            torch.cat(others),
             suspects[is_endless.argmax()] if is_endless.any() else None,
         )
 
@@ -259,16 +263,23 @@ class Scanner:
         mass = np.where(is_flat, self._per_decade(lines), -np.inf).reshape(len(is_flat), -1)
         return (mass.argmax(1) + np.arange(len(mass)) * mass.shape[1])[is_flat.any((1, 2))]
 
-    def _suited(self, lines: _Lines, places: np.ndarray) -> Tensor:
-        """On the host: those points, once the other coordinates have climbed to suit them."""
-        points = self._points(lines, places)
-        if len(places):
-            held = lines.coordinates[np.unravel_index(places, lines.values.shape)[0]]
+    def _suited(self, points: Tensor, held: np.ndarray) -> Tensor:
+        """On the host: each point, once its other coordinates have climbed to suit the held one."""
+        if len(held):
             points, gradients = climbing.with_one_held(
                 self._density, points, self._like, held.tolist()
             )
             self.gradients += gradients
         return moved_to(points, HOST)
+
+    def _mirrored(self, coordinates: np.ndarray) -> Tensor:
+        """The best chain with each coordinate's sign changed in turn. Among very many narrow peaks,
+        a line can step over the mirror image of the chains' own."""
+        points = self._position[self._panel.log_prob[:, -1].argmax(), -1] * np.ones(
+            (len(coordinates), 1)
+        )
+        points[np.arange(len(points)), coordinates] *= -1
+        return self._suited(moved_to(torch.from_numpy(points), self._like), coordinates)
 
     def _within_smooth_ranges(self, lines: _Lines) -> _Lines:
         """Without the points at which even float64 gives nothing but rounding. Only a line that has

@@ -216,7 +216,10 @@ class Symmetries:
             return True
         draws = prior.draws[:_PROOF_DRAWS].to(self._like)
         own = torch.cat([draws * share for share in _TOWARDS_THE_ORIGIN])
-        points = self._entries.of(self._target.in_sampler_coordinates(own, self._tuning))
+        far = self._entries.of(self._target.in_sampler_coordinates(own, self._tuning))
+        # The other entries stay, or the log density would be too vast to show a small difference.
+        mixed = torch.where(one.moved(), far, self._draws[0])
+        points = self._entries.of(self._entries.position(mixed))
         own, images = (self._entries.own(rows) for rows in (points, one.images(points)[:, 0]))
         return bool(_are_level(density, own, images).float().mean() > 0.85)
 

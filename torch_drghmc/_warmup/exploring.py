@@ -131,8 +131,13 @@ class Explorer:
             redraws=tuple(redraw.to(before.origin) for redraw in plan.redraws),
             learning=before.learning and not (hierarchy and hierarchy.movable[indices].any()),
         )
-        state = self._spread(state)
+        state = self._spread(self._within_blocks(state))
         if len(state.redraws) == len(before.redraws):
+            # The window tells nothing of a place that most of the chains have only now come to.
+            moved = self._ranks.sum((state.restarts - before.restarts).sum())
+            were_many = 2 * moved > sum(self._ranks.each(len(state.restarts)))
+            if were_many and may_go_on and state.challenges < _MOST_CHALLENGES:
+                repair = repair._replace(what="moved the chains to the mass of a block")
             return repair._replace(state=state)
         what = f"began to redraw {listed([*map(self._target.coordinates.label, indices)])}"
         what = " and ".join(filter(None, [repair.what, what]))
@@ -145,16 +150,21 @@ class Explorer:
         for _ in range(_FIRST_REDRAWS):
             chains = hop(chains, counters := noise.mix(counters + 1))
         gradients = state.gradients + _FIRST_REDRAWS * hop.gradients
-        state = state._replace(chains=chains, gradients=gradients)
-        # The boxes of a whole block hold all but a negligible mass, and no redraw leads into them.
-        is_lost = torch.zeros_like(chains.ids, dtype=torch.bool)
-        for redraw in filter(lambda redraw: redraw.is_whole, state.redraws):
-            is_lost |= redraw.log_density(chains.position[:, list(redraw.coordinates)]).isinf()
-        if is_lost.all() or not is_lost.any():
-            return state
-        state = restarted(state, is_lost, chains.position[~is_lost])
-        return state._replace(
-            chains=state.chains.evaluated(
-                self._engine.density_under(state.tuning), state.tuning.metric
-            )
+        return state._replace(chains=chains, gradients=gradients)
+
+    def _within_blocks(self, state: WarmupState) -> WarmupState:
+        """The boxes of a whole block hold all but a negligible mass. No redraw leads into them from
+        outside, so a chain that is outside is restarted at a draw from the proposal."""
+        position, restarts = state.chains.position.clone(), state.restarts
+        counters = noise.streams(
+            self._seed, noise.Purpose.SPREAD, state.chains.ids, state.challenges
         )
+        for redraw in filter(lambda redraw: redraw.is_whole, state.redraws):
+            columns = list(redraw.coordinates)
+            steps = noise.offsets(1 + len(columns), position.device)
+            uniforms = noise.uniforms(counters, steps).to(position.dtype)
+            is_lost = redraw.log_density(position[:, columns]).isinf()
+            values = redraw.draws(uniforms[:, 0], uniforms[:, 1:])[0]
+            position[:, columns] = torch.where(is_lost[:, None], values, position[:, columns])
+            restarts = restarts + is_lost
+        return state._replace(chains=state.chains._replace(position=position), restarts=restarts)
