@@ -39,7 +39,7 @@ def weigh(
         return by_bridge(proposed, visited[1] - unit.log_density(visited[0]))
     # A fit to gradients is off by little in each coordinate, however wide the ratios then are.
     log_mass, error = by_importance(proposed)
-    return Mass(log_mass, min(error, _MOST_ERROR + len(fit.center) / 40))
+    return Mass(log_mass, min(error, _MOST_ERROR + len(fit.center) / 200))
 
 
 def by_importance(proposed: Tensor) -> Mass:
