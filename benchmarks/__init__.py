@@ -1,1 +1,1 @@
-"""Accuracy, speed and paper benchmarks. Run each as ``python -m benchmarks.NAME``."""
+"""The benchmarks. ``python -m benchmarks`` lists the commands and the models."""

@@ -7,7 +7,8 @@ import torch
 
 from torch_drghmc import DRGHMC, MCMC
 
-from . import cli, hierarchies, models
+from .harness import cli
+from .models import hierarchies, standard
 
 _MOST_ERRORS = 4.5  # standard errors of a difference
 
@@ -34,7 +35,7 @@ def main():
     parser.add_argument("--chains", nargs="+", type=int, default=[256, 1024, 4096, 16384, 65536])
     parser.add_argument("--ess", type=int, default=20_000, help="of each check")
     options = parser.parse_args()
-    targets = {name: models.bound(name) for name in ("eight_schools", "logistic")}
+    targets = {name: standard.bound(name) for name in ("eight_schools", "logistic")}
     targets["crossed"] = hierarchies.bound("crossed_strong")
     can_compile = torch.device(options.device).type == "cuda"
 

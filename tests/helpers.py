@@ -6,7 +6,8 @@ import pyro.distributions as dist
 import pytest
 import torch
 
-from benchmarks import awkward, references
+from benchmarks import references
+from benchmarks.models import awkward
 from torch_drghmc import DRGHMC, MCMC, diagnostics, sample
 from torch_drghmc._base.ranks import Ranks
 from torch_drghmc._density.mapping import TorchRunner
@@ -100,8 +101,7 @@ def lone_chain(draws):
 
 
 def assert_case(name, **keywords):
-    """Of ``benchmarks.awkward``. Its references are themselves good to a few hundredths of an
-    sd."""
+    """Of the awkward models, whose references are good to a few hundredths of an sd."""
     model, quantity, mean, sd = awkward.bound(name)
     mcmc = fit(model, **keywords)
     found = quantity(mcmc.get_samples()).double().view(mcmc.num_chains, -1)

@@ -1,15 +1,37 @@
 import json
+import re
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import pyro
 import pytest
 import torch
 from scipy import stats
 
-from benchmarks import references, verdict
+from benchmarks import __main__ as listing
+from benchmarks import references
 from benchmarks.generated import grammar, judge, quadrature
+from benchmarks.models import registry
+from benchmarks.speed import verdict
 
 pytestmark = pytest.mark.slow
+
+
+def test_the_listing_has_every_command_that_the_manual_gives(capsys):
+    listing.main()
+    listed = capsys.readouterr().out.split()
+    root = Path(__file__).parents[1]
+    manual = "".join(page.read_text(encoding="utf-8") for page in (root / "docs").glob("*.md"))
+    assert {*re.findall(r"-m (benchmarks\.[\w.]+)", manual)} <= {*listed}
+    assert "eight_schools" in listed
+
+
+def test_every_suite_binds_a_model_that_runs():
+    for name, suite in registry.suites().items():
+        if name != "real":  # Those need posteriordb.
+            model = registry.bound(f"{name}/{[entry for entry in suite if entry != 'surgical'][0]}")
+            assert pyro.poutine.trace(model).get_trace().stochastic_nodes
 
 
 def test_exact_references_agree_with_exact_draws():
@@ -78,13 +100,13 @@ def test_a_tiny_run_of_the_papers_experiments_and_its_resumption(tmp_path, monke
 
 
 def test_a_costly_case_is_counted_in_the_quickest_of_pyros_gradients(tmp_path, monkeypatch, capsys):
-    from benchmarks import costly
+    from benchmarks.speed import large
 
     def launch(sampler, case, seed, limit):
         told = ["a warning"] * (seed == 3)
         return {"seconds": 10 * seed, "pyro": seed / 100, "inside": 0, "peak": seed, "told": told}
 
-    monkeypatch.setattr(costly, "launch", launch)
-    costly.print_case("gp_200", SimpleNamespace(out=tmp_path, seeds=[1, 2, 3]))
+    monkeypatch.setattr(large, "launch", launch)
+    large.print_case("gp_200", SimpleNamespace(out=tmp_path, seeds=[1, 2, 3]))
     row = "| gp_200 | 20 (10 to 30) | 2,000 (1,000 to 3,000) | 0% | 3.00 | 1 |  |"
     assert capsys.readouterr().out.strip() == row

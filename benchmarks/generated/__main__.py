@@ -5,7 +5,7 @@ import functools
 
 import numpy as np
 
-from .. import cli
+from ..harness import cli
 from . import judge
 from .grammar import generate
 from .quadrature import Unresolved, marginals

@@ -7,7 +7,7 @@ import re
 
 import numpy as np
 
-from ..applied import default_run
+from ..harness.running import default_run
 from .quadrature import LEVELS, Unresolved, marginals
 
 OUTCOMES = ("right, good", "right, not good", "wrong, not good", "wrong, good", "unfinished")

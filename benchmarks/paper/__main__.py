@@ -8,7 +8,7 @@ import torch
 
 from torch_drghmc import sample
 
-from .. import cli
+from ..harness import cli
 from . import figures, nuts, protocol
 
 COMPARED = ("eight_schools", "banana", "normal100", "item_response", "stochastic_volatility")

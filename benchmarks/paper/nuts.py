@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .. import stan_models
+from ..peers import stan_models
 from . import protocol
 
 _TUNED_CHAINS = 9

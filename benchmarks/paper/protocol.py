@@ -9,7 +9,10 @@ from torch.distributions import biject_to, constraints
 
 from torch_drghmc import DRGHMC, MCMC
 
-from .. import cli, models, references, stan_models
+from .. import references
+from ..harness import cli
+from ..models import standard
+from ..peers import stan_models
 
 BINS = np.linspace(-14, 14, 57)
 # Moments are accumulated over every fifth one-step iteration; neighbours add next to nothing.
@@ -32,7 +35,7 @@ _SUPPORTS = {
 def site_shapes(target, options):
     import pyro
 
-    trace = pyro.poutine.trace(models.bound(target, options.posteriordb)).get_trace()
+    trace = pyro.poutine.trace(standard.bound(target, options.posteriordb)).get_trace()
     nodes = pyro.poutine.util.prune_subsample_sites(trace).nodes
     return {n: nodes[n]["value"].shape for n in sorted(trace.stochastic_nodes) if n in nodes}
 
@@ -117,7 +120,7 @@ def run(target, settings, budget, options, detailed):
     after equal numbers of iterations: stopping each at its own budget would favour costly regions.
     ``detailed`` adds the errors along the way and the histogram of x.
     """
-    model, shapes = models.bound(target, options.posteriordb), site_shapes(target, options)
+    model, shapes = standard.bound(target, options.posteriordb), site_shapes(target, options)
     params, histogram = split(starts(target, options), shapes), np.zeros(len(BINS) - 1)
     xs = []
 

@@ -7,7 +7,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 
-from benchmarks import multimodal_models as models
+from benchmarks.models import multimodal as models
 from torch_drghmc import DRGHMC, MCMC, ConvergenceWarning, Result, diagnostics
 from torch_drghmc._fitting.gaussians import Gaussian
 from torch_drghmc._kernel import noise
@@ -94,7 +94,7 @@ def test_the_plot_marks_the_modes():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", models.UNLIKE)
 def test_unlike_modes_get_their_weights(name):
-    model, is_inside, weight = models.UNLIKE[name]()
+    model, is_inside, weight = models.UNLIKE[name].function()
     result = fit(model, num_samples=60).result
     assert len(result.mode_weights) == 2
     assert_mean(is_inside(result.samples), weight)
@@ -154,7 +154,7 @@ def test_jumps_that_fail_are_warned_of_with_an_estimate(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["mixture_3", "enumerated_2", "hmm", "one_factor"])
 def test_one_copy_is_kept_and_that_is_said(name):
-    model, truth = models.COPIES[name]()
+    model, truth = models.COPIES[name].function()
     with pytest.warns(UserWarning, match="copies of one mode") as caught:
         result = fit(model, num_chains=32, num_samples=60).result
     assert result.notes == (str(caught[0].message),) and len(caught) == 1

@@ -8,7 +8,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 
-from benchmarks import awkward
+from benchmarks.models import awkward
 from torch_drghmc import DRGHMC
 from torch_drghmc._density.density import from_batched
 from torch_drghmc._kernel import noise

@@ -8,8 +8,9 @@ import pytest
 import torch
 from pyro.infer.autoguide import init_to_value
 
-from benchmarks import applied, awkward
-from benchmarks.applied_cases import UNITS
+from benchmarks.accuracy import applied
+from benchmarks.models import awkward
+from benchmarks.models.applied import UNITS
 from torch_drghmc import ConvergenceWarning
 from torch_drghmc._density.density import from_batched
 from torch_drghmc._fitting import climbing

@@ -1,0 +1,1 @@
+"""The Pyro models of the benchmarks, in the suites of ``registry``."""

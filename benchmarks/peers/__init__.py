@@ -1,0 +1,1 @@
+"""The standard models, written for other samplers."""
