@@ -55,7 +55,7 @@ def test_guards_give_the_true_gradient(name, back_end):
         for form in FORMS[name]
     )
     assert not careless.raw(points)[1].isfinite().all()
-    careless.guard_gradients()
+    careless.clean_gradient()
     torch.testing.assert_close(careless.raw(points), careful.raw(points))
 
 

@@ -14,7 +14,7 @@ from benchmarks.models.applied import UNITS
 from torch_drghmc import ConvergenceWarning
 from torch_drghmc._density.density import from_batched
 from torch_drghmc._fitting import climbing
-from torch_drghmc._warmup import exploring, schedule
+from torch_drghmc._warmup import beginning, exploring
 
 from ..helpers import BACK_ENDS, assert_case, assert_mean, assert_normal, fit, normal, quiet_sample
 from ..pyro.test_drivers import stock
@@ -31,12 +31,12 @@ def test_from_a_start_of_the_users_on_the_plateau():
 
 
 def test_the_descent_does_not_leave_the_chains_cold(monkeypatch):
-    arrived, descend = [], schedule.descend
+    arrived, descend = [], beginning.descend
     monkeypatch.setattr(
-        schedule, "descend", lambda *given: arrived.append(descend(*given)) or arrived[0]
+        beginning, "descend", lambda *given: arrived.append(descend(*given)) or arrived[0]
     )
     quiet_sample(normal, torch.full((64, 500), 10.0), 4)
-    assert arrived[0].position.square().mean() == pytest.approx(1, abs=0.1)
+    assert arrived[0][0].position.square().mean() == pytest.approx(1, abs=0.1)
 
 
 def test_in_pyros_driver():
@@ -84,7 +84,7 @@ def test_the_challenge_moves_the_chains_to_a_much_better_place():
 
 
 def test_a_better_place_that_cannot_be_taken_in_is_warned_of(monkeypatch):
-    monkeypatch.setattr(exploring, "_MOST_CHALLENGES", 0)
+    monkeypatch.setattr(exploring, "_MOST_SEARCHES", 0)
     with pytest.warns(ConvergenceWarning, match=r"search found e\^2[45] times as much mass"):
         quiet_sample(better_elsewhere, 40 + torch.randn(64, 2))
 

@@ -6,8 +6,6 @@ import pytest
 import torch
 
 from torch_drghmc import ConvergenceWarning, diagnostics
-from torch_drghmc._fitting.inverse_mass import Sample, choose_metric, widest_scale
-from torch_drghmc._kernel.metric import Metric
 from torch_drghmc._run.progress import Progress
 
 from ..helpers import (
@@ -65,24 +63,6 @@ def test_five_strong_directions_in_2000_dimensions():
     assert_mean(whiten(result.draws).square().mean(-1), 1.0)
 
 
-def test_a_few_rows_find_a_wide_direction_among_thousands():
-    direction = torch.nn.functional.normalize(torch.randn(2000).double(), dim=0)
-    white = torch.randn(128, 2000).double()
-    along = (white @ direction)[:, None] * direction
-    sample = Sample(white + 29 * along, -(white - 29 / 30 * along))
-    metric = choose_metric(sample, Metric(torch.ones_like(direction)), "low_rank", lambda _: 1)[0]
-    # From the positions alone, 64 rows leave it √(2000 / 64) = 5.6 wide.
-    assert metric.whiten(30 * direction).norm() < 3
-
-
-def test_chains_that_are_spread_too_widely_do_not_pass_for_a_wide_posterior():
-    unit, position = Metric(torch.ones(5).double()), torch.randn(512, 5).double()
-    position[:, 0] *= 30
-    wide = Sample(position, -position / torch.tensor([900, 1, 1, 1, 1]))
-    assert widest_scale(wide, unit) == pytest.approx(30, rel=0.15)
-    assert widest_scale(Sample(position, -position), unit) == pytest.approx(1, rel=0.15)
-
-
 def test_ten_thousand_chains():
     assert_normal(quiet_sample(normal, torch.ones(10_000, 2), 5).draws, 0.0, 1.0)
 
@@ -111,15 +91,6 @@ def test_no_warm_up_moves_nothing():
     init = uniform(8, 2)
     result = quiet_sample(normal, init, 1, warmup_steps=0, step_size=1e-5)
     torch.testing.assert_close(result.draws[:, 0], init, rtol=0, atol=1e-4)
-
-
-def test_metric_is_exact_for_a_gaussian_before_equilibrium():
-    factor = torch.eye(6, dtype=torch.float64) + torch.randn(6, 6, dtype=torch.float64)
-    covariance, position = factor @ factor.T, 0.1 * uniform(200, 6, torch.float64) + 3
-    sample = Sample(position, -position @ covariance.inverse())
-    metric, gain = choose_metric(sample, Metric(torch.ones(6).double()), "dense", lambda _: 1.0)
-    found = metric.velocity(torch.eye(6, dtype=torch.float64))
-    torch.testing.assert_close(found.T @ found, covariance, rtol=0.01, atol=0.01)
 
 
 def test_descent_stays_out_of_the_funnels_neck():

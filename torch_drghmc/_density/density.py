@@ -51,16 +51,16 @@ class Density:
         other._is_search = True
         return other
 
-    def guard_gradients(self) -> None:
+    def clean_gradient(self) -> None:
         """From now on: see ``WithGradient``."""
-        if not self._one.guarded:
+        if not self._one.is_cleaned:
             for function in filter(None, (self._one, self._whole)):
-                function.guarded = True
+                function.is_cleaned = True
             self.batched.record()
 
     @property
-    def is_guarded(self) -> bool:
-        return self._one.guarded
+    def is_cleaned(self) -> bool:
+        return self._one.is_cleaned
 
     @property
     def runner(self) -> Runner | None:

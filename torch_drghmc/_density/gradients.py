@@ -17,15 +17,15 @@ _SCALINGS = {aten.mul, aten.div, aten.mul_, aten.div_}
 
 
 class WithGradient:
-    """If ``guarded``, a term of the chain rule that is not finite counts as zero.
+    """If ``is_cleaned``, a term of the chain rule that is not finite counts as zero.
 
     Where the density is finite, such a term is of a power, root or norm of an exact zero, of the
     unused branch of a ``where``, or of an overflow that was divided by. In each the true
-    contribution is zero. Guards slow every gradient, so a run turns them on when it needs them.
+    contribution is zero. That slows every gradient, so a run turns it on only when it needs it.
     """
 
     def __init__(self, log_prob: Callable[..., Tensor]) -> None:
-        self._log_prob, self.guarded = log_prob, False
+        self._log_prob, self.is_cleaned = log_prob, False
 
     def value(self, position: Tensor, *shared: Tensor) -> tuple[Tensor]:
         return (self._log_prob(position.detach(), *shared).to(position.dtype),)
@@ -39,14 +39,14 @@ class WithGradient:
             if value.requires_grad:
                 total = value.sum()
                 # The graph is retained because data may carry a history of its own.
-                with _Guards() if self.guarded else nullcontext():
+                with _Cleaning() if self.is_cleaned else nullcontext():
                     (gradient,) = torch.autograd.grad(
                         total, position, allow_unused=True, retain_graph=True
                     )
         return value.detach(), torch.zeros_like(position) if gradient is None else gradient
 
 
-class _Guards(DispatchMode):
+class _Cleaning(DispatchMode):
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if op.overloadpacket in _PRODUCTS:
             args = [_finite(part) for part in args]

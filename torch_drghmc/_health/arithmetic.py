@@ -36,7 +36,7 @@ def as_problem(flaw: Flaw | None, name: str) -> Problem | None:
     """``name`` is that of its coordinate."""
     if flaw is None:
         return None
-    if flaw.cause is Cause.JUMP:
+    if flaw.cause is Cause.DISCONTINUITY:
         return endings.discontinuous(name)
     return (
         endings.detached()

@@ -9,6 +9,7 @@ from .._base.alerts import listed
 from .problems import ALL_BUT_CAUSES, SYMPTOMS, Finding, check
 
 LONGEST_STEP = 64  # iterations that one of the user's warmup_steps may take, as NUTS's might
+DISCONTINUITY = "jump in the density"  # the kind of that problem, as checkpoints store it
 
 
 @check("unsettled")
@@ -70,7 +71,7 @@ def not_identified(sites: Sequence[str]) -> Finding:
     )
 
 
-@check("jump in the density", SYMPTOMS)
+@check(DISCONTINUITY, SYMPTOMS)
 def discontinuous(name: str) -> Finding:
     return name, (
         f"The log density jumps as {name} changes, which no gradient shows, and the chains did "

@@ -27,13 +27,13 @@ Evaluate = Callable[[Tensor], Sequence[Tensor]]
 class Cause(Enum):
     ROUNDING = "rounding, which float64 mends"
     ROUNDING_UNTESTED = "rounding, where float64 cannot be tried"
-    JUMP = "a jump"
+    DISCONTINUITY = "a discontinuity"
     DETACHED = "a missing term"
 
 
 class Flaw(NamedTuple):
     cause: Cause
-    coordinate: int = 0  # of a jump
+    coordinate: int = 0  # of a discontinuity
 
 
 def find_flaw(density: Density, chains: Chains, metric: Metric, length: float = 0.5) -> Flaw | None:
@@ -56,8 +56,8 @@ def find_flaw(density: Density, chains: Chains, metric: Metric, length: float = 
         elif _is_rough_or_flat(density, points):
             return Flaw(Cause.ROUNDING_UNTESTED)
 
-    # A jump keeps its size in a shorter interval. A missing term shrinks with it, and the error
-    # of the integration far faster.
+    # A discontinuity keeps its size in a shorter interval. A missing term shrinks with the
+    # interval, and the error of the integration far faster.
     # A kink shrinks as a missing term does, but lies in one interval and not in most.
     is_spread = residual.abs().median(1).values > residual.abs().amax(1) / 30
     sizes = []
@@ -71,7 +71,8 @@ def find_flaw(density: Density, chains: Chains, metric: Metric, length: float = 
     kept = (residual.abs().amax(1) / sizes[0]).nan_to_num(0, 0)[is_telling]
     if (kept > 0.5).float().mean() > 0.25:
         line = int(residual.abs().amax(1).argmax())
-        return Flaw(Cause.JUMP, _jumping_coordinate(evaluate, start[line], end[line]))
+        coordinate = _discontinuous_coordinate(evaluate, start[line], end[line])
+        return Flaw(Cause.DISCONTINUITY, coordinate)
     # A density that reads its latents in Python has had its warning, which covers this.
     ratios = torch.stack([sizes[1] / sizes[0], sizes[2] / sizes[1]])[:, is_telling]
     shrinks = ((ratios > 1 / 16) & (ratios < 1 / 4)).all(0)
@@ -105,20 +106,20 @@ def _residuals(evaluate: Evaluate, start: Tensor, end: Tensor) -> tuple[Tensor, 
 
 
 def _size(residual: Tensor) -> float:
-    """The upper quartile over the lines, since most may cross no jump."""
+    """The upper quartile over the lines, since most may cross no discontinuity."""
     return float(residual.abs().sum(1).cpu().quantile(0.75))
 
 
 def _is_rough_or_flat(density: Density, points: Tensor) -> bool:
-    """What rounding does, and a jump or a missing term does not."""
+    """What rounding does, and a discontinuity or a missing term does not."""
     level = density(points.flatten(0, 1))[0].view(points.shape[:2])
     ulp = torch.finfo(level.dtype).eps * level.abs().nanmedian()
     return bool(roughness(density, points[:, 0]).mean().maximum(ulp) > _TELLING_RESIDUAL / 10)
 
 
-def _jumping_coordinate(evaluate: Evaluate, start: Tensor, end: Tensor) -> int:
-    """By bisection, taking the first coordinates from one side of the jump and the rest from the
-    other."""
+def _discontinuous_coordinate(evaluate: Evaluate, start: Tensor, end: Tensor) -> int:
+    """By bisection, taking the first coordinates from one side of the discontinuity and the rest
+    from the other."""
     low, high = 0, len(start)
     place = torch.arange(high, device=start.device)
     while high - low > 1:

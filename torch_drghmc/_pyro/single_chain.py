@@ -14,7 +14,7 @@ from .._run.driver import announce
 from .._run.run_state import Sampling
 from .._run.sampler import Sampler
 from .._settings import Settings
-from .._warmup.pacing import Length
+from .._warmup.fit import Length
 from .._warmup.windows import WarmupState
 from .posterior import Posterior, isolated
 from .sites import to_support
@@ -119,7 +119,7 @@ class SingleChain:
         warmup = self._warmup
         until = warmup.rounds + min(_USUAL_ROUNDS, warmup.budget) / max(self._steps, 1)
         while warmup.window is not None and (warmup.rounds < until or self._steps_left <= 1):
-            warmup = self._warmup = sampler.warmup.step(warmup)
+            warmup = self._warmup = sampler.warm_up(warmup)
         if warmup.window is None:
             if (
                 sampler.engine.settings.steps_per_sample is None

@@ -96,7 +96,7 @@ class Checkpoint:
         self._saved_draws = 0
         self._chain_of_digests = ""  # ties each file of draws to this run and to those before it
         self._probe: list[Tensor] | None = None
-        self._due, self._probe_is_guarded = 0.0, False
+        self._due, self._probe_is_cleaned = 0.0, False
         self._lock = filelock.FileLock(self.folder / f"lock-{ranks.rank}")
 
     def release(self) -> None:
@@ -125,7 +125,7 @@ class Checkpoint:
         self.seed, self._generation = content["seed"], candidates[-1]["generation"]
         self.is_corrected = self.ranks.any(self.is_corrected)
         self._probe = None if self.is_corrected else content["probe"]
-        self._probe_is_guarded = self.target.density.is_guarded
+        self._probe_is_cleaned = self.target.density.is_cleaned
         state = _decode(content["state"], self.target.like.device)
         if state.sampling is not None and store is not None:
             self._read_draws(store, state.sampling.drawn, content["draws_digest"])
@@ -156,7 +156,7 @@ class Checkpoint:
             points = state.warmup.chains.position[:_PROBES]
             points = self.target.in_own_coordinates(points, state.warmup.tuning)
             points = points.to(self.target.like.dtype)
-            self._probe_is_guarded = state.warmup.guarded
+            self._probe_is_cleaned = state.warmup.guarded
             self._probe = [points, *self.target.density(points)]
         self._generation += 1
         content = {
@@ -164,7 +164,7 @@ class Checkpoint:
             "seed": self.seed,
             "generation": self._generation,
             "probe": self._probe,
-            "probe_is_guarded": self._probe_is_guarded,
+            "probe_is_guarded": self._probe_is_cleaned,
             "draws_digest": chained,
             "state": state,
         }
@@ -209,7 +209,7 @@ class Checkpoint:
             raise ValueError(self._refused(f"it was made with another seed ({content['seed']})"))
         # The model is known by what it computes, which outlasts edits that change nothing.
         if content.get("probe_is_guarded"):
-            self.target.density.guard_gradients()
+            self.target.density.clean_gradient()
         points, *expected = (part.to(self.target.like.device) for part in content["probe"])
         here, nearby = (self.target.density(rows) for rows in (points, nudged(points, 2)))
 

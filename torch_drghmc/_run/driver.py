@@ -21,7 +21,8 @@ from .._result import estimates, summary
 from .._result.result import Details, Result, made, pooled
 from .._settings import RunOptions, Settings
 from .._target import Target
-from .._warmup.pacing import Length
+from .._warmup import precision
+from .._warmup.fit import Length
 from .._warmup.windows import WarmupState
 from .checkpoint import Checkpoint
 from .goal import Attained, Goal, clearly_short, measure, short_in_the_worst
@@ -76,7 +77,7 @@ class Run:
         length = Length(steps, steps or 0, draws, ess, self.goal.thinning)
         self.sampler = Sampler(target, self.engine, self.ranks, seed, length)
         if self.state is not None:
-            self.sampler.warmup.repairs.restore(self.state.warmup)
+            precision.restore(self.sampler.fit, self.state.warmup)
             if self.checkpoint is not None and self.checkpoint.is_corrected:
                 self.state = self.sampler.under_the_true_density(self.state)
         self.seconds = {"warmup": 0.0, "sampling": 0.0}
@@ -132,7 +133,7 @@ class Run:
             if previous.slowest is not None:
                 note += f", waiting for {self.target.coordinates.label(previous.slowest)}"
             progress.update(previous.iterations, total, note)
-            warmup = self.sampler.warmup.step(previous, report)
+            warmup = self.sampler.warm_up(previous, report)
             self.state = RunState(warmup, None)
             if self.hook:
                 position = warmup.chains.position[: self.num_chains]

@@ -20,8 +20,8 @@ from .._modes import hops, jumps
 from .._modes.copies import Entries
 from .._start.search import with_helpers
 from .._target import Target
-from .._warmup.pacing import Length
-from .._warmup.schedule import Warmup
+from .._warmup import beginning, schedule
+from .._warmup.fit import Fit, Length
 from .._warmup.windows import WarmupState
 from .run_state import RunState, Sampling
 
@@ -35,12 +35,18 @@ class Sampler:
         self, target: Target, engine: Engine, ranks: Ranks, seed: int, length: Length
     ) -> None:
         self.target, self.engine, self.ranks, self.seed = target, engine, ranks, seed
-        self.warmup = Warmup(target, engine, ranks, seed, length)
+        self.fit = Fit(target, engine, ranks, seed, length)
 
     def begin(self, ids: Tensor) -> WarmupState:
-        if self.warmup.length.steps != 0:
+        if self.fit.length.steps != 0:
             ids = with_helpers(ids, self.target.density, self.ranks)
-        return self.warmup.begin(self.target.starts(ids), ids)
+        return beginning.begin([self.fit], ids)[0]
+
+    def warm_up(
+        self, state: WarmupState, report: Callable[[float], None] | None = None
+    ) -> WarmupState:
+        """Take one step of the warm-up."""
+        return schedule.step([self.fit], [state], report)[0]
 
     def begin_sampling(self, warmup: WarmupState, num_chains: int) -> Sampling:
         """Dismiss the helpers."""
@@ -130,7 +136,7 @@ class Sampler:
         if not warmup.rounds:
             length = min(tuning.step_size, 0.5)
             flaw = smoothness.find_flaw(density, state.chains, tuning.metric, length)
-            if flaw is not None and flaw.cause is not smoothness.Cause.JUMP:
+            if flaw is not None and flaw.cause is not smoothness.Cause.DISCONTINUITY:
                 earlier += present(arithmetic.as_problem(flaw, ""))
         weights = jumps.weights(warmup.modes)
         if warmup.redraws and state.visits:  # These reach mass that the modes' estimates leave out.

@@ -7,11 +7,14 @@ grows, and keeps a move only if that gained more than lies between the typical s
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._base.batches import in_batches
 from .._base.ranks import Ranks
 from .._density.density import Density
 from .._density.rounding import roughness
@@ -28,6 +31,16 @@ _MOST_DONORS = 256  # from each rank
 _MEDIAN_SQUARE = 0.455  # of a unit normal
 
 
+class Start(NamedTuple):
+    target: Target
+    density: Density
+    tuning: Tuning
+    position: Tensor  # (chains, dim), in the sampler's coordinates
+    ids: Tensor
+    seed: int
+    most_passes: int | None  # None if there is no warm-up, so that nothing may move
+
+
 class Arrived(NamedTuple):
     position: Tensor
     width: Tensor  # (dim,): that of a typical chain
@@ -41,36 +54,57 @@ class _Kept(NamedTuple):
     log_mass: Tensor
 
 
-def descend(
-    target: Target,
-    density: Density,
-    tuning: Tuning,
-    position: Tensor,
-    ids: Tensor,
-    seed: int,
-    most_passes: int,
-    ranks: Ranks,
-) -> Arrived:
-    """Scouts descend beside the chains. A chain that ends hopelessly far behind the best of either
-    takes the place of one that does not."""
-    count, dim = position.shape
-    counters = noise.streams(seed, noise.Purpose.JITTER, ids)
-    if not (legs := min(_MOST_LEGS, most_passes // climbing.GRADIENTS_A_LEG)):
-        width = torch.ones_like(position[0])
-        moved = _jittered(density, position, width / 16, -torch.inf, counters)
-        return Arrived(moved, width, torch.zeros_like(ids, dtype=torch.bool), 1)
-    scouted = ids[: min(_MOST_SCOUTS, math.ceil(count / _CHAINS_A_SCOUT))]
-    extra, scale = scouts(target, density, tuning, scouted, seed)
-    scale = torch.cat([torch.ones_like(position), scale])
-    climb = climbing.begin(density, torch.cat([position, extra]), scale)
-    kept, gradients = _to_the_typical_set(density, climb, legs)
-    gradients += len(scale) * climbing.GRADIENTS_TO_BEGIN + len(extra) * GRADIENTS_A_SCOUT
+class _Party(NamedTuple):
+    """The chains of one fit, and after them its scouts."""
 
+    density: Density
+    position: Tensor
+    scale: Tensor  # a first guess at the widths
+    legs: int  # the most
+
+
+def descend(starts: Sequence[Start], ranks: Ranks) -> list[Arrived]:
+    """Scouts descend beside the chains, and fits of one shape descend as one batch."""
+    parties = {place: party for place, start in enumerate(starts) if (party := _party(start))}
+    climbed = in_batches(
+        _to_the_typical_set,
+        [*parties.values()],
+        lambda party: (party.position.shape, party.position.dtype, party.legs),
+    )
+    found = dict(zip(parties, climbed, strict=True))
+    return [
+        _regrouped(start, *found[place], ranks) if place in found else _unmoved(start)
+        for place, start in enumerate(starts)
+    ]
+
+
+def _party(start: Start) -> _Party | None:
+    if not (legs := min(_MOST_LEGS, (start.most_passes or 0) // climbing.GRADIENTS_A_LEG)):
+        return None
+    scouted = start.ids[: min(_MOST_SCOUTS, math.ceil(len(start.ids) / _CHAINS_A_SCOUT))]
+    extra, scale = scouts(start.target, start.density, start.tuning, scouted, start.seed)
+    scale = torch.cat([torch.ones_like(start.position), scale])
+    return _Party(start.density, torch.cat([start.position, extra]), scale, legs)
+
+
+def _unmoved(start: Start) -> Arrived:
+    """For a warm-up that is too short for a descent, or absent."""
+    width, none = torch.ones_like(start.position[0]), torch.zeros_like(start.ids, dtype=torch.bool)
+    if start.most_passes is None:
+        return Arrived(start.position, width, none, 0)
+    return Arrived(_jittered(start, start.position, width / 16, -torch.inf), width, none, 1)
+
+
+def _regrouped(start: Start, kept: _Kept, gradients: int, ranks: Ranks) -> Arrived:
+    """A chain that ends hopelessly far behind the best chain or scout takes the place of one that
+    does not."""
+    density, (count, dim) = start.density, start.position.shape
+    rows = len(kept.position)
+    gradients += rows * climbing.GRADIENTS_TO_BEGIN + (rows - count) * GRADIENTS_A_SCOUT
     # Climbing finds the spikes that rounding makes.
     score = kept.log_mass - TOLERABLE * roughness(density, kept.position)
-    floor = max(ranks.each(float(score.max()))) - _hopeless(dim)
-    leads = score >= floor
-    donors = ranks.rows(torch.stack(kept[:2], 1)[leads][-_MOST_DONORS:]).to(position.device)
+    leads = score >= max(ranks.each(float(score.max()))) - _hopeless(dim)
+    donors = ranks.rows(torch.stack(kept[:2], 1)[leads][-_MOST_DONORS:]).to(score.device)
     lags = ~leads[:count]
     chosen = donors[lags.cumsum(0) % len(donors)]
     position, width = (
@@ -83,7 +117,7 @@ def descend(
     # A climb leaves a chain cold, and in many dimensions every step that warms it is rejected.
     heat = (gradient * width).square().median(-1, keepdim=True).values / _MEDIAN_SQUARE
     shift = width * (1 - heat).nan_to_num(0).clamp(min=1 / 4).sqrt()
-    position = _jittered(density, position, shift, log_prob - TOLERABLE - dim, counters)
+    position = _jittered(start, position, shift, log_prob - TOLERABLE - dim)
     gradients = math.ceil(gradients / count) + 6
     return Arrived(position, donors[:, 1].median(0).values, lags & at_rest, gradients)
 
@@ -93,48 +127,74 @@ def _hopeless(dim: int) -> float:
     return 50 + 1.5 * dim
 
 
-def _to_the_typical_set(density: Density, climb: climbing.Climb, legs: int) -> tuple[_Kept, int]:
-    """Also the gradients that it took in all."""
+def _to_the_typical_set(parties: list[_Party]) -> list[tuple[_Kept, int]]:
+    """Return where each party's rows got to, and the gradients that its legs took. The rows of all
+    the parties are in one climb, and leave it as they stop."""
+    fits, (count, dim) = len(parties), parties[0].position.shape
+    position = torch.cat([party.position for party in parties])
+    scale = torch.cat([party.scale for party in parties])
+    sizes, rows = [count] * fits, torch.arange(fits * count, device=position.device)
+    climb = climbing.begin(_joint_density(parties, sizes), position, scale)
     kept = _Kept(climb.position, climb.width, climb.log_mass)
-    count, dim = climb.position.shape
-    rows, best = torch.arange(count, device=kept.position.device), kept.log_mass
-    idle, pace, gradients = torch.zeros_like(rows), torch.zeros_like(best), 0
-    for done in range(legs):
-        before, climb = climb.log_prob, climbing.leg(density, climb)
-        gradients += len(rows) * climbing.GRADIENTS_A_LEG
+    best, idle, pace = kept.log_mass, torch.zeros_like(rows), torch.zeros_like(kept.log_mass)
+    gradients = np.zeros(fits, int)
+
+    def by_fit(holds: Tensor) -> Tensor:
+        """For how many of each fit's rows that are still climbing."""
+        return holds.new_zeros(fits * count).index_copy(0, rows, holds).view(fits, count).sum(1)
+
+    for done in range(parties[0].legs):
+        before, climb = climb.log_prob, climbing.leg(_joint_density(parties, sizes), climb)
+        gradients += np.array(sizes) * climbing.GRADIENTS_A_LEG
         now = _Kept(climb.position, climb.width, climb.log_mass)
         gained = (now.log_mass > kept.log_mass[rows] + dim + 2).nonzero()[:, 0]
-        kept = _Kept(
-            *(
-                old.index_copy(0, rows[gained], new[gained])
-                for old, new in zip(kept, now, strict=True)
-            )
-        )
+        pairs = zip(kept, now, strict=True)
+        kept = _Kept(*(old.index_copy(0, rows[gained], new[gained]) for old, new in pairs))
         # Below this rate, the chains' own dynamics would do as well.
         progressed = now.log_mass > best + 1 + dim / 8
         best, idle = torch.where(progressed, now.log_mass, best), (idle + 1) * ~progressed
-        # One that would not catch up at its present pace is given up.
-        behind = kept.log_mass.max() - _hopeless(dim) - now.log_mass
+        # A row that would not catch up with its fit's leader at its present pace is given up.
+        owner = rows // count
+        leader = kept.log_mass.view(fits, count).amax(1)[owner]
         pace = torch.maximum(climb.log_prob - before, pace / 2)
-        going = ((idle < _PATIENCE) & ~(behind > pace * max(_HORIZON - done, _PATIENCE))).nonzero()[
-            :, 0
-        ]
-        # The last few are far behind, and would be restarted in any case.
-        if len(going) <= count // 8 and not (best[going] >= kept.log_mass.max()).any():
+        reach = pace * max(_HORIZON - done, _PATIENCE)
+        goes = (idle < _PATIENCE) & ~(leader - _hopeless(dim) - now.log_mass > reach)
+        # A fit's last few rows are far behind, and would be restarted in any case.
+        fit_goes = (by_fit(goes) > count // 8) | (by_fit(goes & (best >= leader)) > 0)
+        goes &= fit_goes[owner]
+        if not any(sizes := by_fit(goes).tolist()):
             break
-        if len(going) < len(rows):
-            climb, rows, best, idle, pace = (
-                climb.take(going),
-                *(p[going] for p in (rows, best, idle, pace)),
-            )
-    return kept, gradients
+        if sum(sizes) < len(rows):
+            going = goes.nonzero()[:, 0]
+            climb = climb.take(going)
+            rows, best, idle, pace = (part[going] for part in (rows, best, idle, pace))
+    each = map(_Kept, *(part.split(count) for part in kept))
+    return [*zip(each, gradients.tolist(), strict=True)]
 
 
-def _jittered(
-    density: Density, position: Tensor, width: Tensor, floor: Tensor | float, counters: Tensor
-) -> Tensor:
-    """Tuning needs the spread of the chains, which may have had one start or met at one mode."""
-    dim = position.shape[1]
+def _joint_density(parties: list[_Party], sizes: list[int]) -> climbing.Objective:
+    """Of rows that are ordered by fit, ``sizes`` of each. A probe gives them several times over."""
+    if len(parties) == 1:
+        return parties[0].density
+
+    def evaluate(rows: Tensor) -> tuple[Tensor, Tensor]:
+        parts = rows.unflatten(0, (-1, sum(sizes))).split(sizes, 1)
+        found = [
+            [each.unflatten(0, part.shape[:2]) for each in party.density(part.flatten(0, 1))]
+            for party, part in zip(parties, parts, strict=True)
+            if part.numel()
+        ]
+        log_prob, gradient = (torch.cat(each, 1) for each in zip(*found, strict=True))
+        return log_prob.flatten(), gradient.flatten(0, 1)
+
+    return evaluate
+
+
+def _jittered(start: Start, position: Tensor, width: Tensor, floor: Tensor | float) -> Tensor:
+    """Add normal noise to each chain, since tuning needs chains that are spread out. The noise is
+    shrunk where it would take the log density below ``floor``."""
+    density, dim = start.density, position.shape[1]
+    counters = noise.streams(start.seed, noise.Purpose.JITTER, start.ids)
     shift = width * noise.normals(counters, noise.salts(dim, position.device), dim)
     for _ in range(8):
         fails = ~(density(position + shift)[0] > floor)[:, None]

@@ -11,22 +11,86 @@ from .._density.density import Density
 from .._density.probabilities import pressed_rows
 from .._density.rounding import roughness
 from .._engine.engine import runs_natively
-from .._health.smoothness import ROUGH, extremes, float64_helps
+from .._health.arithmetic import as_problem
+from .._health.problems import present
+from .._health.smoothness import ROUGH, Cause, extremes, find_flaw, float64_helps, lacks_gradient
 from .._start.scouts import TOLERABLE
 from .._target import Target
+from .checkup import Checkup
+from .fit import Fit
+from .report import Effect
 from .windows import WarmupState
 
 _COARSE = 0.03  # the spacing of floats, over the width of a coordinate given the others
 _BEYOND = 1.5  # times as far out as the chains have been
+_CAP_IF_FLAWED = 2_000  # iterations. No length of warm-up mends rounding or a wrong gradient.
 
 
-def recording_holds(density: Density, position: Tensor, log_prob: Tensor) -> bool:
-    """If not, a plainer one has taken over. It is tried a little beyond these rows, since the
-    chains would stop short of a region in which it overflows; but only where they could go."""
+def clean_gradient(checkup: Checkup) -> Checkup:
+    """Count terms of the chain rule that are not finite as zero, once a chain has met one."""
+    position, _, log_prob = checkup.window.snapshots[-1]
+    if checkup.state.guarded:
+        return checkup
+    lacks = lacks_gradient(checkup.density, position) & (log_prob > _reachable(position, log_prob))
+    if not checkup.fit.ranks.any(bool(lacks.any())):
+        return checkup
+    checkup.density.clean_gradient()
+    return checkup.with_state(guarded=True).after(Effect.REPAIRED, "cleaned the gradient")
+
+
+def widen(checkup: Checkup) -> Checkup:
+    """Go on in float64, if float32 is too coarse where the chains now are."""
+    fit, density = checkup.fit, checkup.density
+    needs = density.runner is not None and _needs_float64(fit.target, density, *_late(checkup))
+    return _in_float64(checkup) if fit.ranks.any(needs) else checkup
+
+
+def recheck_recording(checkup: Checkup) -> Checkup:
+    """Compare the recording with the model again. It was checked only near the starts."""
+    position, log_prob = _late(checkup)
+    if position.dtype != checkup.state.chains.position.dtype:  # The window ran in float32.
+        return checkup
+    if not checkup.fit.ranks.any(not _recording_holds(checkup.density, position, log_prob)):
+        return checkup
+    return checkup.with_state(replaced=True).after(Effect.REPAIRED, "replaced the recording")
+
+
+def audit(checkup: Checkup) -> Checkup:
+    """Test the gradient against the changes in the log density, and act on any flaw."""
+    (fit, state), density = checkup[:2], checkup.density
+    flaw = fit.ranks.first(lambda: find_flaw(density, state.chains, state.tuning.metric))
+    if flaw is None:  # An earlier one lay on the chains' way, and not where they are now.
+        return checkup.with_state(problems=(), budget=fit.budget)
+    if flaw.cause is Cause.ROUNDING:
+        return _in_float64(checkup)
+    checkup = checkup.with_state(problems=present(as_problem(flaw, fit.label(flaw.coordinate))))
+    if flaw.cause is Cause.DISCONTINUITY:
+        checkup = checkup.with_state(discontinuous=True)
+        return checkup.after(Effect.REPAIRED, "found a discontinuity in the density")
+    return checkup.with_state(budget=min(state.budget, max(_CAP_IF_FLAWED, state.iterations)))
+
+
+def restore(fit: Fit, state: WarmupState) -> None:
+    """After a checkpoint is read, go back to the recording that the run had arrived at."""
+    if state.guarded:
+        fit.density(state).clean_gradient()
+    if state.replaced:
+        _recording_holds(fit.density(state), state.chains.position, state.chains.log_prob)
+
+
+def _late(checkup: Checkup) -> tuple[Tensor, Tensor]:
+    """The positions and log densities of this rank's last eight snapshots."""
+    position, _, log_prob = zip(*checkup.window.snapshots[-8:], strict=True)
+    return torch.cat(position), torch.cat(log_prob)
+
+
+def _recording_holds(density: Density, position: Tensor, log_prob: Tensor) -> bool:
+    """If it does not, a plainer recording takes over. It is tried a little beyond these rows,
+    since the chains would stop short of a region in which it overflows."""
     center, ends = position.mean(0), extremes(position)
     points = center + _BEYOND * (ends[[0, len(ends) // 2]] - center)
     was_native, batched = runs_natively(density), density.batched
-    if batched.recheck(points, *density.shared, floor=reachable(position, log_prob)):
+    if batched.recheck(points, *density.shared, floor=_reachable(position, log_prob)):
         return True
     if density.runner is None or (was_native and not runs_natively(density)):
         route = "the model itself" if density.runner is None else "the torch route"
@@ -37,16 +101,16 @@ def recording_holds(density: Density, position: Tensor, log_prob: Tensor) -> boo
     return False
 
 
-def reachable(position: Tensor, log_prob: Tensor) -> float:
+def _reachable(position: Tensor, log_prob: Tensor) -> float:
     """The least log density that a chain in equilibrium could have."""
     return float(log_prob.nanmedian()) - TOLERABLE * (position.shape[1] + 3)
 
 
-def needs_float64(target: Target, density: Density, position: Tensor, log_prob: Tensor) -> bool:
+def _needs_float64(target: Target, density: Density, position: Tensor, log_prob: Tensor) -> bool:
     """Whether float32 is too coarse for the density, or for the positions, at these rows."""
     if position.dtype == torch.float64:
         return False
-    near = log_prob > reachable(position, log_prob)  # Far below, all is rough for being vast.
+    near = log_prob > _reachable(position, log_prob)  # Far below, all is rough for being vast.
     if not near.any():
         return False
     points = extremes(position[near], log_prob[near])
@@ -61,11 +125,12 @@ def needs_float64(target: Target, density: Density, position: Tensor, log_prob: 
     return bool(is_rough and float64_helps(density, points))
 
 
-def in_float64(state: WarmupState) -> WarmupState:
+def _in_float64(checkup: Checkup) -> Checkup:
     """The chains' dtype is that of all the arithmetic. Draws are still stored in the model's."""
 
     def wide(part: object) -> object:
         return part.double() if isinstance(part, Tensor) and part.is_floating_point() else part
 
     names = ("chains", "tuning", "origin", "modes", "redraws", "copies")
-    return state._replace(**{name: trees.mapped(wide, getattr(state, name)) for name in names})
+    fields = {name: trees.mapped(wide, getattr(checkup.state, name)) for name in names}
+    return checkup.with_state(**fields).after(Effect.REPAIRED, "switched to float64")

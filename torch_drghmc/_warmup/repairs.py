@@ -1,132 +1,99 @@
-"""What is mended at the end of a window, before the chains go on."""
+"""What is mended at the end of a window, before it is measured.
+
+For each row of the table, ``tests/warmup/test_repairs.py`` has a case that fails without it.
+"""
 
 from __future__ import annotations
 
-import torch
+from collections.abc import Callable
+
 from torch import Tensor
 
-from .._base.ranks import Ranks
 from .._base.statistics import stirs
-from .._engine.engine import Engine
 from .._fitting import turns
-from .._fitting.panel import Panel
-from .._health.smoothness import lacks_gradient
-from .._target import Target
-from . import precision
-from .exploring import Explorer
+from . import exploring, precision
+from .checkup import Checkup
 from .laggards import laggards, stragglers
-from .restarting import Repair, restarted
-from .windows import OPENING_SPACINGS, WarmupState, Window, panel_size
+from .report import Effect
+from .windows import FIRST_JUDGED, FIRST_REPAIRED, panel_size
 
-FIRST_REPAIRED = 2  # Before this window, the chains are still finding the scale of things.
 _WINDOWS_A_RECHECK = 3  # A run of a long model in Python can cost more than a window.
 
 
-class Repairs:
-    def __init__(self, target: Target, engine: Engine, ranks: Ranks, explorer: Explorer) -> None:
-        self._target, self._engine, self._ranks, self._explorer = target, engine, ranks, explorer
+def repair(checkup: Checkup) -> Checkup:
+    for mend, is_due in REPAIRS.items():
+        if not checkup.is_void and is_due(checkup.window.number):
+            checkup = mend(checkup)
+    return checkup
 
-    def apply(self, state: WarmupState, window: Window, panel: Panel) -> Repair:
-        repair = Repair(state, panel)
-        steps = [self._guard, self._check_arithmetic]
-        if window.number >= FIRST_REPAIRED:
-            steps += [
-                self._fold_copies,
-                self._fold_angles,
-                self._restart,
-                self._group,
-                self._bring_in,
-            ]
-        for step in steps:
-            repair = step(repair, window)
-        return repair
 
-    def restore(self, state: WarmupState) -> None:
-        """After a checkpoint is read: the recording that the run had arrived at."""
-        density = self._engine.density_under(state.tuning)
-        if state.guarded:
-            density.guard_gradients()
-        if state.replaced:
-            precision.recording_holds(density, state.chains.position, state.chains.log_prob)
+def fold_angles(checkup: Checkup) -> Checkup:
+    """Bring chains that are whole turns apart, in a density of period 2π, into one turn."""
+    (fit, state, panel), density = checkup[:3], checkup.density
+    position = state.chains.position
+    found = fit.ranks.first(
+        lambda: [
+            angle
+            for angle in turns.scattered_turns(panel.position[:, -1])
+            if turns.repeats(density, position, angle[0])
+        ]
+    )
+    if not found:
+        return checkup
+    chains = state.chains._replace(position=turns.in_one_turn(position, found))
+    panel = panel._replace(position=turns.in_one_turn(panel.position, found))
+    checkup = checkup._replace(panel=panel).with_state(chains=chains)
+    return checkup.after(Effect.REPAIRED, "brought an angle into one turn")
 
-    def _guard(self, repair: Repair, window: Window) -> Repair:
-        state = repair.state
-        density = self._engine.density_under(state.tuning)
-        position, _, log_prob = window.snapshots[-1]
-        near = log_prob > precision.reachable(position, log_prob)
-        if state.guarded or not self._ranks.any(
-            bool((lacks_gradient(density, position) & near).any())
-        ):
-            return repair
-        density.guard_gradients()
-        return repair._replace(state=state._replace(guarded=True), what="guarded the gradient")
 
-    def _check_arithmetic(self, repair: Repair, window: Window) -> Repair:
-        """The recording was checked near the start, and rounding may only bite further on."""
-        state, ranks = repair.state, self._ranks
-        density = self._engine.density_under(state.tuning)
-        position, _, log_prob = (torch.cat(p[-8:]) for p in zip(*window.snapshots, strict=True))
-        is_tried = density.runner is not None and (window.judged or window.number % 2 == 0)
-        if ranks.any(
-            is_tried and precision.needs_float64(self._target, density, position, log_prob)
-        ):
-            return repair._replace(state=precision.in_float64(state), what="switched to float64")
-        is_due = window.judged and (window.number - len(OPENING_SPACINGS)) % _WINDOWS_A_RECHECK == 0
-        if is_due and ranks.any(not precision.recording_holds(density, position, log_prob)):
-            return repair._replace(
-                state=state._replace(replaced=True), what="replaced the recording"
-            )
-        return repair
+def restart_laggards(checkup: Checkup) -> Checkup:
+    (fit, state, panel), window = checkup[:3], checkup.window
+    if state.modes:  # Jumps take the chains to where the mass is.
+        return checkup
+    mixes = window.judged and bool(stirs(panel.series()).all())
+    lags = laggards(checkup.density, state.chains, state.tuning.metric, window, mixes, fit.ranks)
+    if lags is None:
+        return checkup
+    what = f"restarted {int(fit.ranks.sum(lags.sum()))} laggards"
+    return _without(checkup, lags).after(Effect.REPAIRED, what)
 
-    def _fold_copies(self, repair: Repair, window: Window) -> Repair:
-        return self._explorer.folded(repair)
 
-    def _fold_angles(self, repair: Repair, window: Window) -> Repair:
-        state = repair.state
-        density, position = self._engine.density_under(state.tuning), state.chains.position
-        found = self._ranks.first(
-            lambda: [
-                angle
-                for angle in turns.scattered_turns(repair.panel.position[:, -1])
-                if turns.repeats(density, position, angle[0])
-            ]
-        )
-        if not found:
-            return repair
-        chains = state.chains._replace(position=turns.in_one_turn(position, found))
-        panel = repair.panel._replace(position=turns.in_one_turn(repair.panel.position, found))
-        return Repair(state._replace(chains=chains), panel, "brought an angle into one turn")
+def weigh_groups(checkup: Checkup) -> Checkup:
+    """This comes before the first judged window, whose rounds are too short to tell slow chains
+    into groups."""
+    if checkup.effect or checkup.panel.basin is None:
+        return checkup
+    return exploring.explore(checkup, searches=False, may_go_on=True)
 
-    def _restart(self, repair: Repair, window: Window) -> Repair:
-        state = repair.state
-        if state.modes:  # Jumps take the chains to where the mass is.
-            return repair
-        density = self._engine.density_under(state.tuning)
-        mixes = window.judged and bool(stirs(repair.panel.series()).all())
-        lags = laggards(density, state.chains, state.tuning.metric, window, mixes, self._ranks)
-        if lags is None:
-            return repair
-        what = f"restarted {int(self._ranks.sum(lags.sum()))} laggards"
-        return self._without(repair, lags)._replace(what=what)
 
-    def _bring_in(self, repair: Repair, window: Window) -> Repair:
-        """Stragglers are few, and join chains that have settled, so the window still counts."""
-        state, panel, what, _ = repair
-        if not window.judged or state.hops or what or panel.basin is not None:
-            return repair
-        density = self._engine.density_under(state.tuning)
-        lags = stragglers(density, state, window, panel, self._ranks)
-        return repair if lags is None else self._without(repair, lags)
+def restart_stragglers(checkup: Checkup) -> Checkup:
+    """Stragglers are few, and join chains that have settled, so the window still counts."""
+    fit, state, panel = checkup[:3]
+    if state.hops or checkup.effect or panel.basin is not None:
+        return checkup
+    lags = stragglers(checkup.density, state, checkup.window, panel, fit.ranks)
+    return checkup if lags is None else _without(checkup, lags)
 
-    def _without(self, repair: Repair, lags: Tensor) -> Repair:
-        in_panel = lags[: panel_size(repair.state.origin.shape[1], self._ranks)]
-        panel = repair.panel.of(~self._ranks.rows(in_panel))
-        return Repair(restarted(repair.state, lags, panel.position[:, -1]), panel)
 
-    def _group(self, repair: Repair, window: Window) -> Repair:
-        repair = self._explorer.grouped(repair)
-        # The first judged window has short rounds, in which slow chains cannot be told into groups.
-        is_due = window.number == len(OPENING_SPACINGS) - 1 and not repair.what
-        if is_due and repair.panel.basin is not None:
-            return self._explorer.explore(repair, searches=False, may_go_on=True)
-        return repair
+def _without(checkup: Checkup, lags: Tensor) -> Checkup:
+    """Restart these chains where others are, and drop them from the panel."""
+    ranks = checkup.fit.ranks
+    in_panel = lags[: panel_size(checkup.state.origin.shape[1], ranks)]
+    panel = checkup.panel.of(~ranks.rows(in_panel))
+    return checkup.restarted(lags, panel.position[:, -1])._replace(panel=panel)
+
+
+# Each repair, in order, and the numbers of the windows after which it is tried.
+REPAIRS: dict[Callable[[Checkup], Checkup], Callable[[int], bool]] = {
+    precision.clean_gradient: lambda number: True,
+    precision.widen: lambda number: number >= FIRST_JUDGED or number % 2 == 0,
+    precision.recheck_recording: lambda number: (
+        number >= FIRST_JUDGED and (number - FIRST_JUDGED) % _WINDOWS_A_RECHECK == 0
+    ),
+    exploring.fold_copies: lambda number: number >= FIRST_REPAIRED,
+    fold_angles: lambda number: number >= FIRST_REPAIRED,
+    restart_laggards: lambda number: number >= FIRST_REPAIRED,
+    exploring.group: lambda number: number >= FIRST_REPAIRED,
+    weigh_groups: lambda number: number == FIRST_JUDGED - 1,
+    restart_stragglers: lambda number: number >= FIRST_JUDGED,
+}

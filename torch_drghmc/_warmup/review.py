@@ -1,79 +1,99 @@
-"""From a window's panel, the tuning for the next window."""
+"""From the panels of the windows that have ended, the centring, metric and damping for the next."""
 
 from __future__ import annotations
 
-import math
-from statistics import NormalDist
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._base import trees
+from .._base.batches import in_batches
 from .._engine import cost
-from .._engine.chains import Tuning
-from .._engine.engine import SLICE_STAGES, Engine
+from .._fitting.adjustments import with_discontinuities_smoothed, with_short_steps, within_peaks
 from .._fitting.hierarchy import WORTH_RECENTRING, Hierarchy, learn
-from .._fitting.inverse_mass import (
-    Sample,
-    choose_metric,
-    widest_scale,
-    with_jumps_smoothed,
-    with_short_steps,
-    within_peaks,
-)
-from .._fitting.panel import Panel
+from .._fitting.inverse_mass import Sample, choose_metrics, widest_scale
 from .._kernel.centring import Centring, Located
-from .._kernel.metric import HOST, moved_to
+from .._kernel.metric import HOST, Metric, moved_to
 from .._modes.jumps import mode_of
-from .._settings import Settings
-from .windows import WarmupState, Window
+from .adaptation import next_damping
+from .checkup import Checkup, Review
+from .windows import WarmupState
 
-TARGET_ACCEPTANCE = 0.82
-_FRICTION, _LEAST_DAMPING = 1.5, 0.02  # the first for each width travelled
 _CENTRING_ROWS, _CENTRING_ELEMENTS = (96, 512), 2**15
-_COSTLY_STAGES = 5  # the most where an iteration's cost can grow exponentially with K
-_SPARE_STAGES = 3
 
 
-class Review(NamedTuple):
-    tuning: Tuning  # on the host; without a centring if the present one stays
-    gain: float  # expected of its metric or its centring
-    gradients: int  # that the review took
+class _Draft(NamedTuple):
+    checkup: Checkup
+    sample: Sample  # in the coordinates of the centring that is proposed
+    review: Review
 
 
-def next_step_size(step_size: float, acceptance: float) -> float:
-    """Leapfrog accepts 2Φ(-c ε²) of the time; the cube root allows for its stability limit."""
-
-    def error(rate: float) -> float:
-        return -NormalDist().inv_cdf(min(max(rate, 1e-3), 0.995) / 2)
-
-    factor = (error(TARGET_ACCEPTANCE) / error(acceptance)) ** (1 / 3)
-    return min(max(step_size * (0.25 if acceptance < 0.02 else factor), 1e-20), 1e20)
+def review(checkups: Sequence[Checkup]) -> list[Review]:
+    """Each fit learns its centring alone. Fits of one shape then share the rest of the work."""
+    drafts = in_batches(_with_metrics, [*map(_with_centring, checkups)], _shape)
+    return in_batches(_with_dampings, drafts, _shape)
 
 
-def next_max_proposals(settings: Settings, state: WarmupState, window: Window) -> int:
-    assert window.totals is not None
-    current, accepted = state.tuning.max_proposals, window.totals[2:]
-    failed = state.hops or (window.judged and bool(window.totals[1] > 0))
-    if settings.max_proposals is not None:
-        return settings.max_proposals
-    if settings.acceptance == "paper" or settings.num_steps > 1:
-        return min(current + failed, _COSTLY_STAGES)
-    # Under the slice rule a stage costs nothing until it is needed, so there are some to spare.
-    deepest = int(accepted.nonzero().max()) + 1 if accepted.any() else 0
-    return SLICE_STAGES if failed else min(max(deepest + _SPARE_STAGES, current), SLICE_STAGES)
+def _shape(draft: _Draft) -> Hashable:
+    fit, metric = draft.checkup.fit, draft.review.tuning.metric
+    shapes = (part.shape for part in (draft.sample.position, *trees.leaves(metric)))
+    return fit.tunes_metric and str(fit.settings.metric), *shapes
 
 
-def review(engine: Engine, hierarchy: Hierarchy | None, state: WarmupState, panel: Panel) -> Review:
-    settings, tuning, like = engine.settings, state.tuning, state.chains.position
+def _stacked(*parts: Tensor) -> Tensor:
+    return torch.stack(parts)
+
+
+def _with_metrics(drafts: list[_Draft]) -> list[_Draft]:
+    def seconds(place: int, metric: Metric) -> float:
+        return cost.chain_seconds(drafts[place].checkup.fit.engine.density, metric)
+
+    if not (fit := drafts[0].checkup.fit).tunes_metric:
+        return drafts
+    sample = trees.mapped(_stacked, *(draft.sample for draft in drafts))
+    currents = [draft.review.tuning.metric for draft in drafts]
+    chosen = choose_metrics(sample, currents, str(fit.settings.metric), seconds)
+    found = []
+    for draft, (metric, gain) in zip(drafts, chosen, strict=True):
+        tuning, of_centring, gradients = draft.review
+        gain = of_centring if tuning.centring else gain
+        found.append(draft._replace(review=Review(tuning._replace(metric=metric), gain, gradients)))
+    return found
+
+
+def _with_dampings(drafts: list[_Draft]) -> list[Review]:
+    settings, reviews = [d.checkup.fit.settings for d in drafts], [d.review for d in drafts]
+    sample = trees.mapped(_stacked, *(draft.sample for draft in drafts))
+    metric = trees.mapped(_stacked, *(each.tuning.metric for each in reviews))
+    lengths = [r.tuning.step_size * s.num_steps for r, s in zip(reviews, settings, strict=True)]
+    dampings = next_damping(np.array(lengths), widest_scale(sample, metric).numpy()).tolist()
+    return [
+        each._replace(tuning=each.tuning._replace(damping=given.damping or damping))
+        for each, given, damping in zip(reviews, settings, dampings, strict=True)
+    ]
+
+
+def _with_centring(checkup: Checkup) -> _Draft:
+    fit, state, panel = checkup[:3]
+    tuning, like, hierarchy = state.tuning, state.chains.position, fit.target.hierarchy
     sample, centring, gain = panel.late_rows()[0], None, 1.0
     if state.learning and hierarchy:
         centring, gain = _better_centring(hierarchy, sample, tuning.centring, like)
     if hierarchy and centring:
         rows = hierarchy.moved(moved_to(sample.position, like), tuning.centring, centring.to(like))
-        gradient = engine.density_under(tuning._replace(centring=centring.to(like)))(rows)[1]
+        gradient = fit.engine.density_under(tuning._replace(centring=centring.to(like)))(rows)[1]
         sample = Sample(moved_to(rows, HOST), moved_to(gradient, HOST))
-    sample = sample._replace(position=panel.within_basins(sample.position))
+    gradients = len(sample.position) * (centring is not None)
+    sample = _for_the_metric(sample._replace(position=panel.within_basins(sample.position)), state)
+    tuning = tuning._replace(metric=panel.metric, centring=centring)
+    return _Draft(checkup, sample, Review(tuning, gain, gradients))
+
+
+def _for_the_metric(sample: Sample, state: WarmupState) -> Sample:
+    """The kernel's steps need only suit one basin, since hops cross between basins."""
     usable = sample.position.isfinite().all(-1)
     sample = sample if usable.all() or not usable.any() else Sample(*(p[usable] for p in sample))
     if state.redraws:
@@ -83,22 +103,7 @@ def review(engine: Engine, hierarchy: Hierarchy | None, state: WarmupState, pane
         rows = heaviest.draws(max(len(usable), 2 * len(heaviest.center) + 8))
         force = -heaviest.metric.whiten(rows - heaviest.center)
         sample = Sample(rows, heaviest.metric.gradient(force))
-    if state.discontinuous:
-        sample = with_jumps_smoothed(sample)
-
-    metric, damping = panel.metric, tuning.damping
-    if isinstance(settings.metric, str) and settings.metric != "identity":
-        metric, of_metric = choose_metric(
-            sample, metric, settings.metric, lambda m: cost.chain_seconds(engine.density, m)
-        )
-        gain = gain if centring else of_metric
-    if settings.damping is None:
-        # Friction matched to the widest direction (Hoffman and Sountsov 2022).
-        widest = max(widest_scale(sample, metric), 1e-30)
-        travel = tuning.step_size * settings.num_steps / widest
-        damping = max(-math.expm1(-_FRICTION * travel), _LEAST_DAMPING)
-    retuned = tuning._replace(metric=metric, damping=damping, centring=centring)
-    return Review(retuned, gain, len(usable) * (centring is not None))
+    return with_discontinuities_smoothed(sample) if state.discontinuous else sample
 
 
 def _within_peaks(sample: Sample, state: WarmupState) -> Sample:

@@ -8,10 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._density.density import Density
 from .._fitting import turns
 from .._fitting.gaussians import Gaussian
-from .._fitting.panel import Panel
 from .._health import endings
 from .._health.problems import Problem
 from .._kernel import noise
@@ -27,8 +25,7 @@ from .._modes.symmetries import Symmetries
 from .._modes.table import MOST_MODES, Action, Basin, decide
 from .._modes.ties import MOST_TOGETHER
 from .._start.challenge import other_summits
-from .._target import Target
-from .windows import WarmupState
+from .checkup import Checkup
 
 _CHOSEN_SHARE = 0.8  # of the chains in one copy, which is then the one that their starts chose
 _MOST_ANGLES = 8
@@ -49,17 +46,11 @@ class Plan(NamedTuple):
 
 
 class Search:
-    def __init__(
-        self,
-        target: Target,
-        density: Density,
-        state: WarmupState,
-        panel: Panel,
-        policy: str,
-        seed: int,
-    ) -> None:
+    def __init__(self, checkup: Checkup) -> None:
+        (fit, state, panel), density = checkup[:3], checkup.density
+        target, policy = fit.target, fit.settings.modes
         self._target, self._density, self._state, self._panel = target, density, state, panel
-        self._like, self._seed = state.tuning.metric.scale, seed
+        self._like, self._seed = state.tuning.metric.scale, fit.seed
         self._may_hop = policy != "ignore"
         self._keeps_one_copy = policy == "auto" and target.predictions is not None
         self._entries = Entries(target, state.tuning)

@@ -20,24 +20,25 @@ from .._modes.redraws import Redraw
 from .._target import Target
 
 OPENING_SPACINGS = (1, 1, 2, 2, 4, 4)
+FIRST_REPAIRED = 2  # Before this window, the chains are still finding the scale of things.
+FIRST_JUDGED = len(OPENING_SPACINGS)
 OPENING_ROUNDS, JUDGED_ROUNDS = 8, 24
 _PANEL_CHAINS, _PANEL_ELEMENTS = (32, 256), 2**20
-CLOSING = -1  # the number of a window that only adds iterations, under the final tuning
+EXTRA = -1  # the number of a window that only adds iterations, under the final tuning
 
 
 class Window(NamedTuple):
     number: int
     spacing: int  # iterations in a round
-    snapshots: tuple[
-        tuple[Tensor, Tensor, Tensor], ...
-    ] = ()  # of the panel: position, force, log_prob
+    # One for each round so far: the position, force and log_prob of the panel's chains.
+    snapshots: tuple[tuple[Tensor, Tensor, Tensor], ...] = ()
     totals: Tensor | None = None  # over all ranks: iterations, failures, acceptances by stage
     log_prob: Tensor | None = None  # (chains,), summed over the rounds
     squared_force: Tensor | None = None  # (chains, dim), likewise
 
     @property
     def judged(self) -> bool:
-        return self.number >= len(OPENING_SPACINGS)
+        return self.number >= FIRST_JUDGED
 
     @property
     def rounds(self) -> int:
@@ -63,7 +64,7 @@ class Window(NamedTuple):
     def iterations_left(self) -> int:
         """At the least, in the whole warm-up."""
         left = (self.rounds - len(self.snapshots)) * self.spacing
-        if self.judged or self.number == CLOSING:
+        if self.judged or self.number == EXTRA:
             return left
         return left + OPENING_ROUNDS * sum(OPENING_SPACINGS[self.number + 1 :]) + JUDGED_ROUNDS
 
@@ -78,19 +79,26 @@ class WarmupState(NamedTuple):
     gradients: Tensor  # (chains,)
     restarts: Tensor  # (chains,)
     origin: Tensor  # (chains, dim): where the chains stood when the last tuned window began
-    learning: bool  # whether the centring is
+    learning: bool  # whether the centring is still being learned
     problems: tuple[Problem, ...] = ()
     notes: tuple[str, ...] = ()  # from a checkpoint of format 3, whose copies were not proved
     memory: float = 0  # iterations in which the chains forget; 0 if unknown
-    slowest: int | None = None  # the coordinate that did so last
+    slowest: int | None = None  # the coordinate that takes longest to forget
     replaced: bool = False  # whether the first recording proved unfaithful
-    guarded: bool = False  # whether the gradient is
-    discontinuous: bool = False  # whether the density is
+    guarded: bool = False  # whether the gradient is cleaned; checkpoints store it by this name
+    discontinuous: bool = False  # whether the density has a discontinuity
     modes: tuple[Gaussian, ...] = ()  # that the chains jump between
-    challenges: int = 0  # so far
+    challenges: int = 0  # the searches so far
     redraws: tuple[Redraw, ...] = ()
     copies: Copies | None = None
     relabelled: bool = False  # whether some of the modes differ by a swap of labels
+
+    @property
+    def awaits_decision(self) -> bool:
+        """Whether the window is over, or the budget has run out in the opening."""
+        if self.window is None or self.window.number == EXTRA:
+            return False
+        return self.window.is_over or (not self.window.judged and self.iterations >= self.budget)
 
     @property
     def hops(self) -> bool:
@@ -109,7 +117,7 @@ class WarmupState(NamedTuple):
 
     @property
     def neck_memory(self) -> float:
-        """0 where retries come from a narrow mode or from jumps, and so tell nothing of a neck."""
+        """0 where retries come from a narrow mode or a discontinuity, and not from a neck."""
         return 0 if self.hops or self.discontinuous or self.by_predictions else self.memory
 
     @property

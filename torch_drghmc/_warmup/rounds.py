@@ -1,0 +1,80 @@
+"""Advance the chains through a window. A round is a few iterations and a snapshot of the chains."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+
+from .._engine import cost
+from .._engine.engine import runs_natively
+from .._kernel import noise
+from .._modes import hops
+from .adaptation import next_step_size
+from .fit import Fit
+from .windows import EXTRA, WarmupState, Window, observe
+
+_CALL_SECONDS, _CALL_ELEMENTS = 1.0, 2**21  # the most, of the rounds that share a call
+
+
+def advance(
+    fits: Sequence[Fit], states: Sequence[WarmupState], progress: Callable[[float], None] | None
+) -> list[WarmupState]:
+    """Run one call of each fit's engine. In an opening window the step size then adapts."""
+    after, adapting = list(states), {}
+    for place, (fit, state) in enumerate(zip(fits, states, strict=True)):
+        if (window := state.window) is not None:
+            after[place], acceptance = _called(fit, state, window, progress)
+            if fit.tunes_step(state) and window.number != EXTRA and not window.judged:
+                adapting[place] = (state.tuning.step_size, acceptance)
+    if adapting:
+        step_sizes = next_step_size(*np.array([*adapting.values()]).T).tolist()
+        for place, step_size in zip(adapting, step_sizes, strict=True):
+            tuning = after[place].tuning._replace(step_size=step_size)
+            after[place] = after[place]._replace(tuning=tuning)
+    return after
+
+
+def _called(
+    fit: Fit, state: WarmupState, window: Window, progress: Callable[[float], None] | None
+) -> tuple[WarmupState, float]:
+    """Return the new state, and how often the first proposal was accepted in these rounds."""
+    tuning, rounds = state.tuning, _rounds_at_once(fit, state, window)
+    counters = noise.streams(fit.seed, noise.Purpose.WARMUP, state.chains.ids, state.rounds)
+    chains, counts, path, statistics, forces = hops.advance(
+        fit.engine, state.hopper(fit.target, fit.engine),
+        state.chains, tuning, counters, window.spacing, rounds * (rounds > 1), state.iterations,
+        progress, with_forces=True,
+    )  # fmt: skip
+    snapshots = chains.position[:, None], chains.force[:, None], chains.log_prob[:, None]
+    if rounds > 1:
+        if forces is None:  # The native engine has refused the tick.
+            forces = tuning.metric.force(fit.density(state)(path.flatten(0, 1))[1]).view_as(path)
+        snapshots = path, forces, statistics[..., 0]
+    failures = counts.divergences + counts.nonfinite
+    columns = [counts.iterations[:, None], failures[:, None], counts.accepted]
+    totals = fit.ranks.sum(torch.cat(columns, 1).sum(0))
+    window = observe(window, *snapshots, totals, fit.ranks)
+    state = state._replace(
+        chains=chains,
+        window=None if window.number == EXTRA and window.is_over else window,
+        rounds=state.rounds + rounds,
+        iterations=state.iterations + rounds * window.spacing,
+        gradients=state.gradients + counts.gradients,
+    )
+    return state, float(totals[2] / totals[0])
+
+
+def _rounds_at_once(fit: Fit, state: WarmupState, window: Window) -> int:
+    """On the native engine several rounds share a call, so that no chain waits for another's
+    retries. An opening window begins with few, so that the step size can adapt between calls."""
+    done = len(window.snapshots)
+    seconds = len(state.origin) * cost.chain_seconds(fit.engine.density, state.tuning.metric)
+    most = min(_CALL_SECONDS / seconds / window.spacing, _CALL_ELEMENTS / state.origin.numel())
+    if not window.judged:
+        most = min(most, 3 * done if seconds < cost.CALL_SECONDS / 2 else 1)
+    if state.hops or not runs_natively(fit.density(state)):
+        most = 1
+    room = (state.budget - state.iterations) // window.spacing
+    return max(1, min(*fit.ranks.each(int(most)), window.rounds - done, room))
