@@ -144,6 +144,7 @@ def random_reports(count):
             "lag": rng.choice([1, 3, 6, 10, math.inf]),
             "drift": rng.choice([0, 0, 0.2]),
             "gain": rng.choice([1, 1, 3]),
+            "searches": rng.integers(5),
             "effect": rng.choice([0, 0, 0, 0, 1, 2, 3]),
         }
         number, spacing, left = rng.integers(12), 2 ** rng.integers(7), 4 ** rng.integers(9)

@@ -31,13 +31,13 @@ class Action(Enum):
     WARN = "warn of mass that cannot be taken in"
 
 
-class Decision(NamedTuple):
+class Ruling(NamedTuple):
     action: Action
     kept: tuple[int, ...]  # rows of the table, the heaviest first
     missed: int | None = None  # the row to warn of
 
 
-def decide(table: Sequence[Basin], may_move: bool, may_jump: bool) -> Decision:
+def decide(table: Sequence[Basin], may_move: bool, may_jump: bool) -> Ruling:
     """``may_move`` is false when it is too late to tune anew."""
     log_mass = np.array([basin.fit.log_mass for basin in table])
     margin = _ERRORS * np.array([basin.error for basin in table])
@@ -49,15 +49,15 @@ def decide(table: Sequence[Basin], may_move: bool, may_jump: bool) -> Decision:
     sampled = sum(basin.is_sampled for basin in table)
 
     if unsampled and not may_move:
-        return Decision(Action.WARN, kept, unsampled[0])
+        return Ruling(Action.WARN, kept, unsampled[0])
     if len(unsampled) == len(kept) and (len(kept) == 1 or not may_jump):
-        return Decision(Action.MOVE, kept[:1])
+        return Ruling(Action.MOVE, kept[:1])
     if len(kept) == 1:
-        return Decision(Action.RESTART if sampled > 1 and may_move else Action.STAY, kept)
+        return Ruling(Action.RESTART if sampled > 1 and may_move else Action.STAY, kept)
     if not (may_move and may_jump):
-        return Decision(Action.STAY, kept)
+        return Ruling(Action.STAY, kept)
     if len(kept) > MOST_MODES:
         return (
-            Decision(Action.WARN, kept, unsampled[0]) if unsampled else Decision(Action.STAY, kept)
+            Ruling(Action.WARN, kept, unsampled[0]) if unsampled else Ruling(Action.STAY, kept)
         )
-    return Decision(Action.JUMP, kept)
+    return Ruling(Action.JUMP, kept)
