@@ -58,6 +58,11 @@ def test_the_judge_passes_exact_draws_and_fails_a_lost_tail():
     assert judge.largest_z(model, exact, {"x": draws[draws < posterior.ppf(0.9)]}, ())[0] > 5
 
 
+def test_quadrature_refuses_a_posterior_that_its_grid_cuts_off():
+    with pytest.raises(quadrature.Unresolved):
+        quadrature.marginals(conjugate()._replace(log_likelihood=lambda x: -2 * (x - 7.5) ** 2))
+
+
 # The later models have a curved ridge, a plateau aslant the axes, and a narrow mirror image.
 @pytest.mark.parametrize("seed", [*range(20), 123, 204, 101679])
 def test_a_generated_model_is_right_and_good(seed):

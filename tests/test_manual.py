@@ -1,5 +1,6 @@
 """The code in the README, the docs and the examples runs."""
 
+import importlib
 import os
 import re
 import subprocess
@@ -9,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import torch_drghmc
+from torch_drghmc._warmup.repairs import REPAIRS
 
 pytestmark = pytest.mark.slow
 
@@ -44,6 +46,13 @@ def test_the_example_of_a_warning_causes_it(section):
         torch_drghmc.ConvergenceWarning, match=re.escape(re.search("> (.*)", section)[1])
     ):
         exec(own, names)
+
+
+def test_the_functions_that_the_page_on_tuning_names_exist_and_include_every_repair():
+    page = (ROOT / "docs" / "tuning.md").read_text("utf-8").partition("**Length.**")[0]
+    names = set(re.findall(r"`(\w+)\.(\w+)`", page)) - {("result", "num_restarts")}
+    named = {getattr(importlib.import_module(f"torch_drghmc._warmup.{m}"), f) for m, f in names}
+    assert named > set(REPAIRS)
 
 
 def test_links_lead_somewhere():

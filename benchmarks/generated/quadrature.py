@@ -117,11 +117,19 @@ def marginals(generated, effort=1, hints=None):
             pairs = zip(points.T, earlier, strict=True)
             shares = np.array([(u <= old["quantiles"][:, None]) @ weights for u, old in pairs])
             if np.abs(shares - LEVELS).max() < _TOLERANCE:
+                if any(map(_is_cut_off, found, axes)):
+                    raise Unresolved
                 return dict(zip(generated.priors, found, strict=True))
         underrated = seen > log_mass[box] + 1
         for estimate in (log_mass, log_error):
             np.maximum.at(estimate, box[underrated], seen[underrated])
     raise Unresolved
+
+
+def _is_cut_off(summary, nodes):
+    """Whether the data have pulled the mass up to an end of the grid, far in the prior's tail."""
+    low, high = summary["quantiles"][[0, -1]]
+    return min(low - nodes[0], nodes[-1] - high) < (high - low) / 10
 
 
 def _quantiles(values, weights):

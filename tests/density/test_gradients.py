@@ -48,7 +48,7 @@ FORMS = {
 
 @both_back_ends
 @pytest.mark.parametrize("name", FORMS)
-def test_guards_give_the_true_gradient(name, back_end):
+def test_cleaning_gives_the_true_gradient(name, back_end):
     points = 0.2 + 0.6 * torch.rand(5, 2)
     careless, careful = (
         from_one_chain(lambda x, form=form: form(x).sum(), points, BACK_ENDS[back_end])
@@ -66,7 +66,7 @@ def test_a_dose_of_zero(back_end):
     assert not mcmc.result.num_nonfinite.any()
 
 
-def test_guards_are_kept_through_a_checkpoint(tmp_path):
+def test_cleaning_is_kept_through_a_checkpoint(tmp_path):
     whole = assert_case("placebo").result
 
     def interrupt(kernel, params, stage, index):
@@ -78,7 +78,7 @@ def test_guards_are_kept_through_a_checkpoint(tmp_path):
     assert torch.equal(assert_case("placebo", checkpoint=tmp_path).result.draws, whole.draws)
 
 
-def test_a_gradient_that_no_guard_can_mend_is_still_sampled_exactly():
+def test_a_gradient_that_no_cleaning_can_mend_is_still_sampled_exactly():
     class Broken(torch.autograd.Function):
         @staticmethod
         def forward(context, x):

@@ -265,7 +265,7 @@ def test_redraws_of_a_coordinate_and_of_a_block(device):
     assert_mean(draws["a"].cpu() > 0, share_of_the_positive_branch(0.3))
 
 
-def test_copies_and_a_guarded_gradient(device):
+def test_copies_and_a_cleaned_gradient(device):
     def model(dose):
         m = pyro.sample("m", dist.Normal(0.0, 3.0))
         pyro.sample("y", dist.Normal((dose * m**4).sqrt(), 0.2).to_event(1), obs=4 * dose)

@@ -32,6 +32,7 @@ class Purpose(IntEnum):
     SCOUT = 6
     SCAN = 7
     SPREAD = 8
+    ESCAPE = 9
 
 
 def _signed(value: int) -> int:

@@ -210,8 +210,8 @@ class Scanner:
         return moved_to(torch.from_numpy(points), self._like)
 
     def _out_of_reach(self, lines: _Lines) -> np.ndarray:
-        """Three masks: the points that are beyond a valley from the line's chain, far outside the
-        range of all chains, and far outside that of the line's chain."""
+        """Four masks: the points that are beyond a valley from the line's chain, outside the range
+        of all chains, outside that of the line's chain, and far outside that of all."""
         position = self._position[..., lines.coordinates]
         offsets = self._offsets(lines)
         is_beyond = (
@@ -223,10 +223,9 @@ class Scanner:
             is_far = np.abs(lines.values - (start + end) / 2) > (end - start) * (0.5 + margin)
             return is_far & (np.abs(offsets) > _OWN_PEAK)
 
-        of_all = is_outside(low.min(1, keepdims=True), high.max(1, keepdims=True), 0.5)
-        return np.stack(
-            [is_beyond, of_all, is_outside(low[:, lines.chains], high[:, lines.chains], 1)]
-        )
+        ends = low.min(1, keepdims=True), high.max(1, keepdims=True)
+        of_own = is_outside(low[:, lines.chains], high[:, lines.chains], 1)
+        return np.stack([is_beyond, is_outside(*ends, 0.5), of_own, is_outside(*ends, 2)])
 
     def _offsets(self, lines: _Lines) -> np.ndarray:
         """From each line's chain, in conditional sds."""
@@ -240,9 +239,11 @@ class Scanner:
     def _needs_redraws(
         self, is_far: np.ndarray, weights: np.ndarray, caution: float = 1
     ) -> np.ndarray:
-        unreached = (weights * (is_far[0] | is_far[1])).sum(-1).mean(1)
-        # A median, since a chain or two may be in the mouth of a funnel, where all is slow.
-        slowly_reached = np.median((weights * is_far[2]).sum(-1), 1)
+        unreached = (weights * (is_far[0] | is_far[3])).sum(-1).mean(1)
+        # A window's few hundred effective draws often miss a near tail that has under 1% of the
+        # mass. The median allows for a chain or two in the mouth of a funnel, where all is slow.
+        shares = (weights * is_far[1:3]).sum(-1)
+        slowly_reached = np.maximum(shares[0].mean(1), np.median(shares[1], 1))
         return (unreached > 2 * NEGLIGIBLE / caution) | (slowly_reached > _SLOWLY_REACHED / caution)
 
     def _peaks(self, lines: _Lines, is_beyond: np.ndarray) -> np.ndarray:

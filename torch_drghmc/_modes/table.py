@@ -57,7 +57,5 @@ def decide(table: Sequence[Basin], may_move: bool, may_jump: bool) -> Ruling:
     if not (may_move and may_jump):
         return Ruling(Action.STAY, kept)
     if len(kept) > MOST_MODES:
-        return (
-            Ruling(Action.WARN, kept, unsampled[0]) if unsampled else Ruling(Action.STAY, kept)
-        )
+        return Ruling(Action.WARN, kept, unsampled[0]) if unsampled else Ruling(Action.STAY, kept)
     return Ruling(Action.JUMP, kept)

@@ -20,25 +20,6 @@ _MOST_SEARCHES = 8  # that may move the chains
 _FIRST_REDRAWS = 8  # in a row, which spread the chains over the mass that was found
 
 
-def fold_copies(checkup: Checkup) -> Checkup:
-    """Map the chains and the panel into the kept copy. The window still counts."""
-    (fit, state, panel), density = checkup[:3], checkup.density
-    if state.copies is None:
-        return checkup
-    entries, like = Entries(fit.target, state.tuning), state.chains.position
-    position, origin = (entries.folded(state.copies, rows)[0] for rows in (like, state.origin))
-    chains = state.chains._replace(position=position).evaluated(density, state.tuning.metric)
-    points, log_prob = (moved_to(part, like) for part in (panel.position, panel.log_prob))
-    if found := entries.refolded(state.copies, density, points, log_prob):
-        force = state.tuning.metric.force(found.gradient).cpu().to(panel.force)
-        panel = panel._replace(
-            position=found.position.cpu(),
-            force=panel.force.index_put((found.moved.cpu(),), force),
-            log_prob=found.log_prob.cpu(),
-        )
-    return checkup._replace(panel=panel).with_state(chains=chains, origin=origin)
-
-
 def group(checkup: Checkup, recentres: bool = True) -> Checkup:
     """Sort the chains into basins, and fold any copies among these. A centre that was chosen
     early can fail to fold them, so it is chosen anew while groups remain."""
@@ -59,7 +40,25 @@ def _with_copies(checkup: Checkup, copies: Copies) -> Checkup:
         checkup = checkup.with_state(modes=()).after(Effect.REARRANGED, "proved modes to be copies")
     checkup = checkup.with_state(copies=copies.to(checkup.state.origin))
     checkup = checkup._replace(panel=checkup.panel._replace(basin=None))
-    return group(fold_copies(checkup), recentres=False)
+    return group(_folded(checkup), recentres=False)
+
+
+def _folded(checkup: Checkup) -> Checkup:
+    """Map the chains and the panel into the kept copy."""
+    (fit, state, panel), density = checkup[:3], checkup.density
+    assert state.copies is not None
+    entries, like = Entries(fit.target, state.tuning), state.chains.position
+    position, origin = (entries.folded(state.copies, rows)[0] for rows in (like, state.origin))
+    chains = state.chains._replace(position=position).evaluated(density, state.tuning.metric)
+    points, log_prob = (moved_to(part, like) for part in (panel.position, panel.log_prob))
+    if found := entries.refolded(state.copies, density, points, log_prob):
+        force = state.tuning.metric.force(found.gradient).cpu().to(panel.force)
+        panel = panel._replace(
+            position=found.position.cpu(),
+            force=panel.force.index_put((found.moved.cpu(),), force),
+            log_prob=found.log_prob.cpu(),
+        )
+    return checkup._replace(panel=panel).with_state(chains=chains, origin=origin)
 
 
 def explore(checkup: Checkup, searches: bool, may_go_on: bool) -> Checkup:

@@ -58,14 +58,6 @@ def restart_laggards(checkup: Checkup) -> Checkup:
     return _without(checkup, lags).after(Effect.REPAIRED, what)
 
 
-def weigh_groups(checkup: Checkup) -> Checkup:
-    """This comes before the first judged window, whose rounds are too short to tell slow chains
-    into groups."""
-    if checkup.effect or checkup.panel.basin is None:
-        return checkup
-    return exploring.explore(checkup, searches=False, may_go_on=True)
-
-
 def restart_stragglers(checkup: Checkup) -> Checkup:
     """Stragglers are few, and join chains that have settled, so the window still counts."""
     fit, state, panel = checkup[:3]
@@ -90,10 +82,8 @@ REPAIRS: dict[Callable[[Checkup], Checkup], Callable[[int], bool]] = {
     precision.recheck_recording: lambda number: (
         number >= FIRST_JUDGED and (number - FIRST_JUDGED) % _WINDOWS_A_RECHECK == 0
     ),
-    exploring.fold_copies: lambda number: number >= FIRST_REPAIRED,
     fold_angles: lambda number: number >= FIRST_REPAIRED,
     restart_laggards: lambda number: number >= FIRST_REPAIRED,
     exploring.group: lambda number: number >= FIRST_REPAIRED,
-    weigh_groups: lambda number: number == FIRST_JUDGED - 1,
     restart_stragglers: lambda number: number >= FIRST_JUDGED,
 }

@@ -16,6 +16,7 @@ from .._kernel import noise
 from .._kernel.metric import HOST, moved_to
 from .._modes import jumps
 from .._modes.copies import Copies, Entries
+from .._modes.escapes import are_tails
 from .._modes.grouping import is_mixed
 from .._modes.redrawing import Chooser
 from .._modes.redraws import Redraw
@@ -28,7 +29,7 @@ from .._start.challenge import other_summits
 from .checkup import Checkup
 
 _CHOSEN_SHARE = 0.8  # of the chains in one copy, which is then the one that their starts chose
-_MOST_ANGLES = 8
+_MOST_ANGLES, _MOST_PROBED = 8, 4
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -50,7 +51,7 @@ class Search:
         (fit, state, panel), density = checkup[:3], checkup.density
         target, policy = fit.target, fit.settings.modes
         self._target, self._density, self._state, self._panel = target, density, state, panel
-        self._like, self._seed = state.tuning.metric.scale, fit.seed
+        self._like, self._seed, self._engine = state.tuning.metric.scale, fit.seed, fit.engine
         self._may_hop = policy != "ignore"
         self._keeps_one_copy = policy == "auto" and target.predictions is not None
         self._entries = Entries(target, state.tuning)
@@ -105,7 +106,7 @@ class Search:
 
         chooser = Chooser(self._density, self._like, self._panel, scanner, scan)
         is_open = ~chooser.reach(state.redraws, summits)
-        table = self._table(summits[is_open], widths[is_open])
+        table = self._without_tails(self._table(summits[is_open], widths[is_open]))
         are_settled = state.hops or bool(scan.redraws) or is_mixed(self._panel.groups()[0])
         plan = self._of_table(table, may_move, are_settled)
         if self._may_hop and plan.action is not Action.MOVE:
@@ -156,6 +157,23 @@ class Search:
         return surveyor.apart_from_spikes(
             surveyor.with_summits(surveyor.of_chains(), summits, widths)
         )
+
+    def _without_tails(self, table: list[Basin]) -> list[Basin]:
+        """Drop the summits that would call for hops, but that the kernel reaches by itself."""
+        state, sampled = self._state, [basin for basin in table if basin.is_sampled]
+        if len(sampled) != 1 or state.hops or not state.memory:
+            return table
+        home, kept = table[0].fit, decide(table, may_move=True, may_jump=True).kept
+        rows = [row for row in kept if table[row].fit.log_mass < home.log_mass][:_MOST_PROBED]
+        if not rows:
+            return table
+        summits, spacing = [table[row].fit for row in rows], math.ceil(state.memory / 2)
+        found, gradients = are_tails(
+            self._engine, state.tuning, home, summits, spacing, self._seed + state.challenges
+        )
+        self._surveyor.gradients += gradients
+        tails = {row for row, is_a_tail in zip(rows, found.tolist(), strict=True) if is_a_tail}
+        return [basin for row, basin in enumerate(table) if row not in tails]
 
     def _of_table(self, table: list[Basin], may_move: bool, are_settled: bool) -> Plan:
         """Modes are fitted for good, so jumps wait until the chains ``are_settled`` in theirs."""
