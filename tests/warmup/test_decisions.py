@@ -51,7 +51,7 @@ def test_shortfall(changes, shortfall):
 @pytest.mark.parametrize(
     ("changes", "number"),
     [
-        ({}, FIRST_JUDGED - 1),
+        ({}, FIRST_JUDGED),
         ({"number": 0}, 1),
         ({"number": FIRST_JUDGED - 1}, FIRST_JUDGED),
         ({"acceptance": 0.6}, 2),

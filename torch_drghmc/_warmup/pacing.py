@@ -14,10 +14,10 @@ _SPACING_WITH_REDRAWS, _SPACING_WITH_JUMPS = 3, 6
 
 
 def next_number(report: Report) -> np.ndarray:
-    """Once the tuning is good, all opening windows but the last are skipped."""
+    """Once the tuning is good, the rest of the opening is skipped."""
     return first_that_holds(
         (report.effect == Effect.RELOCATED, FIRST_REPAIRED + 1),
-        (is_tuned(report), np.maximum(report.number + 1, FIRST_JUDGED - 1)),
+        (is_tuned(report), np.maximum(report.number + 1, FIRST_JUDGED)),
         otherwise=report.number + 1,
     )
 
