@@ -245,7 +245,7 @@ def test_as_written_the_warm_up_waits_for_the_neck_or_warns(monkeypatch):
         fit(
             eight_schools,
             *EIGHT_SCHOOLS,
-            num_chains=8192,
+            num_chains=16_384,
             num_samples=5,
             warmup_steps=64,
             **as_written,

@@ -143,6 +143,8 @@ def test_mass_that_no_chain_starts_in_is_sampled(name):
     assert not any("copies" in note for note in assert_case(name).result.notes)
 
 
+# The posterior of k has no variance, so that warning is a true one.
+@pytest.mark.filterwarnings("ignore:One chain stayed far out in a tail of k")
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["period", "batting"])
 def test_one_mode_is_reported_as_one(name):

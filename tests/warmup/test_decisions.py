@@ -69,17 +69,15 @@ def test_is_tuned_and_next_number(changes, number):
 @pytest.mark.parametrize(
     ("changes", "spacing"),
     [
-        ({"lag": 6.0}, 15),
-        ({"lag": 9.0}, 20),
+        ({"lag": 6.0}, 20),
         ({"lag": math.inf}, 20),
-        ({"lag": math.inf, "spacing": 2}, 8),
-        ({"lag": math.inf, "spacing": 2, "gain": 3.0}, 4),
-        ({"lag": 1.0, "gain": 3.0}, 5),
-        ({"lag": 1.0, "gain": 3.0, "number": FIRST_JUDGED + 9}, 15),
-        ({"lag": 9.0, "iterations_left": 43 * JUDGED_ROUNDS}, 43),
-        ({"effect": Effect.REARRANGED, "has_jumps": True}, 6),
-        ({"effect": Effect.REARRANGED, "has_redraws": True}, 3),
+        ({"drift": 0.1}, 20),
+        ({"effect": Effect.REPAIRED}, 20),
+        ({"gain": 3.0}, 11),
+        ({"lag": 9.0, "iterations_left": 39 * JUDGED_ROUNDS}, 39),
+        ({"effect": Effect.REARRANGED}, 4),
         ({"effect": Effect.REARRANGED, "spacing": 100}, 25),
+        ({"effect": Effect.RELOCATED}, 2),
     ],
 )
 def test_next_spacing(changes, spacing):
@@ -113,24 +111,20 @@ def test_ending(changes, ending):
 @pytest.mark.parametrize(
     ("changes", "move"),
     [
-        ({}, Move.AUDIT),
-        ({"is_audited": True}, Move.SEARCH),
+        ({"is_audited": False}, Move.AUDIT),
+        ({}, Move.SEARCH),
         ({"gain": 3.0}, Move.CONTINUE),
-        ({"gain": 3.0, "spacing": 8}, Move.AUDIT),
-        ({"gain": 3.0, "number": FIRST_JUDGED}, Move.AUDIT),
-        ({"gain": 3.0, "number": FIRST_JUDGED, "is_audited": True}, Move.SEARCH),
+        ({"gain": 3.0, "number": FIRST_JUDGED}, Move.SEARCH),
         ({"gain": 3.0, "searches": 0}, Move.SEARCH),
         ({"gain": 3.0, "has_groups": True}, Move.WEIGH),
         ({"gain": 3.0, "has_jumps": True, "searches": 3}, Move.SEARCH),
         ({"gain": 3.0, "has_jumps": True, "searches": 4}, Move.CONTINUE),
-        ({"lag": 6.0, "searches": 2}, Move.SEARCH),
-        ({"lag": 6.0, "searches": 3}, Move.CONTINUE),
-        ({"effect": Effect.REPAIRED, "searches": 0}, Move.CONTINUE),
+        ({"effect": Effect.REPAIRED, "searches": 0, "is_audited": False}, Move.CONTINUE),
         ({"effect": Effect.RELOCATED}, Move.REOPEN),
     ],
 )
-def test_audit_is_due_and_search_is_due(changes, move):
-    fresh = SETTLED._replace(is_audited=False, is_searched=False)
+def test_search_is_due_and_the_order_of_the_moves(changes, move):
+    fresh = SETTLED._replace(is_searched=False)
     assert decided(fresh, **changes).move is move
 
 
@@ -178,7 +172,7 @@ def test_a_warm_up_that_never_settles_ends_in_few_windows_and_within_its_budget(
         report = report._replace(
             number=decision.number, spacing=decision.spacing, iterations_left=left
         )
-    assert report.number < FIRST_JUDGED + 25 and 0 <= report.iterations_left < JUDGED_ROUNDS
+    assert report.number < FIRST_JUDGED + 12 and 0 <= report.iterations_left < JUDGED_ROUNDS
 
 
 def test_next_step_size_finds_the_target_from_either_side():

@@ -200,7 +200,7 @@ def test_the_log_has_a_line_for_each_window_and_says_why_it_ended(caplog):
     quiet_sample(normal, uniform(64, 3))
     first, *lines = caplog.messages
     assert first.startswith("Descent") and all(line.startswith("Window") for line in lines)
-    assert len(lines) >= 4 and lines[-1].endswith("settled, so the warm-up ends.")
+    assert len(lines) >= 3 and lines[-1].endswith("settled, so the warm-up ends.")
 
 
 def test_a_slow_warm_up_names_what_it_waits_for(monkeypatch):

@@ -17,7 +17,7 @@ from .._fitting.panel import Panel
 from .._fitting.valleys import has_valleys
 from .._kernel.metric import HOST, moved_to
 from .jumps import mode_of
-from .table import MOST_MODES, NEGLIGIBLE, Basin
+from .table import ERRORS, MOST_MODES, NEGLIGIBLE, Basin
 
 _STANDS_OUT = 2.0  # nats above what a basin's approximation accounts for
 _FEWEST_ROWS = 100  # of a group, for a fit to its draws
@@ -78,7 +78,7 @@ class Surveyor:
                 continue
             if self._is_a_mode(basin.fit, table):
                 table.append(basin)
-            elif self._is_unvisited(basin.fit, table):
+            elif self._is_unvisited(basin, table):
                 table.append(basin._replace(is_a_mode=False))
         return table
 
@@ -114,12 +114,16 @@ class Surveyor:
         levels = self._log_prob(torch.stack([fit.center, *(basin.fit.center for basin in table)]))
         return bool(levels[0] > levels[1:].max())
 
-    def _is_unvisited(self, fit: Gaussian, table: Sequence[Basin]) -> bool:
+    def _is_unvisited(self, found: Basin, table: Sequence[Basin]) -> bool:
         """Whether the chains have under a quarter of the draws there that its mass calls for. A
         neck is left to the retries, unless it holds nearly all the mass."""
-        known = [basin.fit for basin in table]
+        fit, known = found.fit, [basin.fit for basin in table]
         log_odds = fit.log_mass - HOST.new_tensor([each.log_mass for each in known]).logsumexp(0)
         if self._is_higher(fit, table) and log_odds < -math.log(NEGLIGIBLE):
+            return False
+        # In a funnel of many dimensions the chains' own mass can be unknown by hundreds of nats.
+        # With no valley either, nothing then speaks for a hop.
+        if log_odds + ERRORS * (found.error - table[0].error) < math.log(NEGLIGIBLE):
             return False
         is_there = mode_of([fit, *known], self._panel.position.flatten(0, 1).double()) == 0
         return bool(is_there.double().mean() < log_odds.sigmoid() / 4)

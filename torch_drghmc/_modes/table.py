@@ -13,7 +13,7 @@ from .._fitting.gaussians import Gaussian
 
 MOST_MODES = 16  # that chains jump between
 NEGLIGIBLE = 1e-3  # the share of the mass that may be left out, in all
-_ERRORS = 2  # by which every estimate is moved in favour of keeping a basin
+ERRORS = 2  # by which every estimate is moved in favour of keeping a basin
 
 
 class Basin(NamedTuple):
@@ -40,7 +40,7 @@ class Ruling(NamedTuple):
 def decide(table: Sequence[Basin], may_move: bool, may_jump: bool) -> Ruling:
     """``may_move`` is false when it is too late to tune anew."""
     log_mass = np.array([basin.fit.log_mass for basin in table])
-    margin = _ERRORS * np.array([basin.error for basin in table])
+    margin = ERRORS * np.array([basin.error for basin in table])
     at_most = log_mass + margin - np.logaddexp.reduce(log_mass - margin)
     lightest_first = at_most.argsort()
     is_dropped = np.logaddexp.accumulate(at_most[lightest_first]) < math.log(NEGLIGIBLE)

@@ -54,8 +54,7 @@ def _explored(before: Checkup, decision: Decision) -> Checkup:
         return after
     # The tuning that was proposed does not allow for the new moves.
     (proposed,) = after.fit.ranks.first(lambda: review([after]))
-    frees_step = after.state.whole_blocks > before.state.whole_blocks
-    return after._replace(findings=after.findings._replace(review=proposed), frees_step=frees_step)
+    return after._replace(findings=after.findings._replace(review=proposed))
 
 
 def _retuned(checkup: Checkup) -> Checkup:
@@ -67,8 +66,6 @@ def _retuned(checkup: Checkup) -> Checkup:
         step_size = next_step_size(np.array([step_size]), np.array([window.acceptance])).item()
     elif fit.settings.step_size is None and not fit.tunes_step(state):
         step_size = _NORMAL_STEP * chains.position.shape[1] ** -0.25
-    if checkup.frees_step and fit.tunes_metric:
-        step_size = max(step_size, fit.first_step_size)
     metric, damping = proposed.tuning.metric.to(chains.position), proposed.tuning.damping
     tuning = state.tuning._replace(step_size=step_size, metric=metric, damping=damping)
     if proposed.tuning.centring and hierarchy and state.learning:

@@ -48,7 +48,6 @@ class Checkup(NamedTuple):
     is_audited: bool = False
     is_searched: bool = False
     misses_mass: bool = False
-    frees_step: bool = False  # whether a block that held the step size down is now redrawn
 
     @staticmethod
     def of(fit: Fit, state: WarmupState) -> Checkup:

@@ -13,8 +13,7 @@ from .report import Effect, Report, first_that_holds
 from .stopping import Ending
 from .windows import FIRST_JUDGED
 
-_SUSPECT_SPACING = 8  # from here on, slowness may come from a flaw in the density
-_SEARCHES_WITH_HOPS, _SEARCHES_IF_SLOW = 4, 3  # before the one that ends the warm-up
+_SEARCHES_WITH_HOPS = 4  # before the one that ends the warm-up
 
 
 class Move(IntEnum):
@@ -44,8 +43,8 @@ def decide(report: Report) -> list[Decision]:
         (report.is_cut_short | report.runs_away | report.misses_mass, Move.FINISH),
         (report.effect == Effect.RELOCATED, Move.REOPEN),
         (~report.is_judged, Move.CONTINUE),
-        (is_plain & ~report.is_audited & audit_is_due(report, shortfall), Move.AUDIT),
-        (~report.is_searched & search_is_due(report, shortfall, ending), Move.SEARCH),
+        (is_plain & ~report.is_audited, Move.AUDIT),
+        (~report.is_searched & search_is_due(report, ending), Move.SEARCH),
         (is_plain & ~report.is_searched & report.has_groups, Move.WEIGH),
         (ending != Ending.NONE, Move.FINISH),
         otherwise=Move.CONTINUE,
@@ -57,19 +56,9 @@ def decide(report: Report) -> list[Decision]:
     ]
 
 
-def audit_is_due(report: Report, shortfall: np.ndarray) -> np.ndarray:
-    """After the first judged window, after any slow one, and before the warm-up may end."""
-    may_end = (shortfall == Shortfall.NONE) | report.is_last
-    return may_end | (report.number == FIRST_JUDGED) | (report.spacing >= _SUSPECT_SPACING)
-
-
-def search_is_due(report: Report, shortfall: np.ndarray, ending: np.ndarray) -> np.ndarray:
+def search_is_due(report: Report, ending: np.ndarray) -> np.ndarray:
     """No warm-up ends without a search. Earlier ones spare it from tuning in the wrong place, and
     with hops there are more, since one mode can lead to the next."""
-    most = first_that_holds(
-        (report.has_jumps | report.has_redraws, _SEARCHES_WITH_HOPS),
-        (shortfall == Shortfall.MEMORY, _SEARCHES_IF_SLOW),
-        otherwise=1,
-    )
+    most = np.where(report.has_jumps | report.has_redraws, _SEARCHES_WITH_HOPS, 1)
     is_early = (report.number == FIRST_JUDGED) | (report.searches < most)
     return (ending != Ending.NONE) | (is_early & (report.effect == Effect.NONE))

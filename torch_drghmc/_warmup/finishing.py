@@ -6,7 +6,6 @@ import math
 
 from .._base.alerts import LOG
 from .._health import endings, necks
-from .._health.mixing import Mixing, measure_mixing
 from .._health.problems import Problem, present
 from .._modes import jumps
 from .checkup import Checkup
@@ -16,7 +15,6 @@ from .stopping import Ending
 from .windows import EXTRA, OPENING_ROUNDS, WarmupState, Window
 
 _UNMIXED_STEPS_PER_SAMPLE = 32
-_FAR_BRISKER = 2
 # After these, no spacing that can be afforded makes the draws independent.
 _UNMIXED = (Ending.MISSED_MASS, Ending.APART, Ending.UNTUNED, Ending.UNMIXED)
 
@@ -24,8 +22,8 @@ _UNMIXED = (Ending.MISSED_MASS, Ending.APART, Ending.UNTUNED, Ending.UNMIXED)
 def finish(checkup: Checkup, ending: Ending) -> WarmupState:
     """The draws are then taken under the tuning that the window ran on."""
     reason, problem = _explained(checkup, ending)
-    if (mixing := _telling_mixing(checkup, ending)) is not None:
-        checkup = spaced_by(mixing, checkup).with_state(slowest=None)
+    if ending is Ending.PREDICTIONS_SETTLED and checkup.findings.unidentified:
+        checkup = spaced_by(checkup.findings.unidentified[0], checkup).with_state(slowest=None)
     log_window(checkup, f"{reason}, so the warm-up ends")
     state = checkup.state
     problems, tuning = state.problems, state.tuning
@@ -74,19 +72,6 @@ def _explained(checkup: Checkup, ending: Ending) -> tuple[str, Problem | None]:
             return unsettled(f"{name} still remembers where it started", name)
     assert ending is Ending.SETTLED
     return "settled", None
-
-
-def _telling_mixing(checkup: Checkup, ending: Ending) -> Mixing | None:
-    """The mixing that should space the draws, if it is not that of the whole window."""
-    whole, unidentified = checkup.findings.mixing, checkup.findings.unidentified
-    if ending is Ending.PREDICTIONS_SETTLED and unidentified:
-        return unidentified[0]
-    if ending is not Ending.SETTLED or whole is None or whole.lag < _FAR_BRISKER:
-        return None
-    # A chain that arrived late makes the first half of the window look slow.
-    series = checkup.panel.series()[None, :, checkup.window.rounds // 2 :]
-    (late,) = checkup.fit.ranks.first(lambda: measure_mixing(series))
-    return late if _FAR_BRISKER * late.lag < whole.lag else None
 
 
 def _extra_window(checkup: Checkup) -> Window | None:

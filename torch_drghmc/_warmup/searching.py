@@ -163,8 +163,13 @@ class Search:
         state, sampled = self._state, [basin for basin in table if basin.is_sampled]
         if len(sampled) != 1 or state.hops or not state.memory:
             return table
-        home, kept = table[0].fit, decide(table, may_move=True, may_jump=True).kept
-        rows = [row for row in kept if table[row].fit.log_mass < home.log_mass][:_MOST_PROBED]
+        home = table[0].fit
+        rows = [
+            row
+            for row, basin in enumerate(table)
+            if basin.fit.log_mass < home.log_mass
+            and 1 in decide([table[0], basin], True, True).kept
+        ][:_MOST_PROBED]
         if not rows:
             return table
         summits, spacing = [table[row].fit for row in rows], math.ceil(state.memory / 2)

@@ -105,10 +105,6 @@ class WarmupState(NamedTuple):
         """Whether the chains make other moves than the kernel's."""
         return bool(self.modes or self.redraws)
 
-    @property
-    def whole_blocks(self) -> int:
-        return sum(redraw.is_whole for redraw in self.redraws)
-
     def hopper(self, target: Target, engine: Engine) -> Hopper | None:
         if not self.hops:
             return None
