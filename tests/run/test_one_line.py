@@ -47,6 +47,7 @@ def test_no_numbers_pass_arvizs_checks(capsys):
 
 
 def test_numbers_mean_what_they_did():
+    # One chain of 100 draws has too few effective ones, which would rightly be warned of.
     mcmc = MCMC(DRGHMC(normal_mean), 400, disable_progbar=True)
     mcmc.run(Y)
     assert mcmc.result.draws.shape == (1, 400, 1)
