@@ -13,7 +13,7 @@ import torch
 from scipy import special
 
 from .registry import Suite, suites
-from .writing import observe
+from .writing import draw, observe
 
 
 def bound(name):
@@ -28,10 +28,6 @@ def bound(name):
 MODELS = Suite("awkward", lambda name, posteriordb=None: bound(name)[0])
 
 
-def vector(name, distribution, size):
-    return pyro.sample(name, distribution.expand([size]).to_event(1))
-
-
 @MODELS.register()
 def plateau():
     """Purchases against income and age. Reference by importance sampling."""
@@ -40,7 +36,7 @@ def plateau():
     y = (rng.random(300) < special.expit(x @ [-2, 2e-5, 0.02])) * 1.0
 
     def model(x, y):
-        observe(dist.Bernoulli(probs=(x @ vector("b", dist.Normal(0.0, 5.0), 3)).sigmoid()), y)
+        observe(dist.Bernoulli(probs=(x @ draw("b", dist.Normal(0.0, 5.0), 3)).sigmoid()), y)
 
     return model, (x, y), lambda draws: draws["b"][:, 1], 2.172e-5, 5.74e-6
 
@@ -91,7 +87,7 @@ def slopes():
     y = b[group, 0] + b[group, 1] * day + 25 * rng.normal(size=180)
 
     def model(group, day, y):
-        mu, tau = vector("mu", dist.Normal(0.0, 300.0), 2), vector("tau", dist.HalfNormal(50.0), 2)
+        mu, tau = draw("mu", dist.Normal(0.0, 300.0), 2), draw("tau", dist.HalfNormal(50.0), 2)
         root, noise = (
             pyro.sample("L", dist.LKJCholesky(2, 2.0)),
             pyro.sample("s", dist.HalfNormal(50.0)),
@@ -130,7 +126,7 @@ def summed_walk():
             pyro.sample("scale", dist.HalfNormal(0.5)),
         )
         observe(
-            dist.Poisson((start + vector("drift", dist.Normal(0.0, scale), 700).cumsum(0)).exp()), y
+            dist.Poisson((start + draw("drift", dist.Normal(0.0, scale), 700).cumsum(0)).exp()), y
         )
 
     return model, (y,), lambda draws: draws["scale"], 0.0423, 0.0078

@@ -10,7 +10,7 @@ from pyro.distributions import constraints
 
 from . import data
 from .registry import Suite
-from .writing import observe
+from .writing import draw, observe
 
 
 def read(name, posteriordb):
@@ -36,16 +36,12 @@ def index(column):
     return column.long() - 1
 
 
-def vector(name, distribution, *shape):
-    return pyro.sample(name, distribution.expand(shape).to_event(len(shape)))
-
-
 def normal(name, scale, *shape):
-    return vector(name, dist.Normal(0.0, scale), *shape)
+    return draw(name, dist.Normal(0.0, scale), *shape)
 
 
 def uniform(name, low, high, *shape):
-    return vector(name, dist.Uniform(float(low), float(high)), *shape)
+    return draw(name, dist.Uniform(float(low), float(high)), *shape)
 
 
 def half_t(df, scale):
@@ -155,7 +151,7 @@ def abilities(d):
     """By a slip of precedence, the Stan programs scale even a binary covariate by two sds."""
     w = d["W"]
     w = torch.cat([w[:, :1], (w[:, 1:] - w.mean(0)[1:]) / (2 * w.std(0)[1:])], 1)
-    weights = vector("lambda_adj", dist.StudentT(3.0, 0.0, 1.0), w.shape[1])
+    weights = draw("lambda_adj", dist.StudentT(3.0, 0.0, 1.0), w.shape[1])
     with pyro.plate("person", len(w)):
         theta = pyro.sample("theta", dist.Normal(w @ weights, 1.0))
     with pyro.plate("item", int(d["I"])):
@@ -240,7 +236,5 @@ def pilots(d):
     effects = 0
     for name, size, column in (("a", "n_groups", "group_id"), ("b", "n_scenarios", "scenario_id")):
         sigma, mu = uniform(f"sigma_{name}", 0, 100), normal(f"mu_{name}", 1.0)
-        effects = (
-            effects + vector(name, dist.Normal(10 * mu, sigma), int(d[size]))[index(d[column])]
-        )
+        effects = effects + draw(name, dist.Normal(10 * mu, sigma), int(d[size]))[index(d[column])]
     observe(dist.Normal(effects, uniform("sigma_y", 0, 100)), d["y"])

@@ -78,7 +78,7 @@ def choose_metrics(
     Under "auto" each kind is fitted to half the chains and scored on the other half.
     """
     fits, rows, dim = sample.position.shape
-    current = trees.mapped(lambda *parts: torch.stack(parts), *currents)
+    current = trees.stacked(currents)
     scale = diagonal_scale(*sample, current.scale)
     sample = tamed(sample, Metric(scale))
     train, test = sample.halves()

@@ -43,17 +43,13 @@ def _shape(draft: _Draft) -> Hashable:
     return fit.tunes_metric and str(fit.settings.metric), *shapes
 
 
-def _stacked(*parts: Tensor) -> Tensor:
-    return torch.stack(parts)
-
-
 def _with_metrics(drafts: list[_Draft]) -> list[_Draft]:
     def seconds(place: int, metric: Metric) -> float:
         return cost.chain_seconds(drafts[place].checkup.fit.engine.density, metric)
 
     if not (fit := drafts[0].checkup.fit).tunes_metric:
         return drafts
-    sample = trees.mapped(_stacked, *(draft.sample for draft in drafts))
+    sample = trees.stacked(draft.sample for draft in drafts)
     currents = [draft.review.tuning.metric for draft in drafts]
     chosen = choose_metrics(sample, currents, str(fit.settings.metric), seconds)
     found = []
@@ -66,8 +62,8 @@ def _with_metrics(drafts: list[_Draft]) -> list[_Draft]:
 
 def _with_dampings(drafts: list[_Draft]) -> list[Review]:
     settings, reviews = [d.checkup.fit.settings for d in drafts], [d.review for d in drafts]
-    sample = trees.mapped(_stacked, *(draft.sample for draft in drafts))
-    metric = trees.mapped(_stacked, *(each.tuning.metric for each in reviews))
+    sample = trees.stacked(draft.sample for draft in drafts)
+    metric = trees.stacked(each.tuning.metric for each in reviews)
     lengths = [r.tuning.step_size * s.num_steps for r, s in zip(reviews, settings, strict=True)]
     dampings = next_damping(np.array(lengths), widest_scale(sample, metric).numpy()).tolist()
     return [
