@@ -111,4 +111,5 @@ def assert_case(name, **keywords):
 
 
 def posterior_of(kernel, args=(), seed=0):
-    return Posterior(kernel, setup_of(kernel).settings, args, {}, None, {}, seed)
+    setup = setup_of(kernel)
+    return Posterior(kernel, setup.settings, args, {}, None, {}, seed, setup.store)

@@ -54,6 +54,8 @@ def _from_version_3(content: dict[str, Any]) -> None:
     if "state" in content:
         content["state"]["warmup"] |= {"redraws": [], "copies": None, "relabelled": False}
         content["probe_is_clamped"] = True
+    else:
+        content["seconds"]["setup"] = 0.0  # It was not timed.
 
 
 def _in_float64(item: Any) -> Any:

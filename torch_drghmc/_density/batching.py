@@ -4,34 +4,25 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import nullcontext, suppress
 
 import torch
 from torch import Tensor
 
 from .._base import alerts
 from .agreement import Outputs, agree_but_for_rounding, nudged
-from .collapsing import collapsed
-from .factoring import factored
-from .lines import user_line
-from .mapping import FAILURES, Runner, TorchRunner, Unsupported, blockwise, joined
+from .gradients import WithGradient
+from .mapping import FAILURES, Runner, TorchRunner, blockwise, joined
 from .paths import OtherPaths
-from .program import Program
 from .reads import SCALAR_WARNING
-from .recording import Untraceable, collector_paused, record
+from .recording import Untraceable, collector_paused
+from .reuse import BackEnds, Recording, Stage, Store
+from .staging import Watch, as_untraceable, run_recorded
 from .widening import widened
 
 RowFunction = Callable[..., Outputs]  # of a row (dim,), then tensors that all rows share
-BackEnds = Sequence[Callable[[Program], Runner]]  # in order of preference
-
 _CHECKED_ELEMENTS = 2**20  # in float64 at once, so that a check takes no more memory than the run
-
-
-class Recording(NamedTuple):
-    program: Program
-    truth: Outputs  # of the run that was recorded
 
 
 class Batched:
@@ -47,53 +38,60 @@ class Batched:
         back_ends: BackEnds,
         shared: Outputs = (),
         on_failure: RowFunction | None = None,
-        log_prob: RowFunction | None = None,
+        store: Store | None = None,
         aside: Callable[[], Outputs] | None = None,
         recording: Recording | None = None,
+        watch: Watch = nullcontext,
     ) -> None:
         """Records at the first of ``points`` (n, dim), and checks at all. ``on_failure`` gives the
-        results for a row at which the function's numbers or assertions fail.
+        results for a row at which the function's numbers or assertions fail. With a ``store``, the
+        work of an earlier run is reused where it holds, and left there for a later one.
 
-        A log density with its gradient comes with ``log_prob``, which gives the first alone. Its
-        recording is simplified, and its gradient is checked at the first point and wherever it
-        overflows: the sampler's exactness does not depend on it.
+        The recording of a ``WithGradient`` is simplified. Its gradient is checked at the first point
+        and wherever it overflows: the sampler's exactness does not depend on it.
 
         ``aside`` gives further results of the run of the function that has just ended. They become
         ``by_product``, which can be the ``recording`` of another function at the same first point.
+        That run is made within ``watch(recorder)``.
         """
         self._function, self._back_ends, self._on_failure = function, back_ends, on_failure
         self._points, self._shared, self.dtype = points, shared, points.dtype
-        self._log_prob = log_prob
+        self._log_prob = function.value if isinstance(function, WithGradient) else None
+        self.store = store
         self.by_product: Recording | None = None
-        self.record(aside, recording)
+        self.record(aside, recording, watch)
 
     def record(
-        self, aside: Callable[[], Outputs] | None = None, recording: Recording | None = None
+        self,
+        aside: Callable[[], Outputs] | None = None,
+        recording: Recording | None = None,
+        watch: Watch = nullcontext,
     ) -> None:
         """Anew, as after a change to the function."""
         self._runners: dict[torch.dtype, Runner] = {}
         self._other_paths: dict[torch.dtype, OtherPaths] = {}
         self.obstacle: str | None = None  # why there is no runner
         self.refusal: str | None = None  # why the runner is not of the preferred back end
+        self._truths: dict[int, Outputs] = {}  # the function's own results at some of the points
         try:
             inputs = [part.detach().clone() for part in (self._points[0], *self._shared)]
             with collector_paused():
-                (program, truth), *other = (
-                    [recording] if recording else self._recorded(inputs, aside)
+                if recording is None:
+                    recording, self.by_product = run_recorded(
+                        self._function, inputs, self.store, aside, watch
+                    )
+                self._candidates, self._truths = self._built(recording), {0: recording.truth}
+                self._choose(
+                    self._points, self._shared, -math.inf, self._truths, recording.is_reused
                 )
-                stages = _simplest_first(program, inputs) if self._log_prob else [program]
-                self._candidates = self._built(stages)
-                self._choose(self._points, self._shared, -math.inf, {0: truth})
-            self.by_product = other[0] if other and not program.guards else None
         except Untraceable as obstacle:
-            self.obstacle = str(obstacle)
+            self.obstacle, self.by_product = str(obstacle), None
 
     def runner(self, dtype: torch.dtype | None = None) -> Runner | None:
         dtype = dtype or self.dtype
         if dtype not in self._runners and self._runners:
             with collector_paused():
-                program = widened(self._runners[self.dtype].program)
-                self._runners[dtype] = next(self._built([program]))
+                self._runners[dtype] = self._widened(*self._chosen)
         return self._runners.get(dtype)
 
     def __call__(self, rows: Tensor, *shared: Tensor, is_search: bool = False) -> Outputs:
@@ -135,49 +133,54 @@ class Batched:
             and any(truth[0].isfinite().all() for truth in truths.values())
         )
 
-    def _recorded(
-        self, inputs: Outputs, aside: Callable[[], Outputs] | None = None
-    ) -> list[Recording]:
-        """That of the function, and that of any ``aside``."""
-        found: list[Outputs] = []
+    def repeats(self) -> bool:
+        """Whether the function was finite at one of the points, and gives that value again."""
+        for index, (first, *_) in self._truths.items():
+            if first.isfinite():
+                again = self._evaluate(self._points[index], self._shared, self._log_prob)[0]
+                return bool(abs(again - first) <= 16 * torch.finfo(first.dtype).eps * abs(first))
+        return False
 
-        def noting(*arguments: Tensor) -> Outputs:
-            found.append(self._function(*arguments))
-            with torch.no_grad():
-                found.append(aside() if aside else ())
-            return [*found[0], *found[1]]
+    def _built(self, recording: Recording) -> Iterator[tuple[Runner, Stage, Outputs]]:
+        for stage in recording.stages:
+            try:
+                with as_untraceable():
+                    prepared = stage.prepare(recording.data)
+            except Untraceable:  # Sufficient statistics may not exist for these data.
+                continue
+            for runner in self._accepted(stage.runners(self._back_ends, prepared)):
+                yield runner, stage, prepared
 
-        with _as_untraceable(), torch.enable_grad():
-            whole = record(noting, [inputs[0].clone().requires_grad_(), *inputs[1:]])
-        own, other = ([part.detach() for part in outputs] for outputs in found)
-        if not other:
-            return [Recording(whole, own)]
-        places = range(len(own), len(own) + len(other))
-        rest = [k for k in range(len(whole.outputs)) if k not in places]
-        return [Recording(whole.part(rest), own), Recording(whole.part(places), other)]
+    def _accepted(self, offers: Iterable[Runner | str]) -> Iterator[Runner]:
+        for offer in offers:
+            if isinstance(offer, str):
+                self.refusal = offer
+            else:
+                yield offer
 
-    def _built(self, programs: Iterable[Program]) -> Iterator[Runner]:
-        for program in programs:
-            for back_end in self._back_ends:
-                try:
-                    yield back_end(program)
-                except Unsupported as refusal:
-                    self.refusal = str(refusal)
+    def _widened(self, stage: Stage, prepared: Outputs) -> Runner:
+        return next(self._accepted(stage.runners(self._back_ends, prepared, is_wide=True)))
 
     def _choose(
-        self, points: Tensor, shared: Outputs, floor: float, truths: dict[int, Outputs]
+        self,
+        points: Tensor,
+        shared: Outputs,
+        floor: float,
+        truths: dict[int, Outputs],
+        is_reused: bool = False,
     ) -> None:
         failure = Untraceable("its recording gives other values than it does itself")
         self._runners = {}
-        for runner in self._candidates:
+        for runner, *self._chosen in self._candidates:
             try:
-                with _as_untraceable():
-                    if self._agrees(runner, points, shared, floor, truths):
+                with as_untraceable():
+                    if self._agrees(runner, points, shared, floor, truths, is_reused):
                         self._runners = {self.dtype: runner}
                         return
                 self.refusal = self.refusal or "its results differed from the model's"
             except Untraceable as obstacle:
                 failure = obstacle
+            is_reused = False
         raise failure
 
     def _agrees(
@@ -187,10 +190,13 @@ class Batched:
         shared: Outputs,
         floor: float,
         truths: dict[int, Outputs],
+        is_reused: bool = False,
     ) -> bool:
-        """A recording can freeze a value without saying so, and a simplification can overflow."""
+        """A recording can freeze a value without saying so, and a simplification can overflow. One
+        that ``is_reused`` has passed before, so one point will do, besides any that overflow."""
         outputs = runner(points, *shared)
-        function = self._log_prob if self._log_prob and outputs[1].isfinite().all() else None
+        is_finite = torch.stack([p.reshape(len(p), -1).isfinite().all(1) for p in outputs]).tolist()
+        is_passed = False
 
         def nearby(point: Tensor) -> list[Outputs]:
             return [self._evaluate(nudged(point, step), shared) for step in (-1, 1, 2)]
@@ -202,6 +208,10 @@ class Batched:
             return [part[0] for part in plain], [part[0] for part in wide]
 
         for index, (point, *got) in enumerate(zip(points, *outputs, strict=True)):
+            if is_passed and all(column[index] for column in is_finite):
+                continue
+            overflows = self._log_prob and is_finite[0][index] and not is_finite[1][index]
+            function = None if overflows else self._log_prob
             with suppress(*FAILURES):
                 expected = truths.get(index) or self._evaluate(point, shared, function)
                 truths[index] = expected
@@ -212,6 +222,7 @@ class Batched:
                 around = (functools.partial(other, point) for other in (nearby, recomputed))
                 if not agree_but_for_rounding(got[: len(expected)], expected, *around):  # type: ignore[arg-type]
                     return False
+                is_passed = is_reused
         return True
 
     def _evaluate(
@@ -246,11 +257,11 @@ class Batched:
     def _new_path(self, row: Tensor, shared: Outputs, truth: Outputs) -> Runner | None:
         inputs = [part.detach().to(self.dtype, copy=True) for part in (row, *shared)]
         truths: dict[int, Outputs] = {0: truth} if row.dtype == self.dtype else {}
-        with suppress(Untraceable), _as_untraceable():
-            for path in self._built([self._recorded(inputs)[0].program]):
+        with suppress(Untraceable), as_untraceable():
+            recording, _ = run_recorded(self._function, inputs, None, simplifies=False)
+            for path, *source in self._built(recording):
                 if self._agrees(path, inputs[0][None], inputs[1:], -math.inf, truths):
-                    is_wide = row.dtype != self.dtype
-                    return next(self._built([widened(path.program)])) if is_wide else path
+                    return path if row.dtype == self.dtype else self._widened(*source)
         return None
 
 
@@ -262,26 +273,3 @@ def _in_float64(runner: Runner, rows: Tensor, shared: Outputs) -> Outputs | None
     except (TypeError, RuntimeError):
         return None
     return outputs[:-1] if runner.program.guards else outputs
-
-
-def _simplest_first(program: Program, inputs: Outputs) -> Iterator[Program]:
-    stages = [program]
-    for simplify in (factored, collapsed):
-        with suppress(Untraceable), _as_untraceable():
-            if simpler := simplify(stages[-1], inputs):
-                stages.append(simpler)
-    return reversed(stages)
-
-
-@contextmanager
-def _as_untraceable() -> Iterator[None]:
-    try:
-        with torch.no_grad():
-            yield
-    except (Untraceable, MemoryError):
-        raise
-    except Exception as error:
-        reason = str(error).partition("\n")[0]
-        raise Untraceable(
-            f"{user_line(error.__traceback__)} could not be recorded ({reason})"
-        ) from error

@@ -25,8 +25,8 @@ _MARK = -(2.0**100)  # Its multiples stand in for the elements that are filled i
 class Connected:
     """``function``, with such constructors mended. The first calls show whether it has any."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function, self._calls = function, 0
+    def __init__(self, function: Callable[..., Any], watches: bool = True) -> None:
+        self._function, self._calls = function, 0 if watches else _WATCHED_CALLS
         self.has_constructors = self.reads_numbers = False
         self.legacy_places: set[Place] = set()
 

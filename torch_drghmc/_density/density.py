@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .agreement import agree
-from .batching import BackEnds, Batched, RowFunction
+from .batching import Batched, RowFunction
 from .gradients import WithGradient
 from .mapping import FAILURES, Runner, block_size, blockwise, joined
 from .program import Work
+from .reuse import BackEnds
 
 LogProb = Callable[..., Tensor]
 
@@ -30,11 +32,12 @@ class Density:
         back_ends: BackEnds,
         shared: Sequence[Tensor] = (),
         whole: WithGradient | None = None,
-        aside: Callable[[], Sequence[Tensor]] | None = None,
+        **keywords: Any,
     ) -> None:
         """``one`` takes a row and ``shared``, and is checked at ``points`` (n, dim). ``whole``
-        takes all the rows at once, and serves where there is no recording."""
-        self.batched = Batched(one, points, back_ends, shared, _failure, one.value, aside)
+        takes all the rows at once, and serves where there is no recording. ``keywords`` are
+        those of ``Batched``."""
+        self.batched = Batched(one, points, back_ends, shared, _failure, **keywords)
         self._one, self._whole, self.dim = one, whole, points.shape[1]
         self.shared, self._dtype, self._is_search = tuple(shared), points.dtype, False
 

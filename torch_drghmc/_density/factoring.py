@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from .program import Node, Program, aten, broadcast, computed_size, instances, replaced
-from .recording import replay
+from .recording import Recorder, replay
 
 Scalar = Tensor | float
 
@@ -52,6 +52,10 @@ class _Held:
         return _Held(shape, self.core, _times(self.factor, by), shift)
 
 
+def _is_an_array(value: Any) -> bool:
+    return value.core is not None if isinstance(value, _Held) else getattr(value, "ndim", 0) > 0
+
+
 def factored(program: Program, inputs: Sequence[Tensor]) -> Program | None:
     """None if there is too little to gain."""
     sizes = [size for node in program.nodes if (size := computed_size(node)) >= _FEWEST_ELEMENTS]
@@ -74,7 +78,7 @@ class _Factoring:
             for constant in instances(Tensor, node.args)
         }
 
-    def run(self, *inputs: Tensor) -> list[Tensor]:
+    def run(self, recorder: Recorder, *inputs: Tensor) -> list[Tensor]:
         return replaced(_Held, self._expanded, self._program.run(*inputs, apply=self._apply))
 
     def _constant(self, value: Tensor) -> Any:
@@ -126,7 +130,9 @@ class _Factoring:
             # Of a Poisson count under a log link. The recorder cancels the log and the exp.
             return self._plainly(lambda count, rate: count * rate.log(), args, kwargs)
         args = [self._constants.get(id(arg), arg) for arg in args]
-        if not kwargs and args and self._fits(args[0]) and hasattr(target, "overloadpacket"):
+        # Work on arrays of data is done once, so nothing is gained by putting it off.
+        is_lazy = not (kwargs or (node.is_data and any(map(_is_an_array, args))))
+        if is_lazy and args and self._fits(args[0]) and hasattr(target, "overloadpacket"):
             result = self._lazily(target, self._held(args[0]), args[1:])
             if result is not None:
                 return result

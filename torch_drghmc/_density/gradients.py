@@ -28,22 +28,28 @@ class WithGradient:
         self._log_prob, self.is_cleaned = log_prob, False
 
     def value(self, position: Tensor, *shared: Tensor) -> tuple[Tensor]:
-        return (self._log_prob(position.detach(), *shared).to(position.dtype),)
+        return self.forward(position.detach(), *shared)
 
     def __call__(self, position: Tensor, *shared: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             if not position.requires_grad:
                 position = position.detach().requires_grad_()
-            value = self._log_prob(position, *shared).to(position.dtype)
-            gradient = None
-            if value.requires_grad:
-                total = value.sum()
-                # The graph is retained because data may carry a history of its own.
-                with _Cleaning() if self.is_cleaned else nullcontext():
-                    (gradient,) = torch.autograd.grad(
-                        total, position, allow_unused=True, retain_graph=True
-                    )
-        return value.detach(), torch.zeros_like(position) if gradient is None else gradient
+            (value,) = self.forward(position, *shared)
+            return value.detach(), self.backward(value, position)
+
+    def forward(self, position: Tensor, *shared: Tensor) -> tuple[Tensor]:
+        return (self._log_prob(position, *shared).to(position.dtype),)
+
+    def backward(self, value: Tensor, position: Tensor) -> Tensor:
+        gradient = None
+        if value.requires_grad:
+            total = value.sum()
+            # The graph is retained because data may carry a history of its own.
+            with _Cleaning() if self.is_cleaned else nullcontext():
+                (gradient,) = torch.autograd.grad(
+                    total, position, allow_unused=True, retain_graph=True
+                )
+        return torch.zeros_like(position) if gradient is None else gradient
 
 
 class _Cleaning(DispatchMode):

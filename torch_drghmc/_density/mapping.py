@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Protocol
@@ -50,6 +51,9 @@ class Runner(Protocol):
 
     def __call__(self, rows: Tensor, *shared: Tensor) -> Sequence[Tensor]: ...
 
+    def given(self, values: Sequence[Tensor]) -> Runner:
+        """With other values of the program's data."""
+
 
 def block_size(widest: int, device: torch.device) -> int:
     """How many chains to evaluate at once."""
@@ -87,6 +91,11 @@ class TorchRunner:
         self.program = program
         self._factorizes = any("linalg" in node.name for node in program.nodes)
 
+    def given(self, values: Sequence[Tensor]) -> TorchRunner:
+        other = copy.copy(self)
+        other.program = self.program.given(values)
+        return other
+
     def __call__(self, rows: Tensor, *shared: Tensor) -> Sequence[Tensor]:
         work = self.program.work
         is_large = rows.is_cpu and work.products > _ALONE_PRODUCTS
@@ -113,8 +122,12 @@ class TorchRunner:
         ]
 
 
+def _varies(argument: Any) -> bool:
+    return isinstance(argument, Node) and not argument.is_data
+
+
 def _apply(node: Node, args: list[Any], kwargs: dict[str, Any]) -> Any:
-    if node.op is aten.mv.default and not isinstance(node.args[0], Node):
+    if node.op is aten.mv.default and not _varies(node.args[0]):
         # vmap lays data @ latent out with the chains last, so the loops over it would transpose.
         return (args[1][None] @ args[0].T)[0]
     return node.op(*args, **kwargs)
@@ -126,7 +139,7 @@ def _within_bounds(node: Node, args: list[Any], kwargs: dict[str, Any]) -> Any:
     faults = []
 
     def clamped(index: Any, source: Any, size: int, low: int = 0) -> Any:
-        if not isinstance(source, Node):
+        if not _varies(source):
             return index
         inside = index.clamp(low, size - 1)
         faults.append((inside != index).any())

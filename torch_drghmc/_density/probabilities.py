@@ -8,7 +8,6 @@ exactly. Any other is clamped only at FLOOR, and ``pressed_rows`` tells where th
 from __future__ import annotations
 
 import math
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -20,7 +19,8 @@ from torch.overrides import TorchFunctionMode
 
 from .density import Density
 from .mapping import TorchRunner
-from .program import Node, Program
+from .program import Node
+from .reads import is_torchs_clamp
 
 FLOOR = 2.0**-100  # Its reciprocal times a count still fits a float32. It also marks our clamps.
 _ULPS = 64  # A probability below this many eps may be a difference that has lost its digits.
@@ -113,7 +113,7 @@ class _Unclamping(TorchFunctionMode):
         first = args[0] if args else None
         if not isinstance(first, Tensor):
             return func(*args, **kwargs)
-        if name == "clamp" and _is_torchs_clamp():
+        if name == "clamp" and is_torchs_clamp():
             return self._unclamped(first)
         if (pending := self._logs.get((id(first), name))) is not None:
             return pending[1]()
@@ -224,14 +224,6 @@ def _writes(tensor: Tensor) -> int:
     return 0 if tensor.is_inference() else tensor._version
 
 
-def _is_torchs_clamp() -> bool:
-    """Other modes may stand between the call and this one."""
-    frame: Any = sys._getframe(2)
-    while frame.f_code.co_name in ("__torch_function__", "handle_torch_function"):
-        frame = frame.f_back
-    return frame.f_code is torch.distributions.utils.clamp_probs.__code__
-
-
 def _guards_only_the_ends(dtype: torch.dtype, min: Any = None, max: Any = None) -> bool:
     """As the transform to the unit interval does. A user's own clamp is part of the model."""
     if isinstance(min, Tensor) or isinstance(max, Tensor):
@@ -244,8 +236,8 @@ class Unclamped:
     """Use ``with unclamped():`` around a log density. The first uses show whether it has any clamp,
     and only then are the later ones watched, which is slower."""
 
-    def __init__(self) -> None:
-        self._uses, self.has_clamps = 0, False
+    def __init__(self, watches: bool = True) -> None:
+        self._uses, self.has_clamps = int(not watches), False
 
     @contextmanager
     def __call__(self, floor: float = FLOOR) -> Iterator[None]:
@@ -278,19 +270,19 @@ def pressed_rows(density: Density, rows: Tensor) -> Tensor:
     ]
     if not clamps:
         return rows[:0]
-    inputs = TorchRunner(Program(program.inputs, program.nodes, [node.args[0] for node in clamps]))
+    inputs = TorchRunner(program.rebuilt(program.nodes, [node.args[0] for node in clamps]))
     is_near = torch.stack(
         [(part < least).reshape(len(rows), -1).any(1) for part in inputs(rows, *density.shared)]
     )
     if not len(rows := rows[is_near.any(0)]):
         return rows
-    new: dict[Node, Node] = {node: node for node in program.inputs}
+    new: dict[Node, Node] = {node: node for node in (*program.inputs, *program.data)}
     for node in (value := program.part([0])).nodes:
         args, kwargs = node.arguments(new.__getitem__)
         args = [args[0], least] if node in clamps else args
         new[node] = Node(node.op, args, kwargs, node.shape, node.dtype)
     (output,) = value.outputs
     assert isinstance(output, Node)
-    raised = Program(program.inputs, [*new.values()][len(program.inputs) :], [new[output]])
+    raised = program.rebuilt([new[node] for node in value.nodes], [new[output]])
     before, after = (TorchRunner(version)(rows, *density.shared)[0] for version in (value, raised))
     return rows[(after - before).abs() > TELLING + 4 * torch.finfo(rows.dtype).eps * before.abs()]

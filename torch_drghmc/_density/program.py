@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import math
 import operator
@@ -28,25 +29,41 @@ _UNCAPTURABLE = {
 class Node:
     """One operation, or an input if ``op`` is None. Tensors among its arguments are constants.
 
-    An operation with several results has no dtype, and each result is a ``getitem`` node.
+    An operation with several results has no dtype, and each result is a ``getitem`` node. A node
+    ``is_data`` if it depends on nothing but the program's data.
     """
 
-    __slots__ = ("op", "args", "kwargs", "shape", "size", "dtype", "sources", "_is_flat")
+    __slots__ = (
+        "op", "args", "kwargs", "shape", "size", "dtype", "sources", "is_data", "number", "_is_flat",
+    )  # fmt: skip
 
     def __init__(
         self, op: Any, args: Any, kwargs: dict[str, Any], shape: Sequence[int], dtype: Any
     ) -> None:
         self.op, self.args, self.kwargs = op, args, kwargs
         self.shape, self.size, self.dtype = tuple(shape), math.prod(shape), dtype
-        self.sources: list[Node] = []
-        self._is_flat = not kwargs
+        self.number = -1  # its place in the graph that made it
+        sources, is_flat = [], not kwargs
         for arg in args:
             if type(arg) is Node:
-                self.sources.append(arg)
+                sources.append(arg)
             elif isinstance(arg, (list, tuple)):
-                self._is_flat = False
-        if not self._is_flat:
-            self.sources = list(instances(Node, (*args, *kwargs.values())))
+                is_flat = False
+        if not is_flat:
+            sources = list(instances(Node, (*args, *kwargs.values())))
+        self.sources: list[Node] = sources
+        self._is_flat, self.is_data = is_flat, False
+        for source in sources:
+            if not source.is_data:
+                break
+        else:
+            self.is_data = bool(sources)
+
+    @staticmethod
+    def input(shape: Sequence[int], dtype: torch.dtype, is_data: bool = False) -> Node:
+        node = Node(None, (), {}, shape, dtype)
+        node.is_data = is_data
+        return node
 
     @property
     def name(self) -> str:
@@ -101,6 +118,9 @@ class Work(NamedTuple):
 class Program:
     """The first input is one chain's; the others, unless a caller says otherwise, are shared.
 
+    The ``data`` are further inputs, which stay the same throughout a run. The program carries their
+    ``values``, and ``given`` is the same program with other values.
+
     ``guards`` names the lines at which Python read a value that depends on the inputs. If there are
     any, the last output is 0 where all would read the same again, and otherwise the first that
     would not, counted from 1.
@@ -112,7 +132,10 @@ class Program:
         nodes: Sequence[Node],
         outputs: Sequence[Node | Tensor],
         guards: Sequence[str] = (),
+        data: Sequence[Node] = (),
+        values: Sequence[Tensor] = (),
     ) -> None:
+        self.data, self.values = list(data), list(values)
         self.inputs, self.outputs, self.guards = list(inputs), list(outputs), list(guards)
         needed = set(instances(Node, outputs))
         self._last_reads: dict[Node, list[Node]] = {}
@@ -126,11 +149,22 @@ class Program:
         self.nodes = list(reversed(self._last_reads))
 
     def part(self, outputs: Sequence[int]) -> Program:
-        return Program(self.inputs, self.nodes, [self.outputs[k] for k in outputs], self.guards)
+        return self.rebuilt(self.nodes, [self.outputs[k] for k in outputs], self.guards)
+
+    def rebuilt(
+        self, nodes: Sequence[Node], outputs: Sequence[Node | Tensor], guards: Sequence[str] = ()
+    ) -> Program:
+        """Another function of the same inputs and data."""
+        return Program(self.inputs, nodes, outputs, guards, self.data, self.values)
+
+    def given(self, values: Sequence[Any]) -> Program:
+        other = copy.copy(self)
+        other.values = list(values)
+        return other
 
     def run(self, *inputs: Any, apply: Callable[..., Any] | None = None) -> list[Any]:
         """``apply(node, args, kwargs)`` may stand in for the operations."""
-        values = dict(zip(self.inputs, inputs, strict=True))
+        values = dict(zip((*self.inputs, *self.data), (*inputs, *self.values), strict=True))
         value_of = values.__getitem__
         for node in self.nodes:
             args, kwargs = node.arguments(value_of)
@@ -141,7 +175,7 @@ class Program:
 
     @functools.cached_property
     def work(self) -> Work:
-        sizes = [computed_size(node) for node in self.nodes]
+        sizes = [computed_size(node) for node in self.nodes if not node.is_data]
         widest = max([1, *sizes, *(node.size for node in self.inputs)])
         return Work(len(sizes), sum(sizes), sum(products(n) for n in self.nodes if n.shape), widest)
 
@@ -177,10 +211,12 @@ class Program:
 
 def computed_size(node: Node) -> int:
     is_view = node.op is operator.getitem or getattr(node.op, "is_view", False)
-    return 0 if is_view else node.size
+    return 0 if is_view or node.is_data else node.size
 
 
 def products(node: Node) -> int:
+    if node.is_data:
+        return 0
     if node.name in _PRODUCTS:
         return node.size * node.args[-2].shape[-1]
     if "linalg" in node.name or "cholesky" in node.name:

@@ -5,10 +5,12 @@ from __future__ import annotations
 import dis
 import functools
 import inspect
+import sys
 from types import CodeType
 from typing import Any
 
 from torch import Tensor
+from torch.distributions.utils import clamp_probs
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from .._base.alerts import PACKAGE, PYRO, TORCH
@@ -33,7 +35,7 @@ class DispatchMode(TorchDispatchMode):
 @functools.cache
 def is_watched(name: str) -> bool:
     """Whether a torch function of this name may read or write a tensor behind a mode's back."""
-    indirect = ("__getitem__", "__setitem__", "__set__", "__bool__", "__int__", "all")
+    indirect = ("__getitem__", "__setitem__", "__set__", "__bool__", "__int__", "all", "clamp")
     return name in (*_READERS, *CONSTRUCTORS, *indirect) or name.startswith("sparse_")
 
 
@@ -51,12 +53,21 @@ def read_unseen(name: str, args: Any, kwargs: Any) -> list[Tensor]:
     return []
 
 
+def is_torchs_clamp() -> bool:
+    """Whether the clamp that a mode is handling is the one that torch puts on ``probs``. Other modes
+    may stand between the call and that one."""
+    frame: Any = sys._getframe(2)
+    while frame.f_code.co_name in ("__torch_function__", "handle_torch_function"):
+        frame = frame.f_back
+    return frame.f_code is clamp_probs.__code__
+
+
 def may_be_caught() -> bool:
     """Whether a function of the user's that is being recorded might catch an error raised here."""
     frame = inspect.currentframe()
     while frame is not None:
         code = frame.f_code
-        if code.co_name == "record" and code.co_filename.startswith(PACKAGE):
+        if code.co_name in ("record", "run_recorded") and code.co_filename.startswith(PACKAGE):
             break
         if not code.co_filename.startswith((PACKAGE, TORCH, PYRO)) and _has_handler(code):
             return True

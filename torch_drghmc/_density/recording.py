@@ -2,7 +2,7 @@
 
 ``make_fx`` does a similar job, but it refuses ``.item()`` even on data, and it spends seconds on
 imports and metadata that a short run cannot repay. This recorder follows which values depend on
-the inputs, and does all other work once. Where Python reads a truth value or an integer that does
+the inputs, and leaves all other work out. Where Python reads a truth value or an integer that does
 depend on them, the program keeps the branch that was taken, and a guard.
 """
 
@@ -11,7 +11,7 @@ from __future__ import annotations
 import gc
 import operator
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -20,16 +20,18 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .graph import Graph
+from .lifting import Lifter
 from .lines import user_line
 from .memory import Memory
 from .program import Node, Program, aten, instances, replaced
-from .reads import DispatchMode, is_watched, may_be_caught, read_unseen
+from .reads import DispatchMode, is_torchs_clamp, is_watched, may_be_caught, read_unseen
 from .rewrites import REWRITES
 
 _MASK_READERS = {aten.nonzero.default: 0, aten.masked_select.default: 1}
 _INDEXERS = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
 _SHAPE_ALONE = {"zeros_like", "ones_like", "full_like", "empty_like", "is_same_size"}
 _VALIDATION = "torch.distributions.distribution"
+_NONE: dict[str, Any] = {}
 _FILLS = {aten.copy_, aten.fill_}
 
 
@@ -42,6 +44,7 @@ class _Traits(NamedTuple):
     composite: bool
     needs_values: bool
     is_plain: bool  # whether it is recorded as it comes
+    is_random: bool
 
 
 _TRAITS: dict[int, _Traits] = {}  # by identity, since an operation's hash is computed in Python
@@ -54,20 +57,28 @@ def traits(op: Any) -> _Traits:
         composite = torch._C._dispatch_has_kernel_for_dispatch_key(op.name(), key)
         needs_values = not (packet.__name__.startswith("new_") or packet.__name__ in _SHAPE_ALONE)
         is_special = packet in (*_INDEXERS, aten.as_strided) or op in _SPECIAL or op in REWRITES
-        is_plain = needs_values and not (mutates or composite or is_special)
-        _TRAITS[id(op)] = _Traits(mutates, composite, needs_values, is_plain)
+        is_random = torch.Tag.nondeterministic_seeded in op.tags
+        is_plain = needs_values and not (mutates or composite or is_special or is_random)
+        _TRAITS[id(op)] = _Traits(mutates, composite, needs_values, is_plain, is_random)
     return _TRAITS[id(op)]
 
 
 class Recorder(DispatchMode):
-    def __init__(self, inputs: Sequence[Tensor]) -> None:
+    def __init__(
+        self, inputs: Sequence[Tensor], data: Sequence[Tensor] = (), lifts: bool = False
+    ) -> None:
+        """If it ``lifts``, the recorder finds the data itself: see ``lifting``."""
         super().__init__()
         self._graph = Graph()
-        self._memory = Memory(self._graph, inputs[0].device)
+        self._lifter = Lifter(self._graph)
+        self._memory = Memory(self._graph, inputs[0].device, self._lifter if lifts else None)
         self.forget = self._memory.forget
-        self._inputs = [Node(None, (), {}, tensor.shape, tensor.dtype) for tensor in inputs]
+        self._inputs = [self._graph.input(tensor.shape, tensor.dtype) for tensor in inputs]
         for tensor, node in zip(inputs, self._inputs, strict=True):
             self._memory.bind(tensor, node)
+        for tensor in data:
+            self._memory.bind_data(tensor, self._lifter.whole(tensor))
+        self.drew_random_numbers = self.met_torchs_clamp = False
         self._checks: list[Tensor] = []  # LAPACK codes, or booleans that should hold
         self.guards: dict[Node, tuple[Tensor, str]] = {}  # what should be true, and its line
 
@@ -80,20 +91,48 @@ class Recorder(DispatchMode):
         with torch.utils._python_dispatch._disable_current_modes():
             self._note(op, replaced(Tensor, self._memory.source, args), {}, results)
 
+    def seal(self, outputs: Sequence[Tensor]) -> Hashable:
+        """End the part of the function that every run repeats, and return its signature. What is
+        recorded after this, such as a gradient, must follow from that part."""
+        marked = [self._memory.source(tensor) for tensor in (*outputs, *self._checks)]
+        self._memory.seal()
+        lines = tuple(line for _, line in self.guards.values())
+        return self._graph.signature([*marked, *self.guards]), len(outputs), lines
+
+    @property
+    def escaped(self) -> bool:
+        """Whether Python has read a value that depends on the inputs."""
+        return bool(self.guards)
+
+    @property
+    def data(self) -> list[Tensor]:
+        return list(self._lifter.data.values())
+
+    @property
+    def footprint(self) -> int | None:
+        """About the bytes that keeping the program takes. None if it cannot serve another run."""
+        return self._graph.footprint if self._memory.is_reusable else None
+
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kind = traits(op)
-        if kind.is_plain and not kwargs and (sources := self._memory.plain_sources(args)):
-            result = op(*args)
-            self._note(op, sources, {}, result)
+        kind, memory = _TRAITS.get(id(op)) or traits(op), self._memory
+        if kind.is_plain and not kwargs and (sources := memory.plain_sources(args)):
+            result = op._op(*args)
+            if type(result) is Tensor:
+                node = self._graph.operation(op, sources, _NONE, result.shape, result.dtype)
+                memory.bind(result, node)
+            else:
+                self._note(op, sources, _NONE, result)
             return result
         kwargs = kwargs or {}
-        if not any(map(self._memory.varies, instances(Tensor, (*args, *kwargs.values())))):
+        self.drew_random_numbers |= kind.is_random
+        tensors = list(instances(Tensor, (*args, *kwargs.values())))
+        if not (kind.needs_values and any(map(memory.varies, tensors))):
             if kind.mutates:
                 for tensor in instances(Tensor, (args[0], kwargs.get("out"))):
-                    self._memory.protect(tensor)
-            return op(*args, **kwargs)
-        if not kind.needs_values:
-            return op(*args, **kwargs)
+                    memory.protect(tensor)
+            result = op(*args, **kwargs)
+            memory.account_for(tensors if kind.needs_values else [], result)
+            return result
         if kind.composite:
             with self:
                 return op.decompose(*args, **kwargs)
@@ -108,7 +147,8 @@ class Recorder(DispatchMode):
                 return _SPECIAL[op](self, op, *args, **kwargs)
         if op is aten.index.Tensor and not self.varies(args[0]):
             if not any(map(self.varies, args[1])):  # Its mask was frozen.
-                return op(*args)
+                with self:
+                    return op(*args)
         if op in REWRITES:
             with self:
                 if (result := REWRITES[op](*args, **kwargs)) is not NotImplemented:
@@ -116,12 +156,13 @@ class Recorder(DispatchMode):
         return self._run(op, args, kwargs)
 
     def _run(self, op: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-        sources = replaced(Tensor, self._memory.source, args)
+        def source(tensor: Tensor) -> Node | Tensor:
+            return self._memory.source(tensor, op)
+
+        sources = replaced(Tensor, source, args)
         # All of a program runs on the device of its input.
         named = {
-            name: replaced(Tensor, self._memory.source, arg)
-            for name, arg in kwargs.items()
-            if name != "device"
+            name: replaced(Tensor, source, arg) for name, arg in kwargs.items() if name != "device"
         }
         result = op(*args, **kwargs)
         if op is not aten.as_strided.default:  # That one is a lookup in the storage.
@@ -164,6 +205,7 @@ class Recorder(DispatchMode):
         source = self._memory.source(value)
         if not isinstance(source, Node):
             source = self._graph.add(aten.alias.default, (source,), value.shape, value.dtype)
+        self._memory.block_of(target)
         if torch.Tag.inplace_view not in op.tags:
             if target.shape != value.shape:
                 target.resize_(value.shape)
@@ -178,6 +220,8 @@ class Recorder(DispatchMode):
         plain: list[Tensor | None] = []
         for index in indices:
             if index is not None and index.dtype in (torch.bool, torch.uint8):
+                if not self.varies(index):
+                    self._memory.source(index, aten.index.Tensor)  # The gradient will read it.
                 with self:
                     plain += self._frozen(index).nonzero().unbind(1)
             else:
@@ -190,14 +234,22 @@ class Recorder(DispatchMode):
             return value
         with torch.utils._python_dispatch._disable_current_modes():
             constant = value.detach().clone()
+        if self._is_data(value):
+            self._memory.is_reusable = False
+            return constant
+        self._memory.freeze(constant)
         holds = (value == constant).all()
         node = self._memory.source(holds)
         assert isinstance(node, Node)
         self.guards.setdefault(node, (holds, user_line()))
         return constant
 
+    def _is_data(self, value: Tensor) -> bool:
+        with torch.utils._python_dispatch._disable_current_modes():
+            return getattr(self._memory.source(value), "is_data", False)
+
     def _read(self, op: Any, value: Tensor) -> Any:
-        if value.is_floating_point() or value.is_complex():
+        if (value.is_floating_point() or value.is_complex()) and not self._is_data(value):
             raise Untraceable(f"{user_line()} reads a latent value in Python")
         return op(self._frozen(value))
 
@@ -243,7 +295,9 @@ class Recorder(DispatchMode):
                 outputs.append(failed)
         sources = [self._memory.source(output) for output in outputs]
         lines = [line for _, line in self.guards.values()]
-        return Program(self._inputs, self._graph.nodes, sources, lines)
+        return Program(
+            self._inputs, self._graph.nodes, sources, lines, self._lifter.data, self.data
+        )
 
 
 _SPECIAL: dict[Any, Callable[..., Any]] = {
@@ -261,12 +315,14 @@ class _PythonReads(TorchFunctionMode):
 
     def __init__(self, recorder: Recorder) -> None:
         super().__init__()
+        self._recorder = recorder
         self._varies, self._forget = recorder.varies, recorder.forget
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = getattr(func, "__name__", "")
-        if not is_watched(name):
+        if not is_watched(name := getattr(func, "__name__", "")):
             return func(*args, **kwargs) if kwargs else func(*args)
+        if name == "clamp" and is_torchs_clamp():
+            self._recorder.met_torchs_clamp = True
         if name == "__setitem__" and self._is_masked_fill(*args):
             # x[mask] = 0 would read the mask; several of Pyro's distributions write this.
             tensor, mask, value = args
@@ -305,23 +361,23 @@ def collector_paused() -> Iterator[None]:
 
 
 @contextmanager
-def recording(inputs: Sequence[Tensor]) -> Iterator[Recorder]:
-    """Follow code that may do anything with ``inputs``, which must not share storage."""
-    recorder = Recorder(inputs)
+def recording(recorder: Recorder) -> Iterator[Recorder]:
+    """Follow code that may do anything with the recorder's inputs, which must not share storage."""
     with recorder, _PythonReads(recorder):
         yield recorder
 
 
 def record(function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) -> Program:
-    with recording(inputs) as recorder:
+    with recording(Recorder(inputs)) as recorder:
         outputs = function(*inputs)
     return recorder.program(outputs)
 
 
 def replay(program: Program, inputs: Sequence[Tensor], run: Callable[..., Any]) -> Program:
-    """Record ``run``, which computes the outputs of ``program`` in another way."""
-    with Recorder(inputs) as recorder:
-        outputs = run(*inputs)
+    """Record ``run``, which takes the recorder and the inputs, and computes the outputs of
+    ``program`` in another way."""
+    with Recorder(inputs, program.values) as recorder:
+        outputs = run(recorder, *inputs)
     result = recorder.program(outputs)
     result.guards = program.guards
     return result

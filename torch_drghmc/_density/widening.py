@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -19,7 +20,10 @@ def widened(program: Program) -> Program:
 
     nodes: list[Node] = []
     doubles: dict[int, Tensor] = {}
-    new = {node: Node(None, (), {}, node.shape, wide(node.dtype)) for node in program.inputs}
+    new = {
+        node: Node.input(node.shape, wide(node.dtype), node.is_data)
+        for node in (*program.inputs, *program.data)
+    }
     for node in program.nodes:
         args, kwargs = node.arguments(new.__getitem__)
         args = [wide(arg) for arg in replaced(Tensor, constant, args)]
@@ -27,4 +31,9 @@ def widened(program: Program) -> Program:
         new[node] = Node(node.op, args, kwargs, node.shape, wide(node.dtype))
         nodes.append(new[node])
     outputs = replaced(Node, new.__getitem__, replaced(Tensor, constant, program.outputs))
-    return Program([new[node] for node in program.inputs], nodes, outputs, program.guards)
+    inputs, data = ([new[node] for node in part] for part in (program.inputs, program.data))
+    return Program(inputs, nodes, outputs, program.guards, data, in_float64(program.values))
+
+
+def in_float64(values: Sequence[Tensor]) -> list[Tensor]:
+    return [value.double() if value.dtype is torch.float32 else value for value in values]

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from .._base import trees
 from .._base.alerts import warn
-from .._density.batching import BackEnds
 from .._density.density import Density
 from .._density.mapping import TorchRunner, Unsupported
 from .._density.recording import collector_paused
+from .._density.reuse import BackEnds, Store
 from .._kernel.metric import Metric
 from .._kernel.state import Counts, Parameters, Point, begin
 from .._native import library
@@ -205,9 +205,10 @@ class Engine:
             position = carry.state.frames[0].position
             step = Stepper(self.settings.acceptance, position.shape[1], position.device)
             if isinstance(runner, NativeRunner):
+                store = density.batched.store or Store()
                 try:
                     with self._preparing(""):
-                        self._back_ends[key] = NativeBackEnd(step, runner, carry, constants)
+                        self._back_ends[key] = NativeBackEnd(step, runner, carry, constants, store)
                 except Unsupported as refusal:
                     density.batched.refusal = str(refusal)
             if key not in self._back_ends:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch import Tensor
 from .._base import trees
 from .._density.density import Density
 from .._density.recording import Recorder
+from .._density.reuse import Store
 from .._native.machine import DrawSink, Machine, NativeRunner
 from .._native.routine import Routine, call
 from . import cost, stepper
@@ -22,30 +24,16 @@ class NativeBackEnd:
     route = "native"
 
     def __init__(
-        self, step: Stepper, runner: NativeRunner, carry: Carry, constants: Constants
+        self, step: Stepper, runner: NativeRunner, carry: Carry, constants: Constants, store: Store
     ) -> None:
         """For carries and contexts of these shapes, and any number of chains."""
-        own = [part[:1].clone() for part in trees.leaves(carry)]
-        shared = [part.clone() for part in trees.leaves(constants)]
-        results = [
-            torch.zeros(1, *output.shape, dtype=output.dtype, device="cpu")
-            for output in runner.program.outputs
-        ]
-        carry, constants = trees.rebuilt(carry, own), trees.rebuilt(constants, shared)
-        with Recorder(own + shared) as recorder:
-
-            def density(position: Tensor) -> list[Tensor]:
-                recorder.opaque(call, [position], results)
-                return results
-
-            after = step(density, carry, constants)
-            done = stepper.finished(after, constants)
-            done = done if after.detour is None else done | (after.detour.guard > 0)
-            extras = [done, after.row != carry.row, carry.row, stepper.draw(after.state)]
-        program = recorder.program([*trees.leaves(after), *extras])
-        self._density = runner.routine
-        self._machine = Machine(Routine(program, len(own), carried=True, callee=runner.routine))
-        self._places = places = trees.rebuilt(carry, range(len(own)))
+        forms = trees.mapped(lambda part: (part.shape[1:], part.dtype), carry)
+        key = step.rule, forms, trees.mapped(lambda p: (p.shape, p.dtype), constants)
+        if (tick := store.get((key, runner.routine.interface))) is None:
+            tick = _lowered(step, runner, carry, constants)
+            store.put((key, runner.routine.interface), tick)
+        self._density, self._machine = runner.routine, Machine(tick.given(callee=runner.routine))
+        self._places = places = trees.rebuilt(carry, itertools.count())
         state = places.state
         self._results: list[Any] = trees.leaves((state.frames[0], state.slice_level, state.counts))
 
@@ -82,3 +70,26 @@ class NativeBackEnd:
             carry = detours.answered(density, carry)
             if report:
                 report(float(carry.state.counts.iterations.float().mean()) / goal)
+
+
+def _lowered(step: Stepper, runner: NativeRunner, carry: Carry, constants: Constants) -> Routine:
+    """The tick, with a call of the density in its midst."""
+    own = [part[:1].clone() for part in trees.leaves(carry)]
+    shared = [part.clone() for part in trees.leaves(constants)]
+    results = [
+        torch.zeros(1, *output.shape, dtype=output.dtype, device="cpu")
+        for output in runner.program.outputs
+    ]
+    carry, constants = trees.rebuilt(carry, own), trees.rebuilt(constants, shared)
+    with Recorder(own + shared) as recorder:
+
+        def density(position: Tensor) -> list[Tensor]:
+            recorder.opaque(call, [position], results)
+            return results
+
+        after = step(density, carry, constants)
+        done = stepper.finished(after, constants)
+        done = done if after.detour is None else done | (after.detour.guard > 0)
+        extras = [done, after.row != carry.row, carry.row, stepper.draw(after.state)]
+    program = recorder.program([*trees.leaves(after), *extras])
+    return Routine(program, len(own), carried=True, callee=runner.routine)

@@ -47,7 +47,7 @@ class Constants(NamedTuple):
 
 class Stepper:
     def __init__(self, rule: str, dim: int, device: torch.device) -> None:
-        self._rule, self._dim, self._salts = rule, dim, noise.salts(dim, device)
+        self.rule, self._dim, self._salts = rule, dim, noise.salts(dim, device)
 
     def __call__(self, density: Evaluate, carry: Carry, constants: Constants) -> Carry:
         if carry.detour is None:
@@ -78,8 +78,8 @@ class Stepper:
     def _step(self, density: Evaluate, carry: Carry, constants: Constants) -> Carry:
         dtype = carry.state.slice_level.dtype
         normal = noise.normals(carry.counter, self._salts, self._dim).to(dtype)
-        uniform = noise.uniform(carry.counter).to(dtype) if self._rule == "paper" else None
-        state = tick(density, self._rule, constants.parameters, carry.state, normal, uniform)
+        uniform = noise.uniform(carry.counter).to(dtype) if self.rule == "paper" else None
+        state = tick(density, self.rule, constants.parameters, carry.state, normal, uniform)
         # A draw is kept by the chain's own count of iterations; a snapshot at a fixed tick would
         # favour costly regions.
         due = state.counts.iterations == carry.next_draw

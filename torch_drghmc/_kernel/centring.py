@@ -123,7 +123,9 @@ class _Standardize(torch.autograd.Function):
         slope, root, stiffness, pull, target, gap = _Terms.of(centring, z, loc, scale)
         standard = pull * gap + root * z
         context.set_materialize_grads(False)
-        context.terms = centring, root, stiffness, pull, gap, scale.detach(), standard + pull * gap
+        # A scale that is data must stay the same tensor, for the recorder to know it again.
+        held = scale.detach() if scale.requires_grad else scale
+        context.terms = centring, root, stiffness, pull, gap, held, standard + pull * gap
         return target + root * (scale * z - root * gap), standard, slope.log()
 
     @staticmethod

@@ -165,18 +165,32 @@ class _Form(NamedTuple):
 class Encoder:
     def __init__(self, codes: dict[str, int]) -> None:
         self._codes = codes
-        self.code: list[tuple[int, ...]] = []
+        self.code: list[Sequence[int]] = []
         self.shapes: dict[tuple[int, ...], int] = {_SINGLE: 0}
         self._forms: dict[tuple[object, ...], _Form] = {}
 
     def add(self, item: Item) -> None:
         if isinstance(item, Placed):
-            self._encode(*item)
+            if not self._encoded_plainly(item.step):
+                self._encode(*item)
             return
         head = len(self.code)
         for placed in item.body:
             self._encode(*placed)
         self.code.insert(head, (self._codes["loop"], 0, item.tiles, len(self.code) - head, 0, 0))
+
+    def _encoded_plainly(self, step: Step) -> bool:
+        """A short cut for a step on single slots, which is most of a long loop's."""
+        code = self._codes.get(step.operation + step.suffix)
+        if code is None or step.counts or step.extent or step.accumulate or not step.suffix:
+            return False
+        instruction = [code, 0, 0, 0, 0, 0]
+        for place, (buffer, offset, _) in enumerate(step.operands, 2):
+            if buffer.role is DATA:
+                return False
+            instruction[place] = buffer.address + offset * buffer.item_size * LANES
+        self.code.append(instruction)
+        return True
 
     def _encode(self, step: Step, advance: tuple[int, ...]) -> None:
         if step.operation in ("call", "returned"):
@@ -191,9 +205,6 @@ class Encoder:
             sizes.append(buffer.item_size if uniform[-1] else buffer.item_size * LANES)
             bases.append(buffer.address + offset * sizes[-1])
         padding = [0] * (OPERANDS - len(sizes))
-        if not (step.counts or advance or step.extent or step.accumulate or True in uniform):
-            self.code.append((code, 0, *bases, *padding))
-            return
         key: tuple[object, ...] = (
             code,
             step.counts,

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._density.graph import core_of
 from .._density.mapping import Unsupported
 from .._density.program import broadcast
 from .gathering import gathered
@@ -23,6 +25,7 @@ _TYPES = {
     torch.bool: "i32",
 }
 _SUFFIXES = {dtype: "_" + name for dtype, name in _TYPES.items()}
+_CASTS = {dtype: functools.partial(Tensor.to, dtype=dtype) for dtype in _TYPES}
 _COMPARISONS = ("lt", "le", "eq", "ne")
 # The conversions that no single instruction does, and the type that they pass through.
 _BY_WAY_OF = {
@@ -38,12 +41,14 @@ class Builder:
         self.buffers: list[Buffer] = []
         self.steps: list[Step] = []
         self._seen: dict[Hashable, Any] = {}
+        # The buffers of the program's data. Each has a place among them, and a function of that.
+        self.bound: dict[Buffer, tuple[int, tuple[Callable[[Tensor], Tensor], ...]]] = {}
         self._zero = self._buffer(torch.int64, 1, DATA)
         self._zero.data = torch.zeros(1, dtype=torch.int64, device="cpu")
 
     def release(self) -> None:
         """Values refer to their builder, which would otherwise keep the steps and data alive."""
-        self.buffers, self.steps, self._seen = [], [], {}
+        self.buffers, self.steps, self._seen, self.bound = [], [], {}, {}
 
     def _buffer(self, dtype: torch.dtype, size: int, role: Role) -> Buffer:
         if dtype not in _TYPES:
@@ -62,6 +67,23 @@ class Builder:
         buffer = self._buffer(dtype, math.prod(shape), role)
         buffer.mutable = mutable
         return Value(self, dtype, shape, buffer, 0, contiguous(shape))
+
+    def data(self, place: int, shape: Sequence[int], dtype: torch.dtype) -> Value:
+        """The program's data at this place, whose values are given later."""
+        value = self.empty(shape, dtype, DATA)
+        self.bound[self.buffers[-1]] = place, ()
+        return value
+
+    def of_data(
+        self, value: Value, change: Callable[[Tensor], Tensor], dtype: torch.dtype
+    ) -> Value:
+        """An elementwise function of a value that is ``bound``, worked out when it is given."""
+        assert value.buffer is not None
+        if (key := (value.buffer, change)) not in self._seen:
+            place, earlier = self.bound[value.buffer]
+            self._seen[key] = self._buffer(dtype, value.buffer.size, DATA)
+            self.bound[self._seen[key]] = place, (*earlier, change)
+        return Value(self, dtype, value.shape, self._seen[key], value.offset, value.strides)
 
     def value(self, given: Any, dtype: torch.dtype | None = None) -> Value:
         """From a value, a constant tensor or a number."""
@@ -87,11 +109,7 @@ class Builder:
         if tensor.numel() <= 1:
             return self.value(tensor.item() if tensor.numel() else 0, dtype).expand(tensor.shape)
         # A matrix and its transpose are stored once, and repeats not at all.
-        order = sorted(range(tensor.dim()), key=lambda dim: -tensor.stride()[dim])
-        order = [dim for dim in order if tensor.stride(dim) and tensor.shape[dim] > 1]
-        core = tensor.as_strided(
-            [tensor.shape[d] for d in order], [tensor.stride(d) for d in order]
-        )
+        core, order = core_of(tensor)
         key = (core.data_ptr(), core.shape, core.stride(), core.dtype, dtype)
         if key not in self._seen:
             flat = core.to(dtype).reshape(-1)
@@ -191,6 +209,8 @@ class Builder:
             return value
         if dtype not in _TYPES:
             raise Unsupported(f"it computes in {dtype}")
+        if value.buffer in self.bound:
+            return self.of_data(value, _CASTS[dtype], dtype)
         if dtype == torch.bool:
             return value.differs(0)
         if value.dtype == torch.bool:

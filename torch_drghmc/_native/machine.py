@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import ctypes
 import threading
 from collections.abc import Callable, Sequence
@@ -168,6 +169,13 @@ class NativeRunner:
             )
             raise Unsupported(f"it could not be lowered ({error!r})") from error
         self._machine = Machine(self.routine)
+        program.work  # noqa: B018  Counted once, for all the data that will be given.
+
+    def given(self, values: Sequence[Tensor]) -> NativeRunner:
+        other = copy.copy(self)
+        other.program, other.routine = self.program.given(values), self.routine.given(values)
+        other._machine = Machine(other.routine)
+        return other
 
     def __call__(self, rows: Tensor, *shared: Tensor) -> Sequence[Tensor]:
         self.routine.share(shared)

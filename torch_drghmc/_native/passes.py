@@ -31,20 +31,27 @@ def without_dead(steps: list[Step]) -> list[Step]:
 
 
 def fused(steps: list[Step]) -> list[Step]:
-    reads = Counter([operand.buffer for step in steps for operand in step.operands[1:]])
+    uses = Counter([operand[0] for step in steps for operand in step.operands])
     producers: dict[Buffer, Step] = {}
     for step in steps:
-        for place, operand in enumerate(step.operands[1:3] if step.operation in _CONSUMERS else ()):
-            producer = producers.get(operand.buffer)
-            if producer and producer.counts == step.counts and producer.operands[0] == operand:
-                if _fuse(step, place, producer, reads[operand.buffer] == 1):
-                    break
+        if step.operation in _CONSUMERS:
+            for place, operand in enumerate(step.operands[1:3]):
+                producer = producers.get(operand[0])
+                if producer and producer.operands[0] == operand and _can_move(producer, step):
+                    if _fuse(step, place, producer, uses[operand[0]] == 2):
+                        break
         if step.operation in _PRODUCERS:
-            target = step.operands[0]
-            if target.buffer.role is TEMPORARY and step.is_whole(target):
-                if not any([operand.buffer.mutable for operand in step.operands]):
-                    producers[target.buffer] = step
+            producers[step.operands[0][0]] = step
     return without_dead(steps)
+
+
+def _can_move(producer: Step, consumer: Step) -> bool:
+    for operand in producer.operands:
+        if operand[0].mutable:
+            return False
+    target = producer.operands[0]
+    is_whole = target[0].role is TEMPORARY and producer.is_whole(target)
+    return is_whole and producer.counts == consumer.counts
 
 
 def _fuse(step: Step, place: int, producer: Step, only_reader: bool) -> bool:

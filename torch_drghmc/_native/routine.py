@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import ctypes
 from collections.abc import Sequence
 from typing import Any
@@ -22,6 +23,7 @@ from .tiling import tiled
 from .values import Value
 
 _LARGEST_WORKSPACE = 2**28  # bytes for each thread
+_ROOM_STEP = 2**16  # bytes
 _DISPATCH_SLOTS = 3  # an instruction costs about as much as this many slots of work
 
 
@@ -33,7 +35,8 @@ def call(*arguments: Any) -> Any:
 class Routine:
     """The first ``varying`` inputs are a row's own, and the rest are shared by all rows.
 
-    If ``carried``, the first outputs become the varying inputs of the next pass.
+    If ``carried``, the first outputs become the varying inputs of the next pass. The program's
+    data are zeros, until they are ``given``.
     """
 
     def __init__(
@@ -62,8 +65,39 @@ class Routine:
         prologue += _spread_scalars(builder, body)
         sections = [list(sequenced(builder, steps)) for steps in (prologue, tiled(body))]
         self._assemble(builder, *sections)
-        self.cost: int = sum(step.size + _DISPATCH_SLOTS for step in body)  # of a pass, in slots
-        self.cost += callee.cost if callee else 0
+        self._cost = sum([step.size for step in body]) + _DISPATCH_SLOTS * len(body)
+
+    @property
+    def cost(self) -> int:
+        """Of a pass, in slots."""
+        return self._cost + (self.callee.cost if self.callee else 0)
+
+    @property
+    def interface(self) -> tuple[Any, ...]:
+        """All that a caller depends on: the room to leave, and the places of inputs and outputs."""
+        ports = [(buffer_of(v).address, v.shape, v.dtype) for v in (*self.inputs, *self.outputs)]
+        # Rounded up, so that one caller serves many routines. Untouched memory costs nothing.
+        step = max(_ROOM_STEP, 2 ** (self.workspace_size.bit_length() - 3))
+        return -(-self.workspace_size // step) * step, *ports
+
+    def given(self, data: Sequence[Tensor] = (), callee: Routine | None = None) -> Routine:
+        """The same instructions, with memory of their own for these data. A ``callee`` must have
+        the interface of the present one."""
+        other = copy.copy(self)
+        other._data, other._held, other.callee = self._data.copy(), {}, callee
+        other.struct = library.RoutineStruct.from_buffer_copy(self.struct)
+        other.struct.data = other._data.ctypes.data
+        if callee is not None:
+            other.struct.callee = ctypes.addressof(callee.struct)
+            other.check()
+        for buffer, (place, changes) in self._bound.items():
+            tensor = data[place]
+            for change in changes:
+                tensor = change(tensor)
+            if (tensor.numel(), tensor.dtype) != (buffer.size, buffer.dtype):
+                raise ValueError(f"Expected data with {buffer.size} elements of {buffer.dtype}.")
+            other._write(buffer, tensor)
+        return other
 
     def _lower_call(self, c: Context, *arguments: Value) -> list[Value]:
         assert self.callee is not None
@@ -85,7 +119,7 @@ class Routine:
         return [output[None] for output in outputs]
 
     def _assemble(self, builder: Builder, prologue: list[Item], body: list[Item]) -> None:
-        start = self.callee.workspace_size if self.callee else 0
+        start = self.callee.interface[0] if self.callee else 0
         for buffer in map(buffer_of, (*self.inputs, *self.outputs)):
             if buffer.address < 0:
                 buffer.address, start = (
@@ -106,6 +140,7 @@ class Routine:
         for buffer in data:
             if buffer.data is not None:
                 self._write(buffer, buffer.data)
+        self._bound = {buffer: source for buffer, source in builder.bound.items() if buffer in data}
         for buffer in builder.buffers:
             buffer.data = None
 

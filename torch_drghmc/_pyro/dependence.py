@@ -5,8 +5,10 @@ Trial points cannot show that something does not: a clamped bound looks fixed at
 
 from __future__ import annotations
 
-from typing import Any
+import itertools
+from typing import Any, NamedTuple
 
+import pyro.distributions as dist
 import torch
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
@@ -14,6 +16,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from .._density.flow import Flow
+from .._density.recording import Recorder
 from . import priors
 
 
@@ -45,16 +48,31 @@ def base_support(distribution: Any) -> Any:
     return support
 
 
-class Dependence(Messenger):
-    """Watches a run of the model, with its discrete latents enumerated."""
+class Findings(NamedTuple):
+    """Sets of sites."""
 
-    def __init__(self, flow: Flow) -> None:
+    supports: frozenset[str] = frozenset()  # whose support may move
+    values: frozenset[str] = frozenset()  # whose observations do
+    after_a_read: frozenset[str] = frozenset()  # that a Python branch may change
+    hierarchical: frozenset[str] = frozenset()  # with a location or scale that moves
+
+
+class Unforeseen(Exception):
+    """The model is not as an earlier run found it, so it needs a closer look."""
+
+
+class Dependence(Messenger):
+    """Watches a run of the model, with its discrete latents enumerated. It raises ``Unforeseen`` at
+    the first site that is not as ``expected``."""
+
+    def __init__(self, flow: Flow | Recorder, expected: Findings | None = None) -> None:
         super().__init__()
-        self._flow = flow
-        self.supports: set[str] = set()  # the sites whose support may move
-        self.values: set[str] = set()  # the sites whose value does
-        self.after_a_read: set[str] = set()  # the sites that a Python branch may change
-        self.hierarchical: list[str] = []  # those with a location or scale that moves
+        self._flow, self._expected = flow, expected
+        self._sites: list[set[str]] = [set() for _ in Findings._fields]
+
+    @property
+    def findings(self) -> Findings:
+        return Findings(*map(frozenset, self._sites))
 
     def _pyro_post_sample(self, msg: Any) -> None:
         flow, name, value = self._flow, msg["name"], msg["value"]
@@ -63,14 +81,27 @@ class Dependence(Messenger):
         bounds = parameters(support_of(priors.innermost(msg["fn"])))
         # Python's numbers become tensors in a distribution, so only a stock bound is not one.
         chosen = any(isinstance(bound, Tensor) or bound not in (0, 1) for bound in bounds)
-        if flow.varies(bounds) or (flow.escaped and chosen):
-            self.supports.add(name)
-        if flow.escaped:
-            self.after_a_read.add(name)
-        if flow.varies(value):
-            self.values.add(name)
         form = None if msg["is_observed"] else priors.location_and_scale(msg["fn"])
-        if form is not None and flow.varies(list(form[:3])):
+        found = (
+            any(map(flow.varies, bounds)) or (flow.escaped and chosen),
+            has_data(msg) and flow.varies(value),
+            flow.escaped,
             # A form that depends on a discrete latent has more dimensions than the value.
-            if torch.Size(msg["fn"].batch_shape + msg["fn"].event_shape) == value.shape:
-                self.hierarchical.append(name)
+            form is not None
+            and any(map(flow.varies, form[:3]))
+            and torch.Size(msg["fn"].batch_shape + msg["fn"].event_shape) == value.shape,
+        )
+        if self._expected and found != tuple(name in sites for sites in self._expected):
+            raise Unforeseen
+        for sites in itertools.compress(self._sites, found):
+            sites.add(name)
+
+
+def has_data(site: Any) -> bool:
+    """As opposed to latents, factors and deterministic sites."""
+    return (
+        site["type"] == "sample"
+        and site["is_observed"]
+        and not site_is_subsample(site)
+        and not isinstance(priors.innermost(site["fn"]), (dist.Unit, dist.Delta))
+    )

@@ -133,6 +133,7 @@ class MCMC(pyro.infer.MCMC):
         ranks = Ranks(options.process_group)
         self._args, self._kwargs, self._discrete = args, kwargs, None
         with isolated(seed), Progress(options.disable_progbar or ranks.rank > 0) as progress:
+            setup.store.trim()
             transforms = setup.transforms | self._given_transforms
             try:
                 posterior = Posterior(
@@ -143,6 +144,7 @@ class MCMC(pyro.infer.MCMC):
                     self._initial_params,
                     transforms,
                     seed,
+                    setup.store,
                     self.warmup_steps,
                 )
             except NothingToSample as nothing:

@@ -12,6 +12,7 @@ from torch.distributions import Transform
 
 from .._base.alerts import warn
 from .._base.layout import Layout
+from .._density.reuse import Store
 from .._engine.chains import Tuning
 from .._settings import Settings, choose_seed, whole_number
 from .posterior import NothingToSample, Posterior, isolated
@@ -27,7 +28,7 @@ class Setup:
     """What the drivers need of a kernel, and tell it, beyond its public attributes."""
 
     def __init__(self, settings: Settings, transforms: dict[str, Transform]) -> None:
-        self.settings, self.transforms = settings, transforms
+        self.settings, self.transforms, self.store = settings, transforms, Store()
         self.report_on(Layout({}), None)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -110,7 +111,9 @@ class DRGHMC(MCMCKernel):
         return {tuple(self._setup.layout.shapes): tuning.metric.inverse_mass()} if tuning else {}
 
     def clear_cache(self) -> None:
-        """Drop the draws that were computed ahead, as after a change to the chain's state."""
+        """Drop the recordings that are kept for later runs. Also the draws that were computed
+        ahead, as after a change to the chain's state."""
+        self._setup.store.clear()
         if self._chain:
             self._chain.forget()
 
@@ -136,6 +139,7 @@ class DRGHMC(MCMCKernel):
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         seed = choose_seed(None)
         given = {name: value[None] for name, value in (self._given_params or {}).items()}
+        self._setup.store.trim()
         with isolated(seed):
             try:
                 posterior = Posterior(
@@ -146,6 +150,7 @@ class DRGHMC(MCMCKernel):
                     given,
                     self._setup.transforms,
                     seed,
+                    self._setup.store,
                     warmup_steps,
                 )
             except NothingToSample:

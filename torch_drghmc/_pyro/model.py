@@ -5,9 +5,9 @@ from __future__ import annotations
 import contextlib
 import copy
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from pyro import poutine
@@ -21,10 +21,11 @@ from .._density.constructors import Connected
 from .._density.flow import following
 from .._density.mapping import FAILURES, is_numerical
 from .._density.probabilities import FLOOR, TELLING, Unclamped, least_trusted
+from .._density.recording import Recorder
 from .._kernel.centring import Centring, Located
 from .._settings import check_names
 from . import multivariate, observations, priors
-from .dependence import Dependence
+from .dependence import Dependence, Findings, Unforeseen
 from .devices import Colocation, on_device
 from .observations import Observations, outside_support
 from .placing import Placer, Treatment, imputed_sites
@@ -66,6 +67,14 @@ class _Enough(Exception):
     """Ends a run of the model early."""
 
 
+class Expectation(NamedTuple):
+    """What a model is taken to be like, to spare the runs that would show it. The recording then
+    confirms it. By default, no site depends on another but through its likelihood."""
+
+    findings: Findings = Findings()
+    has_clamps: bool = False
+
+
 class BoundModel:
     """Sites lie in the flat vector in order of name.
 
@@ -79,14 +88,17 @@ class BoundModel:
         kwargs: dict[str, Any],
         transforms: Mapping[str, Transform],
         max_plate_nesting: int | None,
+        expected: Expectation | None = None,
     ) -> None:
-        self.call = Connected(functools.partial(model, *args, **kwargs))
-        self.given_transforms, self.unclamped = transforms, Unclamped()
-        self.treatment = Treatment(transforms)
+        self.call = Connected(functools.partial(model, *args, **kwargs), watches=expected is None)
+        self.unclamped = Unclamped(watches=expected is None or expected.has_clamps)
+        self.given_transforms, self._expected = transforms, expected
+        self.treatment, self.is_foreseeable = Treatment(transforms), False
         self.latents: dict[str, Latent] = {}
         self.observations = Observations({}, [])
         self._evaluator: TraceEinsumEvaluator | None = None
-        with Colocation() as seen:
+        seen = Colocation()
+        with seen if expected is None else contextlib.nullcontext():
             try:
                 survey, trace = self._survey()
             except RuntimeError as error:
@@ -100,6 +112,8 @@ class BoundModel:
         self.plate_nesting = max(survey.plate_nesting, max_plate_nesting or 0)
         self.coordinates = Layout({name: latent.shape for name, latent in self.latents.items()})
         self.like = _like_the_data(trace, seen.device)
+        if expected and not (self.like.is_cpu and self.latents):
+            raise Unforeseen
         has_float64 = self.like.device.type != "mps"
         self._wide = observations.too_large_for_float32(trace) if has_float64 else []
         with self.on_device():
@@ -150,12 +164,9 @@ class BoundModel:
             raise ValueError(_CHANGING_SITES.format(", ".join(sorted(changed))))
         observations.make_tensors(self.prototype, self.like, self._wide)
         self.deterministic = observations.deterministic_sites(self.prototype)
-        flat = self.coordinates.join(survey.points).to(self.like) if self.latents else self.like
-        try:
-            with following(flat) as flow, Dependence(flow) as dependence:
-                self.trace_at(flat, enumerate=True)
-        except _ChangedSites as error:
-            raise ValueError(str(error)) from None
+        self._findings = dependence = (
+            self._expected.findings if self._expected else self._dependence(survey)
+        )
         self.observations = observations.inspect_observations(self.prototype, dependence)
         # To the support of each site whose support does not depend on other latents.
         self.fixed_transforms = {
@@ -183,6 +194,44 @@ class BoundModel:
             and self.prototype.nodes[name]["value"].shape == self.latents[name].shape
         }
         self.treatment = Treatment(self.given_transforms, hierarchical, imputed)
+
+    def _dependence(self, survey: Survey) -> Findings:
+        flat = self.coordinates.join(survey.points).to(self.like) if self.latents else self.like
+        try:
+            with following(flat) as flow, Dependence(flow) as dependence:
+                self.trace_at(flat, enumerate=True)
+        except _ChangedSites as error:
+            raise ValueError(str(error)) from None
+        return dependence.findings
+
+    @contextlib.contextmanager
+    def confirming(self, recorder: Recorder) -> Iterator[None]:
+        """Around the run that is recorded. It raises if the model is not as it was expected."""
+        with Dependence(recorder, self._expected and self._expected.findings) as dependence:
+            yield
+        is_odd = recorder.escaped or recorder.drew_random_numbers or recorder.met_torchs_clamp
+        if self._expected and (is_odd or dependence.findings != self._findings):
+            raise Unforeseen
+        self.is_foreseeable = not is_odd and dependence.findings == self._findings
+
+    def expectation(self) -> Expectation | None:
+        """For the next run. None if that will need the closer look in any case."""
+        is_plain = self.is_foreseeable and self.like.is_cpu and not self.call.has_constructors
+        return Expectation(self._findings, self.unclamped.has_clamps) if is_plain else None
+
+    def run_latents(self, choose: Callable[[Any], Tensor]) -> None:
+        """Run the model only as far as its last continuous latent."""
+        left = set(self.latents)
+
+        def until_the_last(site: Any) -> Tensor:
+            value = choose(site)
+            left.discard(site["name"])
+            if not left:
+                raise _Enough
+            return value
+
+        with suppress(_Enough):
+            self.run(until_the_last)
 
     def run(self, choose: Callable[[Any], Tensor], enumerate: bool = False) -> Any:
         """The trace with ``choose(site)`` at each continuous latent. Discrete ones are enumerated
@@ -224,14 +273,7 @@ class BoundModel:
     def locate(self, flat: Tensor, *centring: Tensor) -> Located:
         placer = Placer(self.coordinates, self.latents, self.treatment, flat, Centring(*centring))
 
-        def until_the_last(site: Any) -> Tensor:
-            value = placer(site)
-            if placer.hierarchical_sites == len(self.treatment.hierarchical):
-                raise _Enough
-            return value
-
-        with suppress(_Enough):
-            self.run(until_the_last)
+        self.run_latents(placer)
         with self.on_device():
             return placer.all_located()
 

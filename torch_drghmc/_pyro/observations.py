@@ -9,10 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyro.distributions as dist
 import torch
-from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from .dependence import Dependence, parameters, support_of
+from .dependence import Findings, has_data, parameters, support_of
 from .priors import innermost
 
 
@@ -94,15 +93,7 @@ def _needs_reals(distribution: Any) -> bool:
 
 
 def observed_sites(trace: Any) -> dict[str, Any]:
-    """Sites with data, as opposed to factors and deterministic sites."""
-    return {
-        name: site
-        for name, site in trace.nodes.items()
-        if site["type"] == "sample"
-        and site["is_observed"]
-        and not site_is_subsample(site)
-        and not isinstance(innermost(site["fn"]), (dist.Unit, dist.Delta))
-    }
+    return {name: site for name, site in trace.nodes.items() if has_data(site)}
 
 
 def deterministic_sites(trace: Any) -> list[str]:
@@ -152,7 +143,7 @@ def outside_support(site: Any) -> Tensor:
     return ~support_of(distribution).check(site["value"]) & mask
 
 
-def inspect_observations(trace: Any, dependence: Dependence) -> Observations:
+def inspect_observations(trace: Any, dependence: Findings) -> Observations:
     found = Observations({}, [])
     for name, site in observed_sites(trace).items():
         distribution, mask = unwrapped(site)

@@ -81,7 +81,6 @@ class Placer:
         self._waiting: dict[Hashable, dict[str, priors.LocationScale]] = {}
         self._scales: dict[Hashable, list[Tensor]] = {}
         self._affine: dict[Hashable, list[tuple[Tensor, Tensor]]] = {}
-        self.hierarchical_sites = 0  # placed so far
 
     def __call__(self, site: Any) -> Tensor:
         name, treatment = site["name"], self._treatment
@@ -107,7 +106,6 @@ class Placer:
         name, form = site["name"], priors.location_and_scale(site["fn"])
         if form is None:
             raise TypeError(f"Site {name!r} changes its family. Pass reparameterize=False.")
-        self.hierarchical_sites += 1
         if form.kind and (affine := self._as_a_step(name, z, form.scale)) is not None:
             self._waiting.setdefault((form.kind, z.shape, z.dtype), {})[name] = form
             return affine[0] + affine[1] * form.loc

@@ -6,7 +6,7 @@ import functools
 import sys
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -22,9 +22,11 @@ from .._base.alerts import warn
 from .._base.layout import Layout
 from .._density.batching import Batched
 from .._density.constructors import Connected
-from .._density.density import Density, from_one_chain
+from .._density.density import Density
 from .._density.gradients import WithGradient
 from .._density.lines import advice
+from .._density.recording import collector_paused
+from .._density.reuse import Store
 from .._engine.engine import runners
 from .._fitting.hierarchy import Hierarchy
 from .._kernel.centring import Centring, Located
@@ -35,11 +37,11 @@ from .._target import Target
 from .dependence import base_support
 from .devices import on_device
 from .edges import rounded_edges
-from .model import BoundModel
+from .model import BoundModel, Expectation
 from .observations import observed_sites
 from .placing import Placer
 from .predictions import Predictions
-from .probing import points_to_trace_at
+from .probing import candidates, points_to_trace_at
 from .strategies import Starts, flatten_params, prior_bulk
 from .validation import WhereCaught
 
@@ -113,47 +115,73 @@ class Posterior:
         initial_params: Mapping[str, Tensor] | None,
         transforms: Mapping[str, Transform],
         seed: int,
+        store: Store,
         warmup_steps: int | None = None,
     ) -> None:
         """``initial_params`` are unconstrained, and lead with the chains."""
         self.model: BoundModel | None = None
-        self._data = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
-        given = dict(initial_params or {})
-        _check_devices(given, self._data)
-        if kernel.model is not None:
-            self.model = BoundModel(
-                kernel.model, args, kwargs, transforms, kernel.max_plate_nesting
-            )
-            self.coordinates, self.like = self.model.coordinates, self.model.like
-            self.transforms = self.model.fixed_transforms
-            log_prob = self.model.log_prob
-            if not self.coordinates.size:
-                raise NothingToSample(self.model)
-        else:
-            if not given:
-                raise ValueError("A potential_fn needs initial_params, which name its sites.")
-            check_names(transforms, given, "site in transforms:", ValueError)
-            self.coordinates = Layout({name: given[name].shape[1:] for name in sorted(given)})
-            dtype = functools.reduce(torch.promote_types, [v.dtype for v in given.values()])
-            dtype = dtype if dtype.is_floating_point else torch.get_default_dtype()
-            self.like = next(iter(given.values())).new_empty(0, dtype=dtype)
-            self.transforms = {name: transform.inv for name, transform in transforms.items()}
-            log_prob = functools.partial(_negated, Connected(kernel.potential_fn), self.coordinates)
-
-        self._starts = Starts(self.model, self.coordinates, self.like, kernel.init_strategy, seed)
-        self._starts.give(*flatten_params(given, self.coordinates, self.like))
-        self._points = points_to_trace_at(log_prob, self._starts, self.like)
-        self.back_ends = runners(settings, self.like.device)
         self.hierarchy: Hierarchy | None = None
-        if (movable := self._movable(settings, warmup_steps)) is None:
-            self.density = from_one_chain(log_prob, self._points, self.back_ends)
-        else:
-            self.density, self.hierarchy = self._with_centring(movable)
+        self._data = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
+        self._kernel, self._settings, self._store = kernel, settings, store
+        self._given, self._seed, self._warmup_steps = dict(initial_params or {}), seed, warmup_steps
+        _check_devices(self._given, self._data)
+        with collector_paused():
+            if kernel.model is None:
+                self._of_a_potential(transforms)
+            else:
+                self._of_a_model((kernel.model, args, kwargs, transforms, kernel.max_plate_nesting))
         if obstacle := self.density.batched.obstacle:
             warn(
                 f"The model cannot be batched, so chains run one at a time, which is much slower: "
                 f"{obstacle}. {advice(obstacle)}"
             )
+
+    def _of_a_potential(self, transforms: Mapping[str, Transform]) -> None:
+        if not (given := self._given):
+            raise ValueError("A potential_fn needs initial_params, which name its sites.")
+        check_names(transforms, given, "site in transforms:", ValueError)
+        self.coordinates = Layout({name: given[name].shape[1:] for name in sorted(given)})
+        dtype = functools.reduce(torch.promote_types, [v.dtype for v in given.values()])
+        dtype = dtype if dtype.is_floating_point else torch.get_default_dtype()
+        self.like = next(iter(given.values())).new_empty(0, dtype=dtype)
+        self.transforms = {name: transform.inv for name, transform in transforms.items()}
+        potential_fn = Connected(self._kernel.potential_fn)
+        self._record(functools.partial(_negated, potential_fn, self.coordinates), probes=True)
+
+    def _of_a_model(self, call: tuple[Any, ...]) -> None:
+        """Most models are as the last run found them, or have nothing to find. So that is tried
+        first, with few runs of the model. Whatever goes wrong then, the closer look explains it."""
+        (expected,) = self._store.get(Expectation) or (Expectation(),)
+        is_done = False
+        if expected is not None and all(tensor.is_cpu for tensor in self._data):
+            with suppress(Exception):
+                self._adopt(BoundModel(*call, expected), probes=False)
+                is_done = self.density.runner is not None and self.density.batched.repeats()
+        if not is_done:
+            self._adopt(BoundModel(*call), probes=True)
+        assert self.model is not None
+        self._store.put(Expectation, (self.density.runner and self.model.expectation(),))
+
+    def _adopt(self, model: BoundModel, probes: bool) -> None:
+        self.model, self.coordinates, self.like = model, model.coordinates, model.like
+        self.transforms, self.hierarchy = model.fixed_transforms, None
+        if not self.coordinates.size:
+            raise NothingToSample(model)
+        self._record(model.log_prob, probes, watch=model.confirming)
+
+    def _record(self, log_prob: Callable[..., Tensor], probes: bool, **keywords: Any) -> None:
+        strategy = self._kernel.init_strategy
+        self._starts = Starts(self.model, self.coordinates, self.like, strategy, self._seed)
+        self._starts.give(*flatten_params(self._given, self.coordinates, self.like))
+        self._points = (
+            points_to_trace_at(log_prob, self._starts) if probes else candidates(self._starts, 0)
+        )
+        self.back_ends = runners(self._settings, self.like.device)
+        keywords["store"] = self._store
+        if (movable := self._movable(self._settings, self._warmup_steps)) is None:
+            self.density = Density(WithGradient(log_prob), self._points, self.back_ends, **keywords)
+        else:
+            self.density, self.hierarchy = self._with_centring(movable, keywords)
 
     def _movable(self, settings: Settings, warmup_steps: int | None) -> Tensor | None:
         """The coordinates whose centring is given or will be learned, if any."""
@@ -172,7 +200,7 @@ class Posterior:
             raise ValueError("reparameterize is from the tuning of a run of another model.")
         return movable
 
-    def _with_centring(self, movable: Tensor) -> tuple[Density, Hierarchy]:
+    def _with_centring(self, movable: Tensor, keywords: Any) -> tuple[Density, Hierarchy]:
         """One recording of the model serves both, unless it has branches."""
         model, points, last = self.model, self._points, deque[Placer](maxlen=1)
         assert model is not None
@@ -183,11 +211,17 @@ class Posterior:
 
         log_prob = WithGradient(functools.partial(model.log_prob, note=last.append))
         as_written = Centring.as_written(points[0])
-        density = Density(log_prob, points, self.back_ends, as_written, aside=aside)
+        density = Density(log_prob, points, self.back_ends, as_written, aside=aside, **keywords)
         recording, density.batched.by_product = density.batched.by_product, None
         tried = points[: 1 if recording else 2]
         located = Batched(
-            model.locate, tried, self.back_ends, as_written, _nowhere, recording=recording
+            model.locate,
+            tried,
+            self.back_ends,
+            as_written,
+            _nowhere,
+            self._store,
+            recording=recording,
         )
         return density, Hierarchy(movable, lambda *inputs: Located(*located(*inputs)))
 
@@ -222,6 +256,7 @@ class Posterior:
             self.back_ends,
             (),
             lambda flat: [flat.new_full([outputs.size], torch.nan)],
+            self._store,
         )
         dtype = self.like.dtype
         target = Target(
@@ -240,7 +275,9 @@ class Posterior:
         has_data = bool(observed_sites(model.prototype))
         return target._replace(
             prior=prior_bulk(model),
-            predictions=Predictions(model, self._points, self.back_ends) if has_data else None,
+            predictions=Predictions(model, self._points, self.back_ends, self._store)
+            if has_data
+            else None,
             simplexes=[
                 name
                 for name in model.latents

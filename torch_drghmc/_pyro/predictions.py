@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._density.batching import BackEnds, Batched
+from .._density.batching import Batched
+from .._density.reuse import BackEnds, Store
 from .._kernel import noise
 from .._target import PREDICTIONS
 from .model import BoundModel
@@ -18,9 +19,11 @@ from .observations import observed_sites, unwrapped
 class Predictions:
     """See ``Target.predictions``. The model is recorded for this only if a run asks."""
 
-    def __init__(self, model: BoundModel, points: Tensor, back_ends: BackEnds) -> None:
+    def __init__(
+        self, model: BoundModel, points: Tensor, back_ends: BackEnds, store: Store
+    ) -> None:
         self._model, self._points, self._back_ends = model, points, back_ends
-        self._observed = list(observed_sites(model.prototype))
+        self._observed, self._store = list(observed_sites(model.prototype)), store
 
     def __call__(self, rows: Tensor) -> Tensor:
         return self._batched(rows)[0]
@@ -30,7 +33,9 @@ class Predictions:
         def failure(flat: Tensor) -> list[Tensor]:
             return [flat.new_full([PREDICTIONS], torch.nan)]
 
-        return Batched(self._projections, self._points[:1], self._back_ends, (), failure)
+        return Batched(
+            self._projections, self._points[:1], self._back_ends, (), failure, self._store
+        )
 
     def _projections(self, flat: Tensor) -> list[Tensor]:
         with self._model.on_device():

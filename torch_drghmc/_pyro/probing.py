@@ -13,14 +13,16 @@ from .._engine.chains import probe_points
 from .strategies import Starts
 
 
-def points_to_trace_at(
-    log_prob: Callable[[Tensor], Tensor], starts: Starts, like: Tensor
-) -> Tensor:
-    """Points at which to trace and check the density, with a finite one first if there is any."""
-    ids, failure = torch.arange(3, device=like.device), None
-    points = fallback = None
+def candidates(starts: Starts, attempt: int) -> Tensor:
+    """Points at which to record and check the density."""
+    return probe_points(starts.propose(torch.arange(3, device=starts.device), attempt), 3)
+
+
+def points_to_trace_at(log_prob: Callable[[Tensor], Tensor], starts: Starts) -> Tensor:
+    """``candidates``, with a finite one first if there is any."""
+    failure = fallback = None
     for attempt in range(30 if starts.can_vary else 1):
-        points = probe_points(starts.propose(ids, attempt), 3)
+        points = candidates(starts, attempt)
         for index, point in enumerate(points):
             try:
                 value = log_prob(point)

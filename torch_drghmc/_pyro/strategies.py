@@ -63,6 +63,7 @@ class Starts:
         self._model, self._layout, self._like = model, layout, like
         self._strategy, self._seed = strategy, seed
         self._given, self._covered = flatten_params({}, layout, like)
+        self.device = like.device
         self.first: Tensor | None = None
         if model and isinstance(strategy, functools.partial) and strategy.func is init_to_value:
             known = [*model.prototype.nodes]
@@ -124,7 +125,7 @@ class Starts:
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed % 2**63)
             try:
-                model.run(choose)
+                model.run_latents(choose)
             except torch.linalg.LinAlgError:
                 pass  # The search will find that this start is not finite.
         return self._layout.join(free)
@@ -172,7 +173,7 @@ def prior_bulk(model: BoundModel) -> Prior:
 
     with suppress(*FAILURES), torch.random.fork_rng(devices=[]), alerts.silenced():
         torch.default_generator.manual_seed(0)
-        model.run(choose)
+        model.run_latents(choose)
     rows = layout.join(draws, (count,))
     spread = center_and_spread(rows)[1]
     wide = torch.cat([rows[: count // 2], layout.join(draws | vague, (count,))[count // 2 :]])

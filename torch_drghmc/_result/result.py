@@ -71,7 +71,7 @@ class Result:
     notes: tuple[str, ...]  # what the run decided that changes how the draws are read
     mode_weights: Tensor  # (modes,): the share of the draws in each
     route: str  # "native", "torch.compile", "torch" or "chain by chain"
-    seconds: dict[str, float]  # of this process: "compile", "warmup" and "sampling"
+    seconds: dict[str, float]  # of this process: "setup", "compile", "warmup" and "sampling"
     _details: Details
 
     def __repr__(self) -> str:
@@ -316,6 +316,6 @@ def without_draws(chains: int, layout: Layout) -> Result:
         notes=(),
         mode_weights=torch.ones(1, dtype=torch.float64, device="cpu"),
         route="torch",
-        seconds=dict.fromkeys(("compile", "warmup", "sampling"), 0.0),
+        seconds=dict.fromkeys(("setup", "compile", "warmup", "sampling"), 0.0),
         _details=Details(layout, Moments(0, none.double(), none.double())),
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -51,6 +52,8 @@ class Run:
         progress: Progress,
         hook: Hook | None = None,
     ) -> None:
+        self.seconds = dict.fromkeys(("setup", "compile", "warmup", "sampling"), 0.0)
+        target = target._replace(starts=functools.partial(_in_setup, self.seconds, target.starts))
         self.target, self.settings, self.options, self.hook = target, settings, options, hook
         self.ranks, self.progress = Ranks(options.process_group), progress
         share = self.ranks.share(num_chains)
@@ -80,7 +83,7 @@ class Run:
             precision.restore(self.sampler.fit, self.state.warmup)
             if self.checkpoint is not None and self.checkpoint.is_corrected:
                 self.state = self.sampler.under_the_true_density(self.state)
-        self.seconds = {"warmup": 0.0, "sampling": 0.0}
+        self.seconds["setup"] = progress.elapsed
         self._attained: Attained | None = None
 
     def _allocate(self) -> DrawStore | None:
@@ -107,11 +110,16 @@ class Run:
         return pooled(result, self.ranks)
 
     def _timed(self, name: str, phase: Callable[[], None]) -> None:
-        started = time.perf_counter() - self.engine.compile_seconds
         try:
             phase()
         finally:
-            self.seconds[name] = time.perf_counter() - self.engine.compile_seconds - started
+            self._charge(name)
+
+    def _charge(self, name: str) -> dict[str, float]:
+        """Count all the call's time that is not yet counted as that of this phase."""
+        self.seconds["compile"] = self.engine.compile_seconds
+        self.seconds[name] += self.progress.elapsed - sum(self.seconds.values())
+        return dict(self.seconds)
 
     def _warm_up(self) -> None:
         progress = self.progress
@@ -319,7 +327,7 @@ class Run:
             notes=notes,
             mode_weights=weights,
             route=self.engine.route,
-            seconds={"compile": self.engine.compile_seconds, **self.seconds},
+            seconds=self._charge("sampling"),
         )
 
     def _remarks(self, warmup: WarmupState) -> tuple[str, ...]:
@@ -352,6 +360,13 @@ class Run:
         origin = self.target.in_own_coordinates(warmup.origin[: self.num_chains], warmup.tuning)
         origin = self.target.output(origin).cpu()
         return estimates.groups_by_origin(origin, ranks.rows(origin[: 4096 // ranks.size + 1]))
+
+
+def _in_setup(seconds: dict[str, float], starts: Callable[[Tensor], Tensor], ids: Tensor) -> Tensor:
+    began = time.monotonic()
+    position = starts(ids)
+    seconds["setup"] += time.monotonic() - began
+    return position
 
 
 def announce(problems: tuple[str, ...]) -> None:

@@ -9,11 +9,12 @@ from types import TracebackType
 
 from tqdm.auto import tqdm
 
+from .._base.heartbeat import heard_by
 from .._engine.engine import Engine
 from .._target import Target
 from .._warmup.windows import WarmupState
 
-_SECONDS_A_LINE = 30
+_SECONDS_A_LINE, _PATIENCE = 30, 1
 _BAR = "{desc:<10} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left{postfix}"
 
 
@@ -29,12 +30,28 @@ class Progress:
         self._created = self._started = self._printed = time.monotonic()
 
     def __enter__(self) -> Progress:
-        self.phase("Recording")
+        self.phase("Setting up")
+        self._hearing = heard_by(self._hear)
+        self._hearing.__enter__()
         return self
 
     def __exit__(self, kind: type | None, error: object, trace: TracebackType | None) -> None:
+        self._hearing.__exit__(None, None, None)
         if self._bar is not None:
             self._bar.close()
+
+    @property
+    def elapsed(self) -> float:
+        """Seconds since the call began."""
+        return time.monotonic() - self._created
+
+    def _hear(self, note: str) -> None:
+        """A set-up has no known length, so it shows what it has done."""
+        if self._bar is not None:
+            self._bar.set_postfix_str(note)
+        elif self._is_log and self._name == "Setting up" and self.elapsed > _PATIENCE:
+            if self._printed == self._created or time.monotonic() - self._printed > _SECONDS_A_LINE:
+                self._print(self._name, note)
 
     def phase(self, name: str, done: float = 0, total: float = 1) -> None:
         self._name, self._note, self._done, self._total = name, "", done, total
@@ -65,7 +82,7 @@ class Progress:
             self._bar.refresh()
 
     def finish(self, note: str) -> None:
-        took = f"{time.monotonic() - self._created:.1f} s"
+        took = f"{self.elapsed:.1f} s"
         if self._bar is not None:
             self._bar.bar_format = "{desc:<10} {percentage:3.0f}%|{bar}| " + took + "{postfix}"
             self._bar.set_description_str("Sampled", refresh=False)

@@ -17,6 +17,7 @@ from . import (
     reductions,  # noqa: F401
 )
 from .registry import RULES, Context, Rule
+from .repeats import Repeats
 
 
 def lower(
@@ -41,4 +42,6 @@ def lower(
             return result
         return result.reshape(node.shape) if result.size == node.size else result.expand(node.shape)
 
-    return [builder.value(output) for output in program.run(*inputs, apply=apply)]
+    data = [builder.data(place, node.shape, node.dtype) for place, node in enumerate(program.data)]
+    outputs = program.given(data).run(*inputs, apply=Repeats(builder, program, apply))
+    return [builder.value(output) for output in outputs]

@@ -21,7 +21,7 @@ _LARGEST_SHORTER_SIDE = 1024
 
 
 def _product(c: Context, a: Any, b: Any) -> Value:
-    both_vary = isinstance(a, Value) and isinstance(b, Value)
+    both_vary = all(isinstance(x, Value) and x.buffer not in c.builder.bound for x in (a, b))
     a, b = c.value(a), c.value(b)
     a, b = a[None] if a.rank == 1 else a, b[:, None] if b.rank == 1 else b
     sides = sorted([*a.shape[-2:], b.shape[-1]])

@@ -208,6 +208,13 @@ def _mul(a: Value, b: Value) -> Value:
     return a if _number(b) == 1 else b if _number(a) == 1 else a * b
 
 
+def _reciprocal(data: Tensor) -> Tensor:
+    inverse = 1 / data
+    if (inverse.isinf() & (data != 0)).any():
+        raise Unsupported("it divides by a number too small to invert")
+    return inverse
+
+
 @lowers("div")
 def _div(c: Context, a: Any, b: Any, rounding_mode: str | None = None) -> Value:
     if rounding_mode == "floor":
@@ -216,10 +223,13 @@ def _div(c: Context, a: Any, b: Any, rounding_mode: str | None = None) -> Value:
         a = c.value(a)
         return _trunc(a / b) if a.dtype.is_floating_point else a.map("quotient", b)
     is_power_of_two = isinstance(b, (int, float)) and math.frexp(b)[0] == 0.5
-    if (isinstance(b, Value) and c.node.size < 8) or (
+    is_data = isinstance(b, Value) and b.buffer in c.builder.bound
+    if (isinstance(b, Value) and not is_data and c.node.size < 8) or (
         not is_power_of_two and c.node in c.program.exact
     ):
         return c.value(a) / c.value(b)
+    if is_data:
+        return c.value(a) * c.builder.of_data(c.value(b), _reciprocal, c.node.dtype)
     if not isinstance(b, Value):
         inverse = 1 / torch.as_tensor(b, dtype=c.node.dtype, device="cpu")
         if (inverse.isfinite() & (inverse.abs() >= torch.finfo(inverse.dtype).tiny)).all():

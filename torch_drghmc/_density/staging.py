@@ -1,0 +1,92 @@
+"""From one run of a function to its programs, which are taken from a store if it has them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+
+import torch
+from torch import Tensor
+
+from .agreement import Outputs
+from .collapsing import collapsed
+from .factoring import factored
+from .gradients import WithGradient
+from .lines import user_line
+from .program import Program
+from .recording import Recorder, Untraceable, recording
+from .reuse import Recording, Stage, Store
+
+Watch = Callable[[Recorder], AbstractContextManager[object]]
+
+
+def run_recorded(
+    function: Callable[..., Outputs],
+    inputs: Sequence[Tensor],
+    store: Store | None,
+    aside: Callable[[], Outputs] | None = None,
+    watch: Watch = nullcontext,
+    simplifies: bool = True,
+) -> tuple[Recording, Recording | None]:
+    """The recording of the function, and that of any ``aside``: see ``Batched``."""
+    density = function if isinstance(function, WithGradient) else None
+    position = inputs[0].clone().requires_grad_()
+    with as_untraceable(), torch.enable_grad():
+        recorder, key, stages = (
+            Recorder([position, *inputs[1:]], lifts=store is not None),
+            None,
+            None,
+        )
+        with watch(recorder), recording(recorder):
+            own = list((density.forward if density else function)(position, *inputs[1:]))
+            with torch.no_grad():
+                other = list(aside() if aside else ())
+        if store is not None:
+            signature = recorder.seal([*own, *other])
+            key = signature, len(own), density and density.is_cleaned, position.device
+            stages = store.get(key)
+        if density and stages is None:
+            with recording(recorder):
+                own.append(density.backward(own[0], position))
+        whole = None if stages else recorder.program([*own, *other])
+    data, footprint = recorder.data, recorder.footprint
+    own, other = ([part.detach() for part in outputs] for outputs in (own, other))
+    del recorder  # It holds every tensor of the run.
+    if whole is not None:
+        places = range(len(own), len(own) + len(other))
+        first = (
+            whole.part([k for k in range(len(whole.outputs)) if k not in places])
+            if other
+            else whole
+        )
+        programs = _simplest_first(first, inputs) if density and simplifies else [first]
+        of_aside = [Stage(whole.part(places))] if other and not whole.guards else []
+        stages = [*map(Stage, programs)], of_aside
+        if store is not None and footprint is not None:
+            store.put(key, stages, footprint)
+    assert stages is not None
+    by_product = Recording(stages[1], data, other, whole is None) if stages[1] else None
+    return Recording(stages[0], data, own, whole is None), by_product
+
+
+def _simplest_first(program: Program, inputs: Outputs) -> list[Program]:
+    stages = [program]
+    for simplify in (factored, collapsed):
+        with suppress(Untraceable), as_untraceable():
+            if simpler := simplify(stages[-1], inputs):
+                stages.append(simpler)
+    return stages[::-1]
+
+
+@contextmanager
+def as_untraceable() -> Iterator[None]:
+    try:
+        with torch.no_grad():
+            yield
+    except (Untraceable, MemoryError):
+        raise
+    except Exception as error:
+        reason = str(error).partition("\n")[0]
+        raise Untraceable(
+            f"{user_line(error.__traceback__)} could not be recorded ({reason})"
+        ) from error
