@@ -74,6 +74,8 @@ def test_the_reference_covers_all_that_is_public():
         *torch_drghmc.__all__,
         *torch_drghmc.diagnostics.__all__,
         *vars(result),
+        *vars(torch_drghmc.MCMC),
+        *vars(torch_drghmc.Fits),
         *result.__annotations__,
     ]
     assert not [
@@ -91,9 +93,12 @@ TORCHRUN = "-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 
         ("", "gaussian_process", r"route: native(.|\n)*Verdict: good(.|\n)*inputs: \[0, 1\]"),
         ("", "stock_driver", r"weights\[1\] +-[12]\.\d"),
         ("", "torch_density", r"x\[1\] +0\.(29|30|31)"),
+        ("", "fits_by_group", r"30  good(.|\n)*potency"),
+        ("", "calibration", r"from 200 fits"),
+        ("", "cross_validation", r"The best is degree 2"),
         (TORCHRUN, "distributed", r"rate +3\.(19|20|21)(.|\n)*Gathered \(1001, 50, 1\)"),
     ],
-    ids=["hierarchical", "gp", "stock", "torch", "distributed"],
+    ids=["hierarchical", "gp", "stock", "torch", "groups", "ranks", "folds", "distributed"],
 )
 def test_example(launcher, example, expected, tmp_path):
     pytest.importorskip("arviz")

@@ -2,10 +2,11 @@
 
 from . import diagnostics
 from ._base.alerts import ConvergenceWarning
+from ._pyro.fits import Fits
 from ._pyro.mcmc import MCMC
 from ._pyro.mcmc_kernel import DRGHMC
 from ._result.result import Result
 from ._sample import sample
 
-__all__ = ["DRGHMC", "MCMC", "ConvergenceWarning", "Result", "diagnostics", "sample"]
+__all__ = ["DRGHMC", "MCMC", "ConvergenceWarning", "Fits", "Result", "diagnostics", "sample"]
 __version__ = "0.3.0"

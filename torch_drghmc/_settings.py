@@ -47,6 +47,11 @@ def _real_number(name: str, value: Any, above: float, at_most: float = math.inf)
     return float(value)
 
 
+def check_prob(prob: float) -> None:
+    if not 0 < prob < 1:
+        raise ValueError(f"prob must be in (0, 1), got {prob}.")
+
+
 def _one_of(name: str, value: Any, choices: tuple[Any, ...]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {choices}, got {value!r}.")

@@ -7,7 +7,7 @@ import re
 
 import numpy as np
 
-from ..harness.running import default_run
+from ..harness.running import default_run, default_runs
 from .quadrature import LEVELS, Unresolved, marginals
 
 OUTCOMES = ("right, good", "right, not good", "wrong, not good", "wrong, good", "unfinished")
@@ -57,9 +57,19 @@ def _hints(generated, exact, draws):
 
 def run(generated, exact, seed, limit=LIMIT):
     try:
-        mcmc, seconds, told = default_run(generated.model(), seed, limit)
+        found = default_run(generated.model(), seed, limit)
     except Exception as error:
         return {"outcome": "unfinished", "seconds": 0, "told": [repr(error)]}
+    return judged(generated, exact, *found)
+
+
+def run_many(cases, seed, limit=LIMIT):
+    """``cases`` are pairs of a generated model and its reference."""
+    found = default_runs([generated.model() for generated, _ in cases], seed, limit)
+    return [judged(*case, *each) for case, each in zip(cases, found, strict=True)]
+
+
+def judged(generated, exact, mcmc, seconds, told):
     record = {"outcome": "unfinished", "seconds": seconds, "told": told}
     if mcmc is None:
         return record

@@ -11,6 +11,31 @@ class _OutOfTime(BaseException):
     pass
 
 
+def default_runs(models, seed, limit):
+    """``default_run`` for each of the models, through one call of ``run_many``. A model is its own
+    data set, and ``limit`` is for each."""
+
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    signal.signal(signal.SIGPROF, stop)
+    signal.setitimer(signal.ITIMER_PROF, limit * len(models))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            fits = MCMC(DRGHMC(lambda model: model()), seed=seed, disable_progbar=True).run_many(
+                models
+            )
+        finally:
+            signal.setitimer(signal.ITIMER_PROF, 0)
+    found = []
+    for fit in map(fits.get, range(len(models))):
+        seconds = sum(fit.result.seconds.values()) if fit else limit
+        told = [*fit.result.warnings, *fit.result.notes] if fit else []
+        found.append((fit if seconds < limit else None, seconds, told))
+    return found
+
+
 def default_run(model, seed, limit, **kernel):
     """The driver, or None after ``limit`` CPU seconds; the seconds; and all warnings."""
 

@@ -176,7 +176,7 @@ def test_a_terminal_gets_one_bar(monkeypatch):
     one_line(disable_progbar=False)
     shown = terminal.getvalue()
     assert shown.count("\n") == 1
-    assert re.search(r"Recording.*Warming up.*Sampling.*Sampled +100%.*ESS [\d,]+", shown)
+    assert re.search(r"Setting up.*Warming up.*Sampling.*Sampled +100%.*ESS [\d,]+", shown)
 
 
 def test_a_large_target_is_reached_by_the_exact_figures(monkeypatch):

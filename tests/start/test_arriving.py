@@ -36,7 +36,7 @@ def test_the_descent_does_not_leave_the_chains_cold(monkeypatch):
         beginning, "descend", lambda *given: arrived.append(descend(*given)) or arrived[0]
     )
     quiet_sample(normal, torch.full((64, 500), 10.0), 4)
-    assert arrived[0][0].position.square().mean() == pytest.approx(1, abs=0.1)
+    assert arrived[0].position.square().mean() == pytest.approx(1, abs=0.1)
 
 
 def test_in_pyros_driver():

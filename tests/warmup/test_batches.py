@@ -1,6 +1,7 @@
 """Fits that warm up in one batch fare as they do alone."""
 
 import collections
+import threading
 
 import pyro
 import pyro.distributions as dist
@@ -9,6 +10,7 @@ import torch
 
 from torch_drghmc import DRGHMC
 from torch_drghmc._base import trees
+from torch_drghmc._base.lockstep import Lockstep, Member, together
 from torch_drghmc._base.ranks import Ranks
 from torch_drghmc._engine.engine import Engine
 from torch_drghmc._pyro.mcmc_kernel import setup_of
@@ -57,11 +59,53 @@ def warmed_up(places, monkeypatch):
 
     with isolated(0), monkeypatch.context() as patch:
         patch.setattr(schedule, "apply", noting)
-        fits = [fit_of(place) for place in places]
-        states = beginning.begin(fits, torch.arange(64))
-        while any(state.window for state in states):
-            states = schedule.step(fits, states)
-    return [(decisions[place], state) for place, state in zip(places, states, strict=True)]
+        members = in_lockstep([lambda fit=fit: warm_up(fit) for fit in map(fit_of, places)])
+    return [(decisions[place], each.value) for place, each in zip(places, members, strict=True)]
+
+
+def warm_up(fit):
+    state = beginning.begin(fit, torch.arange(64))
+    while state.window:
+        state = schedule.step(fit, state)
+    return state
+
+
+def in_lockstep(works):
+    members = [Member(None, work) for work in works]
+    with Lockstep() as lockstep:
+        for member in members:
+            lockstep.add(member)
+        while lockstep.members:
+            lockstep.advance()
+    return members
+
+
+def test_a_batch_that_fails_is_narrowed_down_to_its_cause():
+    def inverses(numbers):
+        return [1 / number for number in numbers]
+
+    members = in_lockstep([lambda k=k: together(inverses, k) for k in (1, 2, 0, 4, 5)])
+    assert [member.value for member in members] == [1, 0.5, None, 0.25, 0.2]
+    assert [type(member.error) for member in members].count(ZeroDivisionError) == 1
+
+
+def test_fits_that_are_given_up_unwind_and_leave_no_thread():
+    unwound, before = [], threading.active_count()
+
+    def endless():
+        try:
+            while True:
+                together(list, None)
+        finally:
+            unwound.append(True)
+
+    with pytest.raises(KeyboardInterrupt), Lockstep() as lockstep:
+        for _ in range(5):
+            lockstep.add(Member(None, endless))
+        for _ in range(3):
+            lockstep.advance()
+        raise KeyboardInterrupt
+    assert len(unwound) == 3 and threading.active_count() == before
 
 
 def test_eight_fits_in_one_batch_get_the_decisions_that_they_get_alone(monkeypatch):
@@ -80,14 +124,14 @@ def test_eight_fits_in_one_batch_get_the_decisions_that_they_get_alone(monkeypat
     watch(review, "choose_metrics", lambda sample: len(sample.position))
     watch(measuring, "measure_mixing", len)
     watch(schedule, "decide", lambda report: len(report.number))
-    together = warmed_up(range(8), monkeypatch)
+    batched = warmed_up(range(8), monkeypatch)
 
-    for (decisions, state), (own_decisions, own) in zip(together, alone, strict=True):
+    for (decisions, state), (own_decisions, own) in zip(batched, alone, strict=True):
         assert decisions == own_decisions and decisions[-1].move is Move.FINISH
         assert state.tuning[:3] == pytest.approx(own.tuning[:3]) and not state.problems
         torch.testing.assert_close(trees.leaves(state.chains), trees.leaves(own.chains))
-    assert len({state.tuning.step_size for _, state in together}) == 8
-    assert len({state.tuning.metric.kind for _, state in together}) > 1
-    assert len({state.iterations for _, state in together}) > 4
-    assert largest["_to_the_typical_set"] == largest["decide"] == 8
+    assert len({state.tuning.step_size for _, state in batched}) == 8
+    assert len({state.tuning.metric.kind for _, state in batched}) > 1
+    assert len({state.iterations for _, state in batched}) > 4
+    assert largest["_to_the_typical_set"] == 8 and largest["decide"] > 1
     assert largest["choose_metrics"] >= 7 and largest["measure_mixing"] > 1

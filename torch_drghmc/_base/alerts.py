@@ -11,6 +11,7 @@ import re
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
 
 LOG = logging.getLogger("torch_drghmc")
 _PLAIN = str.maketrans({"×": "x", "π": "pi"})
@@ -26,16 +27,32 @@ PACKAGE, TORCH, PYRO = map(folder_of, ("torch_drghmc", "torch", "pyro"))
 _INTERNAL = (PACKAGE, PYRO, contextlib.__file__)
 
 
+_HELD: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("held", default=None)
+
+
 class ConvergenceWarning(UserWarning):
     """The draws should not be trusted. The message says why, and what to do."""
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the user's line, however deep the call."""
+    if (held := _HELD.get()) is not None:
+        return held.append((message, category))
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_code.co_filename.startswith(_INTERNAL):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextlib.contextmanager
+def held_back() -> Iterator[list[tuple[str, type[Warning]]]]:
+    """Collect the package's warnings, for a caller that will sum them up."""
+    held: list[tuple[str, type[Warning]]] = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
 
 
 def listed(names: Sequence[str]) -> str:

@@ -47,8 +47,8 @@ class Batched:
         results for a row at which the function's numbers or assertions fail. With a ``store``, the
         work of an earlier run is reused where it holds, and left there for a later one.
 
-        The recording of a ``WithGradient`` is simplified. Its gradient is checked at the first point
-        and wherever it overflows: the sampler's exactness does not depend on it.
+        The recording of a ``WithGradient`` is simplified. Its gradient is checked at the first
+        point and wherever it overflows: the sampler's exactness does not depend on it.
 
         ``aside`` gives further results of the run of the function that has just ended. They become
         ``by_product``, which can be the ``recording`` of another function at the same first point.
@@ -171,11 +171,11 @@ class Batched:
     ) -> None:
         failure = Untraceable("its recording gives other values than it does itself")
         self._runners = {}
-        for runner, *self._chosen in self._candidates:
+        for runner, stage, prepared in self._candidates:
             try:
                 with as_untraceable():
                     if self._agrees(runner, points, shared, floor, truths, is_reused):
-                        self._runners = {self.dtype: runner}
+                        self._runners, self._chosen = {self.dtype: runner}, (stage, prepared)
                         return
                 self.refusal = self.refusal or "its results differed from the model's"
             except Untraceable as obstacle:
@@ -259,9 +259,9 @@ class Batched:
         truths: dict[int, Outputs] = {0: truth} if row.dtype == self.dtype else {}
         with suppress(Untraceable), as_untraceable():
             recording, _ = run_recorded(self._function, inputs, None, simplifies=False)
-            for path, *source in self._built(recording):
+            for path, stage, prepared in self._built(recording):
                 if self._agrees(path, inputs[0][None], inputs[1:], -math.inf, truths):
-                    return path if row.dtype == self.dtype else self._widened(*source)
+                    return path if row.dtype == self.dtype else self._widened(stage, prepared)
         return None
 
 

@@ -2,7 +2,8 @@
 
 In a linear model with normal errors, each residual is an affine function of a few values u, and
 the density and its gradient need only sums of residuals and of their squares. Those are
-polynomials in u. Their coefficients are found once for each data set, so a tick no longer reads the data.
+polynomials in u. Their coefficients are found once for each data set, so a tick no longer reads the
+data.
 """
 
 from __future__ import annotations

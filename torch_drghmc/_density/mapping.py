@@ -100,7 +100,7 @@ class TorchRunner:
         work = self.program.work
         is_large = rows.is_cpu and work.products > _ALONE_PRODUCTS
         size = 1 if is_large and self._factorizes else block_size(work.widest, rows.device)
-        with _without_fallback_warning(), threads.all_threads():
+        with without_fallback_warning(), threads.all_threads():
             return blockwise(lambda block: self._block(block, shared), rows, size)
 
     def _block(self, rows: Tensor, shared: Sequence[Tensor]) -> Sequence[Tensor]:
@@ -120,6 +120,30 @@ class TorchRunner:
             ).to(output.dtype)
             for output in self.program.outputs
         ]
+
+
+class OverFits:
+    """One program for several fits, each with its own data and shared inputs."""
+
+    def __init__(self, fits: Sequence[tuple[Runner, Sequence[Tensor]]]) -> None:
+        self._program, self._num_shared = fits[0][0].program, len(fits[0][1])
+        own = ((*shared, *runner.program.values) for runner, shared in fits)
+        self.inputs = [torch.stack(parts) for parts in zip(*own, strict=True)]
+
+    def of_one(self, rows: Tensor, *inputs: Tensor) -> Sequence[Tensor]:
+        """For one fit's rows and its part of the ``inputs``."""
+        shared, program = (
+            inputs[: self._num_shared],
+            self._program.given(inputs[self._num_shared :]),
+        )
+        return torch.vmap(lambda row: program.run(row, *shared, apply=_apply))(rows)
+
+    def __call__(self, rows: Tensor) -> Sequence[Tensor]:
+        """From (fits, rows, dim), in bounded memory."""
+        size = max(1, block_size(self._program.work.widest, rows.device) // rows.shape[1])
+        blocks = zip(*(part.split(size) for part in (rows, *self.inputs)), strict=True)
+        with without_fallback_warning(), threads.all_threads():
+            return joined([torch.vmap(self.of_one)(*block) for block in blocks])
 
 
 def _varies(argument: Any) -> bool:
@@ -159,7 +183,7 @@ def _within_bounds(node: Node, args: list[Any], kwargs: dict[str, Any]) -> Any:
 
 
 @contextmanager
-def _without_fallback_warning() -> Iterator[None]:
+def without_fallback_warning() -> Iterator[None]:
     """vmap warns at every call when it loops over the chains; the result is right."""
     functorch: Any = torch._C._functorch
     functorch._set_vmap_fallback_warning_enabled(False)

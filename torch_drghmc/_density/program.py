@@ -34,7 +34,8 @@ class Node:
     """
 
     __slots__ = (
-        "op", "args", "kwargs", "shape", "size", "dtype", "sources", "is_data", "number", "_is_flat",
+        "op", "args", "kwargs", "shape", "size", "dtype", "sources", "is_data", "number",
+        "_is_flat",
     )  # fmt: skip
 
     def __init__(

@@ -54,8 +54,8 @@ def read_unseen(name: str, args: Any, kwargs: Any) -> list[Tensor]:
 
 
 def is_torchs_clamp() -> bool:
-    """Whether the clamp that a mode is handling is the one that torch puts on ``probs``. Other modes
-    may stand between the call and that one."""
+    """Whether the clamp that a mode is handling is the one that torch puts on ``probs``. Other
+    modes may stand between the call and that one."""
     frame: Any = sys._getframe(2)
     while frame.f_code.co_name in ("__torch_function__", "handle_torch_function"):
         frame = frame.f_back

@@ -296,7 +296,7 @@ class Recorder(DispatchMode):
         sources = [self._memory.source(output) for output in outputs]
         lines = [line for _, line in self.guards.values()]
         return Program(
-            self._inputs, self._graph.nodes, sources, lines, self._lifter.data, self.data
+            self._inputs, self._graph.nodes, sources, lines, [*self._lifter.data], self.data
         )
 
 

@@ -9,7 +9,9 @@ a 32-bit hash for each coordinate, since 64-bit products are slow in vectors and
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 import torch
@@ -41,7 +43,7 @@ def _signed(value: int) -> int:
 
 def _shift(bits: Tensor, by: int) -> Tensor:
     """An unsigned right shift, which torch's integers lack."""
-    return (bits >> by) & ((1 << (8 * bits.element_size() - by)) - 1)
+    return (bits >> by) & ((1 << (8 * bits.itemsize - by)) - 1)
 
 
 def mix(counter: Tensor) -> Tensor:
@@ -62,14 +64,23 @@ def advanced(counter: Tensor) -> Tensor:
 
 def salts(dim: int, device: torch.device) -> Tensor:
     """(2, pairs): what tells apart the two words of each pair of normals."""
-    return (mix(offsets(2 * ((dim + 1) // 2), device)) >> 32).to(torch.int32).view(2, -1)
+    return (
+        (_on_the_host(mix, offsets(2 * ((dim + 1) // 2), device)) >> 32).to(torch.int32).view(2, -1)
+    )
 
 
 def streams(seed: int, purpose: Purpose, chain_ids: Tensor, index: int = 0) -> Tensor:
     """A counter for each chain, at a random place on the generator's cycle of 2⁶⁴."""
     sequence = np.random.SeedSequence(seed, spawn_key=(int(purpose), index))
     key = int(sequence.generate_state(1, np.uint64)[0])
-    return mix(chain_ids * _signed(_GOLDEN) + _signed(key))
+    return _on_the_host(lambda ids: mix(ids * _signed(_GOLDEN) + _signed(key)), chain_ids)
+
+
+def _on_the_host(function: Callable[[Any], Any], integers: Tensor) -> Tensor:
+    """NumPy has the same integers, and takes a quarter of the time for a small array."""
+    if not (integers.is_cpu and integers.dim()) or torch._C._len_torch_dispatch_stack():
+        return function(integers)
+    return torch.from_numpy(function(integers.numpy()))
 
 
 def _unit(bits: Tensor) -> Tensor:
@@ -79,7 +90,7 @@ def _unit(bits: Tensor) -> Tensor:
 
 def uniforms(counter: Tensor, steps: Tensor) -> Tensor:
     """(..., len(steps)) uniforms from counters of shape (...)."""
-    return _unit(mix(counter[..., None] + steps))
+    return _unit(_on_the_host(mix, counter[..., None] + steps))
 
 
 def uniform(counter: Tensor) -> Tensor:

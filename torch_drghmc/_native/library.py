@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import array
 import ctypes
 import functools
 import zlib
@@ -25,6 +26,11 @@ class RoutineStruct(ctypes.Structure):
 
 class Port(ctypes.Structure):
     _fields_ = _fields("array", "array_size offset count item_size")
+
+
+def ports(fields: list[int]) -> array.array[int]:
+    """An array of ``Port``, from all their fields in turn. Ctypes would take ten times as long."""
+    return array.array("Q", fields)
 
 
 class Job(ctypes.Structure):

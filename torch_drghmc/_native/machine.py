@@ -40,10 +40,27 @@ class _Workspace(NamedTuple):
     size: int
 
 
+class _Slots(NamedTuple):
+    """Where a routine has an input or an output, and how an array holds it."""
+
+    address: int
+    count: int  # type: ignore[assignment]
+    shape: tuple[int, ...]
+    dtype: torch.dtype
+    is_mask: bool
+
+    @staticmethod
+    def of(value: Value) -> _Slots:
+        is_mask = value.dtype == torch.bool
+        dtype = torch.int32 if is_mask else value.dtype
+        return _Slots(buffer_of(value).address, value.size, value.shape, dtype, is_mask)
+
+
 class Machine:
     def __init__(self, routine: Routine) -> None:
         self.routine = routine
         self._workspaces: list[_Workspace] = []
+        self._plans: dict[tuple[int | None, ...], list[_Slots]] = {}  # by the outputs asked for
 
     def run(
         self,
@@ -59,33 +76,40 @@ class Machine:
         ``passes`` is about how many a row will take. ``report`` hears what share of them is done.
         """
         routine, rows = self.routine, inputs[0].shape[0]
-        for value, tensor in zip(routine.inputs, inputs, strict=True):
-            if tensor.dtype != value.dtype or tensor.numel() != rows * value.size:
-                raise ValueError(f"Expected rows of {value.dtype} with shape {value.shape}.")
-        outputs = [routine.outputs[index] for index in wanted]
-        results = [
-            torch.empty((rows, *value.shape), dtype=_stored_as(value.dtype), device=_HOST)
-            for value in outputs
-        ]
         records = sink.arrays if sink else {}
-        values = [*routine.inputs, *outputs, *(routine.outputs[index] for index in records)]
-        arrays = [*map(in_machine_form, inputs), *results, *records.values()]
-        ports = (library.Port * len(values))(*map(_port, values, arrays))
+        if (plan := self._plans.get(key := (*wanted, None, *records))) is None:
+            values = [*routine.inputs, *(routine.outputs[index] for index in (*wanted, *records))]
+            plan = self._plans[key] = [*map(_Slots.of, values)]
+        arrays = [*map(in_machine_form, inputs)]
+        for slots, tensor in zip(plan, arrays, strict=False):
+            if tensor.numel() != rows * slots.count or len(inputs) != len(routine.inputs):
+                raise ValueError(f"Expected rows of {slots.dtype} with shape {slots.shape}.")
+        outputs = plan[len(inputs) : len(inputs) + len(wanted)]
+        results = [torch.empty((rows, *s.shape), dtype=s.dtype, device=_HOST) for s in outputs]
+        arrays += [*results, *records.values()]
+        fields: list[int] = []
+        for (address, count, _, dtype, _), array in zip(plan, arrays, strict=True):
+            if not (array.dtype is dtype and array.is_cpu and array.is_contiguous()):
+                raise ValueError(f"Expected a contiguous {dtype} tensor on the host.")
+            fields += array.data_ptr(), array.nbytes, address, count, dtype.itemsize
+        ports = library.ports(fields)
         flags = [done, *(sink[:2] if sink else (None, None))]
         job = library.Job(
             ctypes.addressof(routine.struct),
-            ctypes.addressof(ports),
+            ports.buffer_info()[0],
             len(inputs),
             len(outputs),
             len(records),
-            *(-1 if flag is None else buffer_of(routine.outputs[flag]).address for flag in flags),
+            *[-1 if flag is None else buffer_of(routine.outputs[flag]).address for flag in flags],
             rows,
             min(map(len, records.values()), default=0),
         )
         self._work(job, -(-rows // library.LANES), passes, report, (arrays, ports))
-        return [
-            r != 0 if v.dtype == torch.bool else r for v, r in zip(outputs, results, strict=True)
-        ]
+        return [r != 0 if s.is_mask else r for s, r in zip(outputs, results, strict=True)]
+
+    def repays(self, rows: int, passes: float) -> bool:
+        """Whether a job is worth handing to another thread."""
+        return -(-rows // library.LANES) * passes * self.routine.cost >= _WORTH_A_THREAD
 
     def _work(
         self,
@@ -97,14 +121,20 @@ class Machine:
     ) -> None:
         """Helper threads hold ``memory``, so it outlives them even if Ctrl-C strikes twice."""
         built, cost = self.routine.library, max(1, self.routine.cost)
-        count = min(threads.available(), blocks, int(blocks * passes * cost / _WORTH_A_THREAD))
+        count = min(blocks, int(blocks * passes * cost / _WORTH_A_THREAD))
+        count = min(count, threads.available()) if count > 1 else 1
         workspaces, self._workspaces = self._workspaces, []
-        while len(workspaces) < max(1, count):
+        while len(workspaces) < count:
             workspaces.append(_workspace(self.routine.workspace_size))
-        workers = [library.Worker(*workspace[1:]) for workspace in workspaces[: max(1, count)]]
+        workers = [library.Worker(*workspace[1:]) for workspace in workspaces[:count]]
         if fault := built.check_job(ctypes.byref(job), ctypes.byref(workers[0])):
             raise RuntimeError(f"The native engine refused a job: {fault.decode()}.")
         burst, stopped = max(1, _BETWEEN_LOOKS // cost), False
+
+        if count == 1 and blocks * passes <= burst:  # as most calls of a density are
+            if not built.work(ctypes.byref(job), ctypes.byref(workers[0]), burst, built.width):
+                self._workspaces = workspaces
+                return
 
         def work(worker: library.Worker) -> bool:
             return built.work(ctypes.byref(job), ctypes.byref(worker), burst, built.width)
@@ -133,18 +163,6 @@ class Machine:
         finally:
             stopped = True
         self._workspaces = workspaces
-
-
-def _stored_as(dtype: torch.dtype) -> torch.dtype:
-    return torch.int32 if dtype == torch.bool else dtype
-
-
-def _port(value: Value, array: Tensor) -> library.Port:
-    if not (array.is_cpu and array.is_contiguous() and array.dtype == _stored_as(value.dtype)):
-        raise ValueError(f"Expected a contiguous {value.dtype} tensor on the host.")
-    size = array.element_size()
-    address = buffer_of(value).address
-    return library.Port(array.data_ptr(), array.numel() * size, address, value.size, size)
 
 
 def _workspace(size: int) -> _Workspace:
@@ -178,5 +196,6 @@ class NativeRunner:
         return other
 
     def __call__(self, rows: Tensor, *shared: Tensor) -> Sequence[Tensor]:
-        self.routine.share(shared)
+        if shared:
+            self.routine.share(shared)
         return self._machine.run([rows], range(len(self.routine.outputs)))

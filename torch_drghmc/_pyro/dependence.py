@@ -48,7 +48,7 @@ def base_support(distribution: Any) -> Any:
     return support
 
 
-class Findings(NamedTuple):
+class Dependents(NamedTuple):
     """Sets of sites."""
 
     supports: frozenset[str] = frozenset()  # whose support may move
@@ -65,14 +65,14 @@ class Dependence(Messenger):
     """Watches a run of the model, with its discrete latents enumerated. It raises ``Unforeseen`` at
     the first site that is not as ``expected``."""
 
-    def __init__(self, flow: Flow | Recorder, expected: Findings | None = None) -> None:
+    def __init__(self, flow: Flow | Recorder, expected: Dependents | None = None) -> None:
         super().__init__()
         self._flow, self._expected = flow, expected
-        self._sites: list[set[str]] = [set() for _ in Findings._fields]
+        self._sites: list[set[str]] = [set() for _ in Dependents._fields]
 
     @property
-    def findings(self) -> Findings:
-        return Findings(*map(frozenset, self._sites))
+    def dependents(self) -> Dependents:
+        return Dependents(*map(frozenset, self._sites))
 
     def _pyro_post_sample(self, msg: Any) -> None:
         flow, name, value = self._flow, msg["name"], msg["value"]

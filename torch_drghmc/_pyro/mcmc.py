@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
+import itertools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,20 +16,28 @@ from pyro.infer.mcmc.util import select_samples
 from torch import Tensor
 from torch.distributions import Transform
 
+from .._base.alerts import held_back, warn
 from .._base.ranks import Ranks
 from .._result.export import to_arviz
 from .._result.result import Result, sample_stats, without_draws
+from .._run.campaign import Campaign, names_of
 from .._run.checkpoint import saved_chains
 from .._run.driver import Run, announce
 from .._run.goal import pick_chains
 from .._run.progress import Progress
 from .._settings import RunOptions, choose_seed, whole_number
 from . import derived
+from .fits import Arguments, Fits, announce_many, arguments_by_label
 from .mcmc_kernel import DRGHMC, setup_of
 from .model import BoundModel
 from .posterior import NothingToSample, Posterior, isolated
 
 _DEFAULT_ESS = 1000
+_FITS_A_TRIM = 256  # of the kernel's store
+
+
+def _detached(args: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(arg.detach() if isinstance(arg, Tensor) else arg for arg in args)
 
 
 class _ChainKey(str):
@@ -49,6 +59,8 @@ class MCMC(pyro.infer.MCMC):
     process starts, and the model is checked once beforehand. ``hook_fn`` gets the unconstrained
     parameters of all chains at once. The other arguments are as for ``sample``.
     """
+
+    _transforms: dict[str, Transform] | None
 
     def __init__(
         self,
@@ -105,7 +117,7 @@ class MCMC(pyro.infer.MCMC):
         self._args: Any = None
         self._kwargs: Any = None
         self._result: Result | None = None
-        self._model: BoundModel | None = None
+        self._posterior: Posterior | None = None
         self._discrete: dict[str, Tensor] | None = None
 
     def _by_chain(self, params: dict[str, Tensor] | None) -> dict[str, Tensor]:
@@ -123,59 +135,158 @@ class MCMC(pyro.infer.MCMC):
 
     def run(self, *args: Any, **kwargs: Any) -> None:
         """Sample the model, called with these arguments."""
-        kernel, setup, options = self.kernel, setup_of(self.kernel), self._options
-        # After a run that chose its own length, num_samples only reports it, as ArviZ expects.
-        if options.target_ess is None:
-            options = replace(options, num_samples=self.num_samples)
-        options = replace(options, warmup_steps=self.warmup_steps)
-        args = tuple(arg.detach() if isinstance(arg, Tensor) else arg for arg in args)
-        seed = choose_seed(options.seed)
-        ranks = Ranks(options.process_group)
-        self._args, self._kwargs, self._discrete = args, kwargs, None
-        with isolated(seed), Progress(options.disable_progbar or ranks.rank > 0) as progress:
+        setup, options = setup_of(self.kernel), self._present_options()
+        seed, is_quiet = choose_seed(options.seed), self._is_quiet()
+        args = _detached(args)
+        with isolated(seed), Progress(is_quiet) as progress:
             setup.store.trim()
-            transforms = setup.transforms | self._given_transforms
-            try:
-                posterior = Posterior(
-                    kernel,
-                    setup.settings,
-                    args,
-                    kwargs,
-                    self._initial_params,
-                    transforms,
-                    seed,
-                    setup.store,
-                    self.warmup_steps,
-                )
-            except NothingToSample as nothing:
-                self._result = without_draws(self.num_chains, nothing.model.coordinates)
-                self._model, self.transforms = None, {}
-                return
-            target = posterior.target(self._saved)
-            if self._picks_chains:
-                assert options.target_ess is not None
-                picked = pick_chains(target, options.target_ess, ranks.size)
-                self.num_chains = saved_chains(options.checkpoint, ranks) or picked
-
-            def hook(position: Tensor, stage: str, index: int) -> None:
-                assert self._hook_fn is not None
-                self._hook_fn(kernel, target.coordinates.split(position), stage, index)
-
-            hooked = None if self._hook_fn is None else hook
-            run = Run(target, setup.settings, options, self.num_chains, seed, progress, hooked)
-            setup.report_on(target.coordinates, lambda: run.state and run.state.warmup.tuning)
+            run, posterior = self._set_up(args, kwargs, options, seed, progress)
+            if isinstance(run, Result):
+                return self._finish(run, (args, kwargs), None, seed)
+            layout = run.target.coordinates
+            setup.report_on(layout, lambda: run.state and run.state.warmup.tuning)
             try:
                 result = run.execute()
             finally:
-                tuning = run.state.warmup.tuning if run.state else None
-                setup.report_on(target.coordinates, tuning)
-        self._result, self._model = result, posterior.model
-        if options.target_ess is not None:
-            self.num_samples = result.num_samples
-        # Discrete draws are made when asked for, from a stream that is this rank's own.
-        self._discrete_seed = run.sampler.seed + 0x9E3779B9 * (1 + run.ranks.rank)
-        self.transforms = {name: t.inv for name, t in posterior.transforms.items()}
+                setup.report_on(layout, run.state.warmup.tuning if run.state else None)
+        self._finish(result, (args, kwargs), posterior, run.sampler.seed)
         announce(result.warnings)
+
+    def run_many(self, datasets: Mapping[Any, Any] | Iterable[Any]) -> Fits:
+        """Fit the model to each data set, with this driver's keywords.
+
+        ``datasets`` is a mapping from labels, or an iterable, whose labels are 0, 1, and so on. An
+        entry that is a tuple is the model's positional arguments, a dict its keywords, and anything
+        else its one argument.
+        """
+        if self.kernel.model is None:
+            raise ValueError("run_many needs a model, since a potential_fn takes no data.")
+        arguments, options = arguments_by_label(datasets), self._present_options()
+        labels, calls = list(arguments), [(_detached(a), k) for a, k in arguments.values()]
+        own = replace(options, checkpoint=None, process_group=None)
+        seed, store, begun = (
+            choose_seed(options.seed),
+            setup_of(self.kernel).store,
+            itertools.count(),
+        )
+
+        def set_up(place: int, seed: int, progress: Progress) -> Run | Result:
+            if not next(begun) % _FITS_A_TRIM:
+                store.trim()
+            return self._set_up(*calls[place], own, seed, progress, is_alone=False)[0]
+
+        with isolated(seed), held_back() as held, Progress(self._is_quiet()) as progress:
+            campaign = Campaign(names_of(labels), set_up, options, seed, progress)
+            campaign.execute()
+            progress.finish(f"{len(campaign.outcomes):,} of {len(labels):,}", "Fitted")
+        fitted, errors = {}, {}
+        for place, outcome in sorted(campaign.outcomes.items()):
+            if isinstance(outcome, Exception):
+                errors[labels[place]] = outcome
+                continue
+            fit = fitted[labels[place]] = copy.copy(self)
+            fit._options = replace(own, seed=campaign.seed_of(place))
+            fit._finish(outcome, calls[place], None, campaign.seed_of(place))
+            fit.num_chains = len(outcome.num_iterations)
+        if not fitted:
+            raise next(iter(errors.values()))
+        fits = Fits(fitted, errors)
+        if campaign.is_interrupted:
+            resume = " The same call resumes from the checkpoint." * (
+                options.checkpoint is not None
+            )
+            warn(
+                f"Interrupted: keeping the {len(fits):,} of {len(labels):,} fits that had "
+                f"finished.{resume}"
+            )
+        announce_many(fits, len(labels), held)
+        return fits
+
+    def _present_options(self) -> RunOptions:
+        """After a run that chose its own length, num_samples only reports it, as ArviZ expects."""
+        options = replace(self._options, warmup_steps=self.warmup_steps)
+        is_fixed = options.target_ess is None
+        return replace(options, num_samples=self.num_samples) if is_fixed else options
+
+    def _is_quiet(self) -> bool:
+        return self._options.disable_progbar or Ranks(self._options.process_group).rank > 0
+
+    def _posterior_given(self, args: Any, kwargs: Any, seed: int) -> Posterior:
+        setup = setup_of(self.kernel)
+        return Posterior(
+            self.kernel, setup.settings, args, kwargs, self._initial_params,
+            setup.transforms | self._given_transforms, seed, setup.store, self.warmup_steps,
+        )  # fmt: skip
+
+    def _set_up(
+        self,
+        args: Any,
+        kwargs: Any,
+        options: RunOptions,
+        seed: int,
+        progress: Progress,
+        is_alone: bool = True,
+    ) -> tuple[Run | Result, Posterior | None]:
+        """A model with nothing to sample has its result at once."""
+        try:
+            posterior = self._posterior_given(args, kwargs, seed)
+        except NothingToSample as nothing:
+            return without_draws(self.num_chains, nothing.model.coordinates), None
+        target, chains, ranks = (
+            posterior.target(self._saved),
+            self.num_chains,
+            Ranks(options.process_group),
+        )
+        if self._picks_chains:
+            assert options.target_ess is not None
+            picked = pick_chains(target, options.target_ess, ranks.size, is_alone)
+            chains = saved_chains(options.checkpoint, ranks) or picked
+            self.num_chains = chains if is_alone else self.num_chains
+
+        def hook(position: Tensor, stage: str, index: int) -> None:
+            assert self._hook_fn is not None
+            self._hook_fn(self.kernel, target.coordinates.split(position), stage, index)
+
+        hooked, settings = None if self._hook_fn is None else hook, setup_of(self.kernel).settings
+        return Run(target, settings, options, chains, seed, progress, hooked), posterior
+
+    def _finish(
+        self, result: Result, call: Arguments, posterior: Posterior | None, seed: int
+    ) -> None:
+        self._result, (self._args, self._kwargs), self._posterior = result, call, posterior
+        self._discrete = self._transforms = None
+        if self._options.target_ess is not None:
+            self.num_samples = result.num_samples
+        # Further draws are made when asked for, from a stream that is this rank's own.
+        self._later_seed = seed + 0x9E3779B9 * (1 + Ranks(self._options.process_group).rank)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_posterior": None}
+
+    def _fitted_posterior(self) -> Posterior | None:
+        """That of the last run, if it had draws. One of many fits, or a driver that was pickled,
+        sets it up again when it is first needed."""
+        if self._posterior is None and self.result.num_samples:
+            with isolated(self._later_seed), held_back():
+                self._posterior = self._posterior_given(self._args, self._kwargs, self._later_seed)
+        return self._posterior
+
+    @property
+    def _model(self) -> BoundModel | None:
+        posterior = self._fitted_posterior()
+        return posterior.model if posterior else None
+
+    @property
+    def transforms(self) -> dict[str, Transform] | None:
+        """From each site's support to unconstrained space, as in Pyro."""
+        if self._transforms is None and self._result is not None:
+            known = posterior.transforms if (posterior := self._fitted_posterior()) else {}
+            self._transforms = {name: transform.inv for name, transform in known.items()}
+        return self._transforms
+
+    @transforms.setter
+    def transforms(self, transforms: dict[str, Transform] | None) -> None:
+        self._transforms = transforms
 
     @property
     def result(self) -> Result:
@@ -199,7 +310,7 @@ class MCMC(pyro.infer.MCMC):
         """Constrained draws by site, as in Pyro. Deterministic sites, and an exact draw of the
         summed-out discrete latents for each kept draw, come on request."""
         samples = self._samples
-        if self._model is not None and (include_deterministic or include_discrete):
+        if (include_deterministic or include_discrete) and self._model is not None:
             complete = self._with_discrete(self._model)
             if include_discrete:
                 samples = complete
@@ -214,7 +325,7 @@ class MCMC(pyro.infer.MCMC):
 
     def _with_discrete(self, model: BoundModel) -> dict[str, Tensor]:
         if self._discrete is None:
-            with isolated(self._discrete_seed):
+            with isolated(self._later_seed):
                 self._discrete = derived.draw_discrete(model, self._samples)
         return self._samples | self._discrete
 

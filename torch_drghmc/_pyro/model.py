@@ -25,7 +25,7 @@ from .._density.recording import Recorder
 from .._kernel.centring import Centring, Located
 from .._settings import check_names
 from . import multivariate, observations, priors
-from .dependence import Dependence, Findings, Unforeseen
+from .dependence import Dependence, Dependents, Unforeseen
 from .devices import Colocation, on_device
 from .observations import Observations, outside_support
 from .placing import Placer, Treatment, imputed_sites
@@ -71,7 +71,7 @@ class Expectation(NamedTuple):
     """What a model is taken to be like, to spare the runs that would show it. The recording then
     confirms it. By default, no site depends on another but through its likelihood."""
 
-    findings: Findings = Findings()
+    dependents: Dependents = Dependents()
     has_clamps: bool = False
 
 
@@ -93,7 +93,8 @@ class BoundModel:
         self.call = Connected(functools.partial(model, *args, **kwargs), watches=expected is None)
         self.unclamped = Unclamped(watches=expected is None or expected.has_clamps)
         self.given_transforms, self._expected = transforms, expected
-        self.treatment, self.is_foreseeable = Treatment(transforms), False
+        self.treatment = Treatment(transforms)
+        self.is_foreseeable = self.was_misjudged = False  # as the recording showed
         self.latents: dict[str, Latent] = {}
         self.observations = Observations({}, [])
         self._evaluator: TraceEinsumEvaluator | None = None
@@ -160,12 +161,13 @@ class BoundModel:
 
     def _inspect(self, first: Survey, trace: Any) -> None:
         survey, self.prototype = (first, trace) if trace else self._survey()
+        self._surveyed = survey
         if changed := survey.latents.keys() ^ first.latents.keys():
             raise ValueError(_CHANGING_SITES.format(", ".join(sorted(changed))))
         observations.make_tensors(self.prototype, self.like, self._wide)
         self.deterministic = observations.deterministic_sites(self.prototype)
-        self._findings = dependence = (
-            self._expected.findings if self._expected else self._dependence(survey)
+        self._dependents = dependence = (
+            self._expected.dependents if self._expected else self._dependence(survey)
         )
         self.observations = observations.inspect_observations(self.prototype, dependence)
         # To the support of each site whose support does not depend on other latents.
@@ -195,29 +197,40 @@ class BoundModel:
         }
         self.treatment = Treatment(self.given_transforms, hierarchical, imputed)
 
-    def _dependence(self, survey: Survey) -> Findings:
+    def _dependence(self, survey: Survey) -> Dependents:
         flat = self.coordinates.join(survey.points).to(self.like) if self.latents else self.like
         try:
             with following(flat) as flow, Dependence(flow) as dependence:
                 self.trace_at(flat, enumerate=True)
         except _ChangedSites as error:
             raise ValueError(str(error)) from None
-        return dependence.findings
+        return dependence.dependents
 
     @contextlib.contextmanager
     def confirming(self, recorder: Recorder) -> Iterator[None]:
         """Around the run that is recorded. It raises if the model is not as it was expected."""
-        with Dependence(recorder, self._expected and self._expected.findings) as dependence:
-            yield
-        is_odd = recorder.escaped or recorder.drew_random_numbers or recorder.met_torchs_clamp
-        if self._expected and (is_odd or dependence.findings != self._findings):
-            raise Unforeseen
-        self.is_foreseeable = not is_odd and dependence.findings == self._findings
+        try:
+            with Dependence(recorder, self._expected and self._expected.dependents) as dependence:
+                yield
+            is_odd = recorder.escaped or recorder.drew_random_numbers or recorder.met_torchs_clamp
+            self.is_foreseeable = not is_odd and dependence.dependents == self._dependents
+            if self._expected and not self.is_foreseeable:
+                raise Unforeseen
+        except Unforeseen:
+            self.was_misjudged = not (recorder.escaped or recorder.drew_random_numbers)
+            raise
+
+    def reconsider(self) -> None:
+        """Find what depends on what, and look out for clamps, after a wrong expectation."""
+        self.observations, self.treatment = Observations({}, []), Treatment(self.given_transforms)
+        self._expected = Expectation(self._dependence(self._surveyed), has_clamps=True)
+        self.unclamped, self.was_misjudged = Unclamped(), False
+        self._inspect(self._surveyed, self.prototype)
 
     def expectation(self) -> Expectation | None:
         """For the next run. None if that will need the closer look in any case."""
         is_plain = self.is_foreseeable and self.like.is_cpu and not self.call.has_constructors
-        return Expectation(self._findings, self.unclamped.has_clamps) if is_plain else None
+        return Expectation(self._dependents, self.unclamped.has_clamps) if is_plain else None
 
     def run_latents(self, choose: Callable[[Any], Tensor]) -> None:
         """Run the model only as far as its last continuous latent."""

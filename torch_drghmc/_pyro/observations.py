@@ -11,7 +11,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from .dependence import Findings, has_data, parameters, support_of
+from .dependence import Dependents, has_data, parameters, support_of
 from .priors import innermost
 
 
@@ -143,7 +143,7 @@ def outside_support(site: Any) -> Tensor:
     return ~support_of(distribution).check(site["value"]) & mask
 
 
-def inspect_observations(trace: Any, dependence: Findings) -> Observations:
+def inspect_observations(trace: Any, dependence: Dependents) -> Observations:
     found = Observations({}, [])
     for name, site in observed_sites(trace).items():
         distribution, mask = unwrapped(site)

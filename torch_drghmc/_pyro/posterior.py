@@ -30,7 +30,7 @@ from .._density.reuse import Store
 from .._engine.engine import runners
 from .._fitting.hierarchy import Hierarchy
 from .._kernel.centring import Centring, Located
-from .._run.checkpoint import digest
+from .._run.folders import digest
 from .._settings import Settings, check_names
 from .._start.search import ATTEMPTS, borrow, search
 from .._target import Target
@@ -148,14 +148,17 @@ class Posterior:
         potential_fn = Connected(self._kernel.potential_fn)
         self._record(functools.partial(_negated, potential_fn, self.coordinates), probes=True)
 
-    def _of_a_model(self, call: tuple[Any, ...]) -> None:
+    def _of_a_model(self, call: tuple[Any, Any, Any, Any, Any]) -> None:
         """Most models are as the last run found them, or have nothing to find. So that is tried
         first, with few runs of the model. Whatever goes wrong then, the closer look explains it."""
         (expected,) = self._store.get(Expectation) or (Expectation(),)
         is_done = False
         if expected is not None and all(tensor.is_cpu for tensor in self._data):
             with suppress(Exception):
-                self._adopt(BoundModel(*call, expected), probes=False)
+                self._adopt(model := BoundModel(*call, expected), probes=False)
+                if model.was_misjudged:
+                    model.reconsider()
+                    self._adopt(model, probes=False)
                 is_done = self.density.runner is not None and self.density.batched.repeats()
         if not is_done:
             self._adopt(BoundModel(*call), probes=True)

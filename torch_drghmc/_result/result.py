@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
@@ -21,7 +22,7 @@ from .._base.ranks import Ranks
 from .._health.monitor import Moments
 from .._kernel.centring import Centring
 from .._kernel.metric import Metric
-from .._settings import check_names
+from .._settings import check_names, check_prob
 from . import estimates, plotting, summary
 from .export import to_arviz
 
@@ -125,18 +126,13 @@ class Result:
     def summary(self, prob: float = 0.9) -> None:
         """Print a table of the posterior, with intervals of mass ``prob``, the run's health, and
         a verdict."""
-        if not 0 < prob < 1:
-            raise ValueError(f"prob must be in (0, 1), got {prob}.")
+        check_prob(prob)
         if not self._details.layout.size:
             return print("There are no continuous latents, and so no draws.")
         convergence = summary.convergence_columns(self._columns, self.num_samples)
         rows = summary.shown_rows(self._details.layout, summary.badness(convergence))
         shown = [index for indices in rows.values() for index in indices]
-        columns = {name: self._columns[name][shown] for name in ("mean", "std")}
-        if self.draws is not None and self._details.pooled is None:
-            columns |= estimates.intervals(self.draws[..., shown], prob)
-        columns["mcse"] = self._columns["mcse"][shown]
-        columns |= {name: column[shown] for name, column in convergence.items()}
+        columns = self._summarized(shown, prob)
         totals = self._details.pooled["totals"] if self._details.pooled else self._totals(Ranks())
         layout, remarks, modes = self._details.layout, self._details.remarks, self._details.modes
         tables = [summary.table(columns, layout, rows)]
@@ -147,6 +143,14 @@ class Result:
         health = summary.health(totals, self.num_samples, self.tuning, self.route, remarks)
         lines = [health, *(f"Note: {note}" for note in self.notes), self._verdict(convergence)]
         say("\n\n".join([*tables, "\n".join(lines)]))
+
+    def _summarized(self, shown: list[int] | slice, prob: float) -> dict[str, Tensor]:
+        columns = {name: self._columns[name][shown] for name in ("mean", "std")}
+        if self.draws is not None and self._details.pooled is None:
+            columns |= estimates.intervals(self.draws[..., shown], prob)
+        columns["mcse"] = self._columns["mcse"][shown]
+        convergence = summary.convergence_columns(self._columns, self.num_samples)
+        return columns | {name: column[shown] for name, column in convergence.items()}
 
     def _verdict(self, convergence: dict[str, Tensor]) -> str:
         varies = self._columns["std"] != 0
@@ -211,24 +215,12 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, atomically."""
-        content = {f.name: getattr(self, f.name) for f in fields(self) if f.name[0] != "_"}
-        content |= self._details._asdict() | {"sites": self._details.layout.shapes}
-        del content["layout"], content["ranks"]
-        archive.write(Path(path), "result", content)
+        archive.write(Path(path), "result", content_of(self))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Result:
         """Read a saved result onto the host. No code in the file is run."""
-        content = archive.read(Path(path), "result")
-        for name, kind in (("metric", Metric), ("reparameterize", Centring)):
-            if isinstance(content["tuning"].get(name), dict):
-                content["tuning"][name] = kind(**content["tuning"][name])
-        own = {name: content.pop(name) for name in Details._fields if name in content}
-        own["moments"] = own["moments"] and Moments(**own["moments"])
-        own["remarks"] = tuple(own["remarks"])
-        content |= {name: tuple(content[name]) for name in ("warnings", "notes")}
-        details = Details(Layout(content.pop("sites")), **own)
-        return cls(**content, _details=details)
+        return from_content(archive.read(Path(path), "result"))
 
     def _chain_moments(self) -> Moments:
         if self._details.moments is not None:
@@ -273,6 +265,53 @@ class Result:
             "restarted": self.num_restarts > 0,
         }
         return {name: ranks.sum(count.sum(0)).tolist() for name, count in counts.items()}
+
+
+def content_of(result: Result) -> dict[str, Any]:
+    """What an archive holds of a result."""
+    content = {f.name: getattr(result, f.name) for f in fields(result) if f.name[0] != "_"}
+    content |= result._details._asdict() | {"sites": result._details.layout.shapes}
+    del content["layout"], content["ranks"]
+    return content
+
+
+def from_content(content: dict[str, Any]) -> Result:
+    for name, kind in (("metric", Metric), ("reparameterize", Centring)):
+        if isinstance(content["tuning"].get(name), dict):
+            content["tuning"][name] = kind(**content["tuning"][name])
+    own = {name: content.pop(name) for name in Details._fields if name in content}
+    if isinstance(own["moments"], dict):
+        own["moments"] = Moments(**own["moments"])
+    own["remarks"] = tuple(own["remarks"])
+    content |= {name: tuple(content[name]) for name in ("warnings", "notes")}
+    details = Details(Layout(content.pop("sites")), **own)
+    return Result(**content, _details=details)
+
+
+def moved(result: Result, device: torch.device, draws_device: Any = None) -> Result:
+    """With its draws and counts where a run on this device leaves them."""
+    places = dict.fromkeys(_BY_CHAIN, device) | dict.fromkeys(_BY_CHAIN[:4], draws_device or device)
+    parts = {name: getattr(result, name) for name in places}
+    return replace(result, **{n: p.to(places[n]) for n, p in parts.items() if p is not None})
+
+
+def table_of(result: Result, prob: float) -> dict[str, list[Any]]:
+    """The summary's columns, for every coordinate, after its name."""
+    layout = result._details.layout
+    if not layout.size:
+        return {"parameter": []}
+    columns = result._summarized(slice(None), prob)
+    names = [layout.label(index) for index in range(layout.size)]
+    return {"parameter": names} | {name: column.tolist() for name, column in columns.items()}
+
+
+def verdict_of(result: Result) -> tuple[str, float]:
+    """In a few words, and how far the worst coordinate falls short."""
+    if not result._details.layout.size:
+        return summary.NOTHING, 0.0
+    convergence = summary.convergence_columns(result._columns, result.num_samples)
+    line = result._verdict(convergence).splitlines()[-1].removeprefix("Verdict: ")
+    return re.split(r"[;.]| \(", line)[0], float(summary.badness(convergence).max())
 
 
 def pooled(result: Result, ranks: Ranks) -> Result:

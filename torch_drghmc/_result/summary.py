@@ -13,6 +13,7 @@ from .._base.alerts import listed
 from .._base.layout import Layout
 
 GOOD_RHAT, GOOD_ESS = 1.01, 400
+GOOD, NOTHING = "good", "nothing to sample"  # two of the verdicts
 _LONGEST_SITE, _WORST_SHOWN = 40, 8
 # With fewer draws than this, the standard R-hat of healthy chains can be above GOOD_RHAT.
 _SHORT_CHAINS = 300

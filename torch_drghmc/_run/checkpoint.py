@@ -6,7 +6,6 @@ import hashlib
 import os
 import time
 from contextlib import suppress
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +15,6 @@ from torch import Tensor
 
 from .._base import archive
 from .._base.ranks import Ranks
-from .._density.agreement import nudged
 from .._engine.chains import Chains, Tuning
 from .._fitting.gaussians import Gaussian
 from .._health.monitor import Moments, Monitor
@@ -30,6 +28,7 @@ from .._modes.redraws import Redraw
 from .._settings import RunOptions, Settings
 from .._target import Target
 from .._warmup.windows import WarmupState, Window
+from .folders import MANY, check_identity, claim, digest, identity, refused, reproduces
 from .run_state import RunState, Sampling
 from .storage import DrawStore
 
@@ -37,15 +36,6 @@ from .storage import DrawStore
 INTERVAL = 2.0
 _WORK_PER_SAVE = 20
 _PROBES = 8
-
-
-def digest(tensors: list[Tensor]) -> str:
-    hashed = hashlib.sha256()
-    for tensor in tensors:
-        tensor = (tensor.to_dense() if tensor.layout != torch.strided else tensor).detach().cpu()
-        hashed.update(repr((tuple(tensor.shape), str(tensor.dtype))).encode())
-        hashed.update(tensor.reshape(-1).contiguous().view(torch.uint8).numpy().data)
-    return hashed.hexdigest()
 
 
 def saved_chains(folder: str | os.PathLike[str] | None, ranks: Ranks) -> int | None:
@@ -74,23 +64,7 @@ class Checkpoint:
         assert options.checkpoint is not None
         self.folder = Path(options.checkpoint)
         self.target, self.options, self.ranks, self.seed = target, options, ranks, seed
-        keywords = {f.name: getattr(settings, f.name) for f in fields(settings)}
-        del keywords["compile"]  # It changes only the rounding.
-        if isinstance(settings.metric, Metric):
-            keywords["metric"] = digest([part for part in settings.metric if part is not None])
-        if isinstance(settings.reparameterize, Centring):
-            *parts, follows = settings.reparameterize  # Format 2 had no fourth part.
-            keywords["reparameterize"] = digest([*parts, *[follows] * bool(follows.any())])
-        self._identity = keywords | {
-            "number of ranks": ranks.size,
-            "num_chains": num_chains,
-            "warmup_steps": options.warmup_steps,
-            "keep": options.keep,
-            "dtype": str(target.like.dtype),
-            "latent shapes": [[name, list(s)] for name, s in target.coordinates.shapes.items()],
-            "saved sites": list(target.outputs.shapes),
-            "data": target.data_digest(),
-        }
+        self._identity = identity(target, settings, options, num_chains, ranks.size)
         self.is_corrected = False  # whether it was made with a density that a clamp had changed
         self._generation = 0
         self._saved_draws = 0
@@ -179,20 +153,9 @@ class Checkpoint:
         self._due = time.monotonic() + max(INTERVAL, _WORK_PER_SAVE * (time.monotonic() - started))
 
     def _candidates(self, most_draws: int) -> list[dict[str, Any]]:
-        if self.folder.exists() and not self.folder.is_dir():
-            raise ValueError(self._refused("it is a file, and a checkpoint is a folder"))
-        try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            message = f"Could not write the checkpoint {self.folder} ({error.strerror})"
-            raise OSError(error.errno, message) from error
-        try:
-            # The system's own lock, which ends with the process however that dies.
-            self._lock.acquire(timeout=0)
-        except filelock.Timeout:
-            raise ValueError(self._refused("another run is using it")) from None
-        except OSError:
-            pass  # A folder that cannot be written can still be read, and harms no other run.
+        claim(self.folder, self._lock)
+        if (self.folder / MANY).exists():
+            raise ValueError(self._refused("it was made by run_many"))
         contents = [archive.read(path, "checkpoint") for path in self._state_paths()]
         if not contents and any(self.folder.glob(f"draws-{self.ranks.rank}-*.npz")):
             raise ValueError(self._refused("it is damaged: it has draws but no state"))
@@ -201,27 +164,17 @@ class Checkpoint:
         return contents
 
     def _verify(self, content: dict[str, Any], most_draws: int) -> None:
-        for name, saved in content["identity"].items():
-            if saved != self._identity[name]:
-                values = "" if name == "data" else f" ({saved!r}, now {self._identity[name]!r})"
-                raise ValueError(self._refused(f"it was made with other {name}{values}"))
+        check_identity(self.folder, content["identity"], self._identity)
         if self.options.seed not in (None, content["seed"]):
             raise ValueError(self._refused(f"it was made with another seed ({content['seed']})"))
         # The model is known by what it computes, which outlasts edits that change nothing.
         if content.get("probe_is_guarded"):
             self.target.density.clean_gradient()
         points, *expected = (part.to(self.target.like.device) for part in content["probe"])
-        here, nearby = (self.target.density(rows) for rows in (points, nudged(points, 2)))
-
-        def agrees(got: Tensor, part: int) -> bool:
-            # Another device or release may round differently.
-            tolerance = 30 * torch.finfo(got.dtype).eps * (1 + expected[part].abs().max())
-            tolerance = tolerance + 4 * (nearby[part] - here[part]).nan_to_num(0, 0, 0).abs().max()
-            return bool(((got - expected[part]).abs() <= tolerance).all())
-
-        if not (agrees(here[0], 0) and agrees(here[1], 1)):
+        if not reproduces(self.target.density, points, expected):
             clamped = content.get("probe_is_clamped") and self.target.clamped_log_prob
-            if not (clamped and agrees(torch.stack([*map(clamped, points)]).to(here[0]), 0)):
+            got = [torch.stack([*map(clamped, points)]).to(expected[0])] if clamped else None
+            if not (got and reproduces(self.target.density, points, expected, got)):
                 raise ValueError(self._refused("it was made with another model or other data"))
             self.is_corrected = True
         sampling = content["state"]["sampling"]
@@ -250,10 +203,7 @@ class Checkpoint:
         return self.folder / f"draws-{self.ranks.rank}-{start:09d}.npz"
 
     def _refused(self, reason: str) -> str:
-        return (
-            f"Cannot resume from the checkpoint {self.folder}: {reason}. It was left untouched; "
-            "give another path to start anew."
-        )
+        return refused(self.folder, reason)
 
 
 def _chained(previous: str, parts: list[Tensor]) -> str:

@@ -34,12 +34,14 @@ _GLANCE_VALUES = 16
 _GLANCE_CHAINS, _GLANCE_DRAWS, _CLEARLY = 16, 2**14, 0.85
 
 
-def pick_chains(target: Target, target_ess: float, ranks: int) -> int:
-    """R-hat needs long chains whatever their number, so as few as keep the back end busy."""
+def pick_chains(target: Target, target_ess: float, ranks: int, is_alone: bool = True) -> int:
+    """R-hat needs long chains whatever their number, so as few as keep the back end busy. Other
+    fits do that, unless this one ``is_alone``."""
     density, like, width = target.density, target.like, target.outputs.size
     if density.rowwise:
         return max(4, ranks)
     busy = 1024 if like.device.type != "cpu" else LANES if runs_natively(density) else 64
+    busy = busy if is_alone else LANES
     if busy == 64 and cost.gradient_seconds(density, like.device) > _DEAR_SECONDS:
         busy = 8  # Torch's overhead is then nothing beside the work.
     chains = min(max(busy, 2 ** int(math.log2(max(1, target_ess / 200)))), max(busy, 256))

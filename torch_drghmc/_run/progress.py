@@ -9,6 +9,7 @@ from types import TracebackType
 
 from tqdm.auto import tqdm
 
+from .._base import lockstep
 from .._base.heartbeat import heard_by
 from .._engine.engine import Engine
 from .._target import Target
@@ -48,7 +49,8 @@ class Progress:
     def _hear(self, note: str) -> None:
         """A set-up has no known length, so it shows what it has done."""
         if self._bar is not None:
-            self._bar.set_postfix_str(note)
+            if self._name == "Setting up":
+                self._bar.set_postfix_str(note)
         elif self._is_log and self._name == "Setting up" and self.elapsed > _PATIENCE:
             if self._printed == self._created or time.monotonic() - self._printed > _SECONDS_A_LINE:
                 self._print(self._name, note)
@@ -81,18 +83,33 @@ class Progress:
         if self._bar is not None:
             self._bar.refresh()
 
-    def finish(self, note: str) -> None:
+    def finish(self, note: str, name: str = "Sampled") -> None:
         took = f"{self.elapsed:.1f} s"
         if self._bar is not None:
             self._bar.bar_format = "{desc:<10} {percentage:3.0f}%|{bar}| " + took + "{postfix}"
-            self._bar.set_description_str("Sampled", refresh=False)
+            self._bar.set_description_str(name, refresh=False)
             self.update(self._total, note=note)
         elif self._is_log:
-            self._print(f"Sampled in {took}", note)
+            self._print(f"{name} in {took}", note)
 
     def _print(self, *parts: str) -> None:
         self._printed = time.monotonic()
         print(", ".join(filter(None, parts)), file=sys.stderr, flush=True)
+
+
+class OneOfMany(Progress):
+    """A fit that shares its time with others. It shows nothing, and counts only its own seconds."""
+
+    def __init__(self) -> None:
+        super().__init__(quiet=True)
+        self.member: lockstep.Member | None = None
+
+    @property
+    def elapsed(self) -> float:
+        return super().elapsed if self.member is None else self.member.elapsed
+
+    def update(self, done: float, total: float | None = None, note: str | None = None) -> None:
+        lockstep.stop_if_cancelled()
 
 
 def what_was_slow(target: Target, engine: Engine, state: WarmupState | None) -> str:

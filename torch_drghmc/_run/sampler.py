@@ -40,13 +40,13 @@ class Sampler:
     def begin(self, ids: Tensor) -> WarmupState:
         if self.fit.length.steps != 0:
             ids = with_helpers(ids, self.target.density, self.ranks)
-        return beginning.begin([self.fit], ids)[0]
+        return beginning.begin(self.fit, ids)
 
     def warm_up(
         self, state: WarmupState, report: Callable[[float], None] | None = None
     ) -> WarmupState:
         """Take one step of the warm-up."""
-        return schedule.step([self.fit], [state], report)[0]
+        return schedule.step(self.fit, state, report)
 
     def begin_sampling(self, warmup: WarmupState, num_chains: int) -> Sampling:
         """Dismiss the helpers."""

@@ -7,14 +7,13 @@ grows, and keeps a move only if that gained more than lies between the typical s
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.batches import in_batches
+from .._base.lockstep import together
 from .._base.ranks import Ranks
 from .._density.density import Density
 from .._density.rounding import roughness
@@ -63,19 +62,12 @@ class _Party(NamedTuple):
     legs: int  # the most
 
 
-def descend(starts: Sequence[Start], ranks: Ranks) -> list[Arrived]:
+def descend(start: Start, ranks: Ranks) -> Arrived:
     """Scouts descend beside the chains, and fits of one shape descend as one batch."""
-    parties = {place: party for place, start in enumerate(starts) if (party := _party(start))}
-    climbed = in_batches(
-        _to_the_typical_set,
-        [*parties.values()],
-        lambda party: (party.position.shape, party.position.dtype, party.legs),
-    )
-    found = dict(zip(parties, climbed, strict=True))
-    return [
-        _regrouped(start, *found[place], ranks) if place in found else _unmoved(start)
-        for place, start in enumerate(starts)
-    ]
+    if (party := _party(start)) is None:
+        return _unmoved(start)
+    shape = party.position.shape, party.position.dtype, party.position.device, party.legs
+    return _regrouped(start, *together(_to_the_typical_set, party, shape), ranks)
 
 
 def _party(start: Start) -> _Party | None:
@@ -131,10 +123,11 @@ def _to_the_typical_set(parties: list[_Party]) -> list[tuple[_Kept, int]]:
     """Return where each party's rows got to, and the gradients that its legs took. The rows of all
     the parties are in one climb, and leave it as they stop."""
     fits, (count, dim) = len(parties), parties[0].position.shape
+    densities = [party.density for party in parties]
     position = torch.cat([party.position for party in parties])
     scale = torch.cat([party.scale for party in parties])
     sizes, rows = [count] * fits, torch.arange(fits * count, device=position.device)
-    climb = climbing.begin(_joint_density(parties, sizes), position, scale)
+    climb = climbing.begin(climbing.joined(densities, sizes), position, scale)
     kept = _Kept(climb.position, climb.width, climb.log_mass)
     best, idle, pace = kept.log_mass, torch.zeros_like(rows), torch.zeros_like(kept.log_mass)
     gradients = np.zeros(fits, int)
@@ -144,7 +137,7 @@ def _to_the_typical_set(parties: list[_Party]) -> list[tuple[_Kept, int]]:
         return holds.new_zeros(fits * count).index_copy(0, rows, holds).view(fits, count).sum(1)
 
     for done in range(parties[0].legs):
-        before, climb = climb.log_prob, climbing.leg(_joint_density(parties, sizes), climb)
+        before, climb = climb.log_prob, climbing.leg(climbing.joined(densities, sizes), climb)
         gradients += np.array(sizes) * climbing.GRADIENTS_A_LEG
         now = _Kept(climb.position, climb.width, climb.log_mass)
         gained = (now.log_mass > kept.log_mass[rows] + dim + 2).nonzero()[:, 0]
@@ -170,24 +163,6 @@ def _to_the_typical_set(parties: list[_Party]) -> list[tuple[_Kept, int]]:
             rows, best, idle, pace = (part[going] for part in (rows, best, idle, pace))
     each = map(_Kept, *(part.split(count) for part in kept))
     return [*zip(each, gradients.tolist(), strict=True)]
-
-
-def _joint_density(parties: list[_Party], sizes: list[int]) -> climbing.Objective:
-    """Of rows that are ordered by fit, ``sizes`` of each. A probe gives them several times over."""
-    if len(parties) == 1:
-        return parties[0].density
-
-    def evaluate(rows: Tensor) -> tuple[Tensor, Tensor]:
-        parts = rows.unflatten(0, (-1, sum(sizes))).split(sizes, 1)
-        found = [
-            [each.unflatten(0, part.shape[:2]) for each in party.density(part.flatten(0, 1))]
-            for party, part in zip(parties, parts, strict=True)
-            if part.numel()
-        ]
-        log_prob, gradient = (torch.cat(each, 1) for each in zip(*found, strict=True))
-        return log_prob.flatten(), gradient.flatten(0, 1)
-
-    return evaluate
 
 
 def _jittered(start: Start, position: Tensor, width: Tensor, floor: Tensor | float) -> Tensor:

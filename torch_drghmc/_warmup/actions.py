@@ -53,7 +53,7 @@ def _explored(before: Checkup, decision: Decision) -> Checkup:
     if after.effect is not Effect.REARRANGED:
         return after
     # The tuning that was proposed does not allow for the new moves.
-    (proposed,) = after.fit.ranks.first(lambda: review([after]))
+    proposed = after.fit.ranks.first(lambda: review(after))
     return after._replace(findings=after.findings._replace(review=proposed))
 
 

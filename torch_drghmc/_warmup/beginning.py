@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
@@ -19,11 +17,10 @@ from .windows import OPENING_SPACINGS, WarmupState
 FIRST_DAMPING = 0.5
 
 
-def begin(fits: Sequence[Fit], ids: Tensor) -> list[WarmupState]:
-    """Each fit has a chain for each of the ``ids``."""
-    starts = [_start(fit, ids) for fit in fits]
-    arrivals = descend(starts, fits[0].ranks)
-    return [*map(_first_state, fits, starts, arrivals)]
+def begin(fit: Fit, ids: Tensor) -> WarmupState:
+    """With a chain for each of the ``ids``."""
+    start = _start(fit, ids)
+    return _first_state(fit, start, descend(start, fit.ranks))
 
 
 def _start(fit: Fit, ids: Tensor) -> Start:

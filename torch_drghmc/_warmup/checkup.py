@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -91,11 +90,7 @@ class Checkup(NamedTuple):
         return self.with_state(chains=chains, restarts=self.state.restarts + lags)
 
 
-def report_of(checkups: Sequence[Checkup]) -> Report:
-    return Report.stacked([*map(_report_of, checkups)])
-
-
-def _report_of(checkup: Checkup) -> Report:
+def report_of(checkup: Checkup) -> Report:
     state, window, found = checkup.state, checkup.window, checkup.findings
     review = found.review or Review(state.tuning, 1.0, 0)
     report = Report(

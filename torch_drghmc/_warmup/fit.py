@@ -32,7 +32,7 @@ class Length(NamedTuple):
 class Fit(NamedTuple):
     target: Target
     engine: Engine
-    ranks: Ranks  # the same for all the fits of a batch
+    ranks: Ranks
     seed: int
     length: Length
 

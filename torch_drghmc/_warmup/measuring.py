@@ -1,13 +1,13 @@
-"""Measure the windows that have ended. Fits whose panels have one shape are measured together."""
+"""Measure a window that has ended."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 
 import torch
+from torch import Tensor
 
-from .._base.batches import in_batches
+from .._base.lockstep import together
 from .._base.statistics import separated, stirs
 from .._engine import cost
 from .._health.mixing import Mixing, measure_mixing
@@ -26,21 +26,23 @@ _FEWEST_SLOW = 8  # coordinates of one site, and at least half of it. A slow sca
 _MEMORIES_A_RUN = 4000  # of one chain: those of the warm-up, and enough for an ESS of 1,000
 
 
-def measure(checkups: Sequence[Checkup]) -> list[Checkup]:
+def measure(checkup: Checkup) -> Checkup:
     """The first rank measures, so that rounding cannot make the ranks disagree."""
-    sound = [checkup for checkup in checkups if not checkup.is_void]
-    found = iter(sound[0].fit.ranks.first(lambda: _findings(sound)) if sound else ())
-    return [each if each.is_void else _noted(each, next(found)) for each in checkups]
+    if checkup.is_void:
+        return checkup
+    return _noted(checkup, checkup.fit.ranks.first(lambda: _findings(checkup)))
 
 
-def _findings(checkups: Sequence[Checkup]) -> list[Findings]:
-    def mixings(batch: list[Checkup]) -> Sequence[Mixing | None]:
-        if not batch[0].window.judged:
-            return [None] * len(batch)
-        return measure_mixing(torch.stack([checkup.panel.series() for checkup in batch]))
+def _findings(checkup: Checkup) -> Findings:
+    proposed, mixing = review(checkup), None
+    if checkup.window.judged:
+        series = checkup.panel.series()
+        mixing = together(_mixings, series, (series.shape, series.dtype))
+    return _examined(checkup, proposed, mixing)
 
-    shared = in_batches(mixings, checkups, lambda c: (c.panel.force.shape, c.panel.force.dtype))
-    return [*map(_examined, checkups, review(checkups), shared)]
+
+def _mixings(series: list[Tensor]) -> list[Mixing]:
+    return measure_mixing(torch.stack(series))
 
 
 def _examined(checkup: Checkup, proposed: Review, mixing: Mixing | None) -> Findings:

@@ -1,8 +1,8 @@
-"""From the panels of the windows that have ended, the centring, metric and damping for the next."""
+"""From the panel of a window that has ended, the centring, metric and damping for the next."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._base import trees
-from .._base.batches import in_batches
+from .._base.lockstep import together
 from .._engine import cost
 from .._fitting.adjustments import with_discontinuities_smoothed, with_short_steps, within_peaks
 from .._fitting.hierarchy import WORTH_RECENTRING, Hierarchy, learn
@@ -31,10 +31,11 @@ class _Draft(NamedTuple):
     review: Review
 
 
-def review(checkups: Sequence[Checkup]) -> list[Review]:
+def review(checkup: Checkup) -> Review:
     """Each fit learns its centring alone. Fits of one shape then share the rest of the work."""
-    drafts = in_batches(_with_metrics, [*map(_with_centring, checkups)], _shape)
-    return in_batches(_with_dampings, drafts, _shape)
+    draft = _with_centring(checkup)
+    draft = together(_with_metrics, draft, _shape(draft))
+    return together(_with_dampings, draft, _shape(draft))
 
 
 def _shape(draft: _Draft) -> Hashable:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -18,22 +18,15 @@ from .windows import EXTRA, WarmupState, Window, observe
 _CALL_SECONDS, _CALL_ELEMENTS = 1.0, 2**21  # the most, of the rounds that share a call
 
 
-def advance(
-    fits: Sequence[Fit], states: Sequence[WarmupState], progress: Callable[[float], None] | None
-) -> list[WarmupState]:
-    """Run one call of each fit's engine. In an opening window the step size then adapts."""
-    after, adapting = list(states), {}
-    for place, (fit, state) in enumerate(zip(fits, states, strict=True)):
-        if (window := state.window) is not None:
-            after[place], acceptance = _called(fit, state, window, progress)
-            if fit.tunes_step(state) and window.number != EXTRA and not window.judged:
-                adapting[place] = (state.tuning.step_size, acceptance)
-    if adapting:
-        step_sizes = next_step_size(*np.array([*adapting.values()]).T).tolist()
-        for place, step_size in zip(adapting, step_sizes, strict=True):
-            tuning = after[place].tuning._replace(step_size=step_size)
-            after[place] = after[place]._replace(tuning=tuning)
-    return after
+def advance(fit: Fit, state: WarmupState, progress: Callable[[float], None] | None) -> WarmupState:
+    """Run one call of the engine. In an opening window the step size then adapts."""
+    window = state.window
+    assert window is not None
+    after, acceptance = _called(fit, state, window, progress)
+    if not fit.tunes_step(state) or window.number == EXTRA or window.judged:
+        return after
+    step_size = next_step_size(np.array([state.tuning.step_size]), np.array([acceptance])).item()
+    return after._replace(tuning=after.tuning._replace(step_size=step_size))
 
 
 def _called(

@@ -1,4 +1,4 @@
-"""The main loop of the warm-up, over a batch of fits. A single run is a batch of one.
+"""The main loop of the warm-up.
 
 The chains advance through a window. It is then measured, the report is decided on, and the
 decision is applied. ``docs/tuning.md`` lists the decisions, and the function that takes each.
@@ -6,36 +6,33 @@ decision is applied. ``docs/tuning.md`` lists the decisions, and the function th
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
+from .._base.lockstep import together
 from .actions import apply
 from .checkup import Checkup, report_of
-from .deciding import decide
+from .deciding import Decision, decide
 from .fit import Fit
 from .measuring import measure
 from .repairs import repair
+from .report import Report
 from .rounds import advance
 from .windows import WarmupState
 
 
 def step(
-    fits: Sequence[Fit],
-    states: Sequence[WarmupState],
-    progress: Callable[[float], None] | None = None,
-) -> list[WarmupState]:
-    """Advance each fit by a few rounds, and close the windows that are then over. A fit whose
-    warm-up has ended stays as it is."""
-    states = advance(fits, states, progress)
-    due = [place for place, state in enumerate(states) if state.awaits_decision]
-    checkups = [repair(Checkup.of(fits[place], states[place])) for place in due]
-    waiting = dict(zip(due, measure(checkups), strict=True))
-    # An audit or a search adds to a fit's report, so that fit is decided on again.
-    while waiting:
-        decisions = decide(report_of([*waiting.values()]))
-        for place, decision in zip([*waiting], decisions, strict=True):
-            outcome = apply(decision, waiting.pop(place))
-            if isinstance(outcome, Checkup):
-                waiting[place] = outcome
-            else:
-                states[place] = outcome
-    return states
+    fit: Fit, state: WarmupState, progress: Callable[[float], None] | None = None
+) -> WarmupState:
+    """Advance by a few rounds, and close the window if it is then over."""
+    state = advance(fit, state, progress)
+    if not state.awaits_decision:
+        return state
+    outcome: Checkup | WarmupState = measure(repair(Checkup.of(fit, state)))
+    # An audit or a search adds to the report, which is then decided on again.
+    while isinstance(outcome, Checkup):
+        outcome = apply(together(_decisions, report_of(outcome)), outcome)
+    return outcome
+
+
+def _decisions(reports: list[Report]) -> list[Decision]:
+    return decide(Report.stacked(reports))

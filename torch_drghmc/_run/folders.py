@@ -1,0 +1,98 @@
+"""What the checkpoints of one run and of many have in common: whose they are, and who may write."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import filelock
+import torch
+from torch import Tensor
+
+from .._density.agreement import nudged
+from .._density.density import Density
+from .._kernel.centring import Centring
+from .._kernel.metric import Metric
+from .._settings import RunOptions, Settings
+from .._target import Target
+
+MANY = "fits.npz"  # the file that marks a checkpoint of many fits
+
+
+def digest(tensors: list[Tensor]) -> str:
+    hashed = hashlib.sha256()
+    for tensor in tensors:
+        tensor = (tensor.to_dense() if tensor.layout != torch.strided else tensor).detach().cpu()
+        hashed.update(repr((tuple(tensor.shape), str(tensor.dtype))).encode())
+        hashed.update(tensor.reshape(-1).contiguous().view(torch.uint8).numpy().data)
+    return hashed.hexdigest()
+
+
+def identity(
+    target: Target, settings: Settings, options: RunOptions, num_chains: int, ranks: int
+) -> dict[str, Any]:
+    keywords = {f.name: getattr(settings, f.name) for f in fields(settings)}
+    del keywords["compile"]  # It changes only the rounding.
+    if isinstance(settings.metric, Metric):
+        keywords["metric"] = digest([part for part in settings.metric if part is not None])
+    if isinstance(settings.reparameterize, Centring):
+        *parts, follows = settings.reparameterize  # Format 2 had no fourth part.
+        keywords["reparameterize"] = digest([*parts, *[follows] * bool(follows.any())])
+    return keywords | {
+        "number of ranks": ranks,
+        "num_chains": num_chains,
+        "warmup_steps": options.warmup_steps,
+        "keep": options.keep,
+        "dtype": str(target.like.dtype),
+        "latent shapes": [[name, list(s)] for name, s in target.coordinates.shapes.items()],
+        "saved sites": list(target.outputs.shapes),
+        "data": target.data_digest(),
+    }
+
+
+def check_identity(folder: Path, stored: dict[str, Any], present: dict[str, Any]) -> None:
+    for name, saved in stored.items():
+        if saved != present[name]:
+            values = "" if name == "data" else f" ({saved!r}, now {present[name]!r})"
+            raise ValueError(refused(folder, f"it was made with other {name}{values}"))
+
+
+def reproduces(
+    density: Density, points: Tensor, expected: Sequence[Tensor], got: Sequence[Tensor] = ()
+) -> bool:
+    """Whether the density, or what has been ``got`` in its place, has the stored value and gradient
+    at these points. Another device or release may round differently."""
+    here, nearby = (density(rows) for rows in (points, nudged(points, 2)))
+    for own, stored, at, near in zip(got or here, expected, here, nearby, strict=False):
+        tolerance = 30 * torch.finfo(own.dtype).eps * (1 + stored.abs().max())
+        tolerance = tolerance + 4 * (near - at).nan_to_num(0, 0, 0).abs().max()
+        if not ((own - stored).abs() <= tolerance).all():
+            return False
+    return True
+
+
+def claim(folder: Path, lock: filelock.BaseFileLock) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(refused(folder, "it is a file, and a checkpoint is a folder"))
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        message = f"Could not write the checkpoint {folder} ({error.strerror})"
+        raise OSError(error.errno, message) from error
+    try:
+        # The system's own lock, which ends with the process however that dies.
+        lock.acquire(timeout=0)
+    except filelock.Timeout:
+        raise ValueError(refused(folder, "another run is using it")) from None
+    except OSError:
+        pass  # A folder that cannot be written can still be read, and harms no other run.
+
+
+def refused(folder: Path, reason: str) -> str:
+    return (
+        f"Cannot resume from the checkpoint {folder}: {reason}. It was left untouched; give "
+        "another path to start anew."
+    )
