@@ -26,6 +26,7 @@ from ._run.progress import Progress
 from ._settings import RunOptions, Settings, choose_seed
 from ._start.search import ATTEMPTS, borrow, search
 from ._target import Target
+from ._whitening.whitener import Whitener
 
 
 def sample(
@@ -78,7 +79,8 @@ def sample(
         starts, log_prob = _as_starts(init), Connected(log_prob)
         with torch.random.fork_rng(devices=[]):
             points = _points_without_errors(log_prob, starts)
-            density = from_batched(log_prob, points, runners(kernel, starts.device))
+            density = from_batched(log_prob, points, back_ends := runners(kernel, starts.device))
+        whitener = Whitener(lambda row: log_prob(row[None]).reshape(()), density, back_ends, starts)
         layout = Layout({"x": starts.shape[1:]})
 
         def finite_starts(ids: Tensor) -> Tensor:
@@ -86,7 +88,7 @@ def sample(
 
         target = Target(
             density, layout, layout, lambda rows: rows.to(starts.dtype), finite_starts, starts
-        )
+        )._replace(whitener=whitener)
         result = Run(target, kernel, options, len(starts), seed, progress).execute()
     announce(result.warnings)
     return result

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ._kernel.centring import Centring
 from ._kernel.metric import Metric
+from ._kernel.whitening import Whitening
 
 METRIC_KINDS = ("auto", "identity", "diagonal", "low_rank", "dense")
 
@@ -70,7 +71,7 @@ class Settings:
     metric: Any = "auto"  # a kind or, once checked, a Metric
     steps_per_sample: int | None = None
     compile: bool | str = "auto"
-    reparameterize: bool | Centring = True
+    reparameterize: bool | Centring | Whitening = True
     modes: str = "auto"
 
     @classmethod
@@ -92,7 +93,7 @@ class Settings:
         _one_of("acceptance", self.acceptance, ("slice", "paper"))
         _one_of("modes", self.modes, ("auto", "all", "ignore"))
         _one_of("compile", self.compile, ("auto", True, False))
-        if not isinstance(self.reparameterize, (bool, Centring)):
+        if not isinstance(self.reparameterize, (bool, Centring, Whitening)):
             raise TypeError(f"reparameterize must be True or False, got {self.reparameterize!r}.")
         if self.metric is None:
             self.metric = "auto"
@@ -111,6 +112,14 @@ class Settings:
         if not isinstance(self.reparameterize, Centring):
             return None
         return self.reparameterize.to(position)
+
+    def fixed_whitening(self, position: Tensor) -> Whitening | None:
+        """Likewise."""
+        if not isinstance(given := self.reparameterize, Whitening):
+            return None
+        if len(given.block) != position.shape[1]:
+            raise ValueError("reparameterize is from the tuning of a run of another model.")
+        return given
 
     def fixed_metric(self, position: Tensor) -> Metric | None:
         """The metric for chains at ``position`` (chains, dim), unless it is to be tuned."""

@@ -11,6 +11,7 @@ from ._base.layout import Layout
 from ._density.density import Density
 from ._engine.chains import Tuning
 from ._fitting.hierarchy import Hierarchy
+from ._whitening.whitener import Whitener
 
 PREDICTIONS = 8  # random projections of the pointwise likelihood
 
@@ -45,11 +46,24 @@ class Target(NamedTuple):
     # Of one point, as checkpoints up to format 3 knew it: see ``BoundModel.clamped_log_prob``.
     clamped_log_prob: Callable[[Tensor], Tensor] | None = None
     nan_site: Callable[[Tensor], str | None] = lambda point: None
+    whitener: Whitener | None = None
+
+    def located(self, position: Tensor, tuning: Tuning) -> tuple[Tensor, Tensor | None]:
+        """``in_own_coordinates``, and the log Jacobian of the sampler's if they are not the
+        same."""
+        if self.whitener and tuning.whitening:
+            return tuple(self.whitener(tuning.whitening).located(position))  # type: ignore[return-value]
+        if self.hierarchy and tuning.centring:
+            found = self.hierarchy.locate(position, tuning.centring)
+            return found.value, found.log_jacobian
+        return position, None
 
     def in_own_coordinates(self, position: Tensor, tuning: Tuning) -> Tensor:
-        return self.hierarchy.moved(position, tuning.centring, None) if self.hierarchy else position
+        return self.located(position, tuning)[0]
 
     def in_sampler_coordinates(self, position: Tensor, tuning: Tuning) -> Tensor:
+        if self.whitener and tuning.whitening:
+            return self.whitener(tuning.whitening).inverse(position)[0]
         return self.hierarchy.moved(position, None, tuning.centring) if self.hierarchy else position
 
     def predictions_at(self, position: Tensor, tuning: Tuning) -> Tensor:

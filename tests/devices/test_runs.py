@@ -6,14 +6,17 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
 
+from benchmarks.models import latent
 from examples.eight_schools import model as eight_schools
 from torch_drghmc import DRGHMC, MCMC, ConvergenceWarning, Result
 from torch_drghmc._pyro.posterior import isolated
+from torch_drghmc._whitening.cholesky import minimum_degree
 
 from ..fitting.test_hierarchies import every_family
 from ..helpers import (
@@ -35,6 +38,7 @@ from ..pyro import test_pyro_models as models
 from ..pyro.test_distributions import ARGUMENTS
 from ..pyro.test_drivers import stock
 from ..pyro.test_pyro_models import Y
+from ..whitening import test_runs as whitened
 from . import simulated
 
 pytestmark = [
@@ -293,3 +297,22 @@ def test_many_fits_in_one_batch(device):
         assert each.result.draws.device == device
         assert_normal_mean_posterior(on_host(each)["mu"], data[label])
     assert set(fits.table()["verdict"]) == {"good"}
+
+
+def test_a_whitened_block(device):
+    walk = latent.walk(whitened.STEPS)
+    whitening = fit(walk, num_chains=16).result.tuning["reparameterize"]
+
+    def with_data(y):
+        walk()
+        pyro.factor("here", 0 * y)
+
+    order = torch.from_numpy(
+        minimum_degree(300, np.arange(1, 300), np.arange(299), is_shallow=True)
+    )
+    kernel = {"reparameterize": whitening._replace(order=order)}
+    mcmc = fit(
+        with_data, torch.ones((), device=device), kernel=kernel, num_chains=64, num_samples=10
+    )
+    assert mcmc.result.draws.device == device and mcmc.result.route == "torch"
+    whitened.assert_exact(draws_of(mcmc))

@@ -90,6 +90,8 @@ def test_the_cases_use_every_rule_and_instruction():
             runner = native(function, torch.rand(30, dtype=dtype))
             names |= {node.name for node in runner.program.nodes}
             codes |= set(runner.routine.code[:, 0].tolist())
+    # Tapes have tests of their own.
+    names, codes = names | {"tape"}, codes | {library.load().codes[f"tape_f{n}"] for n in (32, 64)}
     # The recorder drops the first as idle. Loops and calls have tests of their own.
     # Under an older torch it rewrites the last.
     assert RULES.keys() - names <= {"alias", "clone", "detach", "_linalg_solve_ex"}

@@ -9,6 +9,7 @@ from ..fitting import test_hierarchies
 from ..helpers import assert_normal, normal, quiet_sample
 from ..modes import test_copies
 from ..pyro import test_real_models
+from ..whitening import test_runs
 from . import test_warmup
 
 
@@ -39,6 +40,7 @@ CASES = {
     repairs.fold_angles: test_hierarchies.test_an_angle_near_pi_is_one_direction,
     repairs.restart_laggards: test_chains_beyond_the_panel_do_not_stay_in_a_negligible_mode,
     repairs.exploring.group: test_copies.test_a_copy_has_all_of_its_sites_in_one_labelling,
+    repairs.trial.whiten: test_runs.test_a_plain_density_and_the_switch,
     repairs.restart_stragglers: (
         test_warmup.test_a_chain_that_is_still_on_its_way_in_does_not_spoil_the_moments
     ),

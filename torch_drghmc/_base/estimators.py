@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from . import threads
+from .capabilities import has_float64
 from .normal_scores import Ranking
 from .ranks import Ranks
 from .statistics import chance_variance
@@ -100,10 +101,7 @@ def by_column(
     draws = _as_draws(draws)
     chains, count, *shape = draws.shape
     shape += results
-    try:
-        device = draws.new_empty(1, dtype=torch.float64).device
-    except (TypeError, RuntimeError):
-        device = torch.device("cpu")
+    device = draws.device if has_float64(draws.device) else torch.device("cpu")
     if chains < least_chains or count < least_draws or chains * count < 2 or not draws.numel():
         return torch.full(shape, math.nan, dtype=torch.float64, device=device)
     columns = draws.reshape(chains, count, -1).permute(2, 0, 1)

@@ -6,6 +6,7 @@ import functools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import nullcontext, suppress
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ from .agreement import Outputs, agree_but_for_rounding, nudged
 from .gradients import WithGradient
 from .mapping import FAILURES, Runner, TorchRunner, blockwise, joined
 from .paths import OtherPaths
+from .program import Program
 from .reads import SCALAR_WARNING
 from .recording import Untraceable, collector_paused
 from .reuse import BackEnds, Recording, Stage, Store
@@ -23,6 +25,17 @@ from .widening import widened
 
 RowFunction = Callable[..., Outputs]  # of a row (dim,), then tensors that all rows share
 _CHECKED_ELEMENTS = 2**20  # in float64 at once, so that a check takes no more memory than the run
+
+
+class _Narrowed(NamedTuple):
+    """A widened runner, in the place of the one that it was made from."""
+
+    wide: Runner
+    program: Program
+
+    def __call__(self, rows: Tensor, *shared: Tensor) -> Outputs:
+        outputs = self.wide(rows.double(), *(part.double() for part in shared))
+        return [part.to(own.dtype) for part, own in zip(outputs, self.program.outputs, strict=True)]
 
 
 class Batched:
@@ -112,8 +125,8 @@ class Batched:
     def recheck(self, points: Tensor, *shared: Tensor, floor: float = -math.inf) -> bool:
         """Whether the runner agrees with the function at those ``points`` where the first output
         is above ``floor``. If not, it is replaced."""
+        runner = self._as_run(points.dtype)
         points, *rest = (part.to(self.dtype) for part in (points, *shared))
-        runner = self.runner()
         if runner is None or self._agrees(runner, points, rest, floor, {}):
             return True
         self.refusal = "its results differed from the model's"
@@ -125,13 +138,19 @@ class Batched:
 
     def confirms(self, points: Tensor, *shared: Tensor) -> bool:
         """A ``recheck`` that also fails if the function is finite at none of the points."""
+        runner = self._as_run(points.dtype)
         points, *rest = (part.to(self.dtype) for part in (points, *shared))
         truths: dict[int, Outputs] = {}
-        runner = self.runner()
         return runner is None or (
             self._agrees(runner, points, rest, -math.inf, truths)
             and any(truth[0].isfinite().all() for truth in truths.values())
         )
+
+    def _as_run(self, dtype: torch.dtype) -> Any:
+        """The runner that chains of this dtype use, for points of the function's own."""
+        if dtype == self.dtype or (wide := self.runner(dtype)) is None:
+            return self.runner()
+        return _Narrowed(wide, self._runners[self.dtype].program)
 
     def repeats(self) -> bool:
         """Whether the function was finite at one of the points, and gives that value again."""

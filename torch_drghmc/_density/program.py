@@ -17,6 +17,7 @@ aten = torch.ops.aten
 
 _SEQUENCES = {list, tuple}
 _PRODUCTS = {"mm", "mv", "bmm", "addmm", "addmv", "baddbmm"}
+_PRODUCTS_A_ROW = 3  # of a tape, which takes as long as these in a matrix routine
 _STEPWISE = {"floor", "ceil", "trunc", "round", "frac", "fmod", "remainder", "floor_divide", "sign"}
 # These raise on a NaN, and read their status on the host.
 _RAISING = ("eig", "svd", "lstsq", "pinv")
@@ -218,6 +219,8 @@ def computed_size(node: Node) -> int:
 def products(node: Node) -> int:
     if node.is_data:
         return 0
+    if node.name == "tape":
+        return _PRODUCTS_A_ROW * len(node.op.rows)
     if node.name in _PRODUCTS:
         return node.size * node.args[-2].shape[-1]
     if "linalg" in node.name or "cholesky" in node.name:

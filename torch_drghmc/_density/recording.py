@@ -86,7 +86,7 @@ class Recorder(DispatchMode):
         """Whether the data flow leads from an input to ``value``."""
         return isinstance(value, Tensor) and self._memory.varies(value)
 
-    def opaque(self, op: Any, args: Sequence[Tensor], results: Sequence[Tensor]) -> None:
+    def opaque(self, op: Any, args: Sequence[Tensor], results: Any) -> None:
         """Let ``results`` stand for ``op(*args)``, which a back end knows how to run."""
         with torch.utils._python_dispatch._disable_current_modes():
             self._note(op, replaced(Tensor, self._memory.source, args), {}, results)
@@ -308,6 +308,11 @@ _SPECIAL: dict[Any, Callable[..., Any]] = {
     aten._is_all_true.default: Recorder._check,
     **dict.fromkeys(_MASK_READERS, Recorder._by_mask),
 }
+
+
+def active_recorder() -> Recorder | None:
+    modes = torch.utils._python_dispatch._get_current_dispatch_mode_stack()
+    return next((mode for mode in modes if isinstance(mode, Recorder)), None)
 
 
 class _PythonReads(TorchFunctionMode):

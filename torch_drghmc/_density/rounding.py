@@ -21,6 +21,13 @@ def roughness(density: Density, points: Tensor) -> Tensor:
     return (log_prob[1:] - log_prob[0] - predicted).abs().nan_to_num(0, 0).amax(0)
 
 
+def last_digit(log_prob: Tensor) -> Tensor:
+    """The error that a large sum has from its own size. While that is small it is harmless: unlike
+    a cancellation it favours no place, and only rejects a few more proposals."""
+    error = 2 * torch.finfo(log_prob.dtype).eps * log_prob.abs()
+    return torch.where(error < SWAMPED / 2, error, 0.0)
+
+
 def widened(density: Density, points: Tensor) -> Tensor:
     """In float64, if the density can be computed in it."""
     if points.dtype != torch.float64 and density.batched.in_float64(points[:1], *density.shared):

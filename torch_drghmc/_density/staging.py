@@ -13,6 +13,7 @@ from .collapsing import collapsed
 from .factoring import factored
 from .gradients import WithGradient
 from .lines import user_line
+from .merging import Merger
 from .program import Program
 from .recording import Recorder, Untraceable, recording
 from .reuse import Recording, Stage, Store
@@ -59,14 +60,34 @@ def run_recorded(
             if other
             else whole
         )
-        programs = _simplest_first(first, inputs) if density and simplifies else [first]
+        simplified = _simplest_first(first, inputs) if density and simplifies else [first]
         of_aside = [Stage(whole.part(places))] if other and not whole.guards else []
-        stages = [*map(Stage, programs)], of_aside
+        stages = _Stages(simplified, of_aside, merges=bool(density and simplifies))
         if store is not None and footprint is not None:
             store.put(key, stages, footprint)
     assert stages is not None
-    by_product = Recording(stages[1], data, other, whole is None) if stages[1] else None
-    return Recording(stages[0], data, own, whole is None), by_product
+    by_product = Recording(stages.of_aside, data, other, whole is None) if stages.of_aside else None
+    return Recording(stages.given(inputs, data), data, own, whole is None), by_product
+
+
+class _Stages:
+    """What the store holds for one signature."""
+
+    def __init__(self, programs: list[Program], of_aside: list[Stage], merges: bool) -> None:
+        self._own, self.of_aside = [*map(Stage, programs)], of_aside
+        self._merger = Merger(programs[0].given([])) if merges else None
+        self._merged: dict[bytes, Stage] = {}  # by which rows were equal
+
+    def given(self, inputs: Outputs, data: Outputs) -> list[Stage]:
+        """The simplest first."""
+        with suppress(Untraceable), as_untraceable():
+            if self._merger and (grouping := self._merger.grouping(data)):
+                if (key := b"".join(part.tobytes() for part in grouping)) not in self._merged:
+                    merged = self._merger.merged(inputs, data, grouping)
+                    assert merged is not None
+                    self._merged = {key: Stage(merged)}
+                return [self._merged[key], *self._own]
+        return self._own
 
 
 def _simplest_first(program: Program, inputs: Outputs) -> list[Program]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -12,11 +12,23 @@ from .program import Node, Program, replaced
 
 
 def widened(program: Program) -> Program:
+    return _widened(program, lambda tensor: tensor)[0]
+
+
+def on_the_host(program: Program) -> tuple[Program, dict[Node, Node]]:
+    """In float64, whatever its device has. Also the original of each new node."""
+    wide, new = _widened(program, Tensor.cpu)
+    return wide, {node: original for original, node in new.items()}
+
+
+def _widened(
+    program: Program, move: Callable[[Tensor], Tensor]
+) -> tuple[Program, dict[Node, Node]]:
     def wide(item: Any) -> Any:
         return torch.float64 if item is torch.float32 else item
 
     def constant(tensor: Tensor) -> Tensor:
-        return doubles.setdefault(id(tensor), tensor.to(wide(tensor.dtype)))
+        return doubles.setdefault(id(tensor), move(tensor).to(wide(tensor.dtype)))
 
     nodes: list[Node] = []
     doubles: dict[int, Tensor] = {}
@@ -32,7 +44,8 @@ def widened(program: Program) -> Program:
         nodes.append(new[node])
     outputs = replaced(Node, new.__getitem__, replaced(Tensor, constant, program.outputs))
     inputs, data = ([new[node] for node in part] for part in (program.inputs, program.data))
-    return Program(inputs, nodes, outputs, program.guards, data, in_float64(program.values))
+    values = in_float64([*map(move, program.values)])
+    return Program(inputs, nodes, outputs, program.guards, data, values), new
 
 
 def in_float64(values: Sequence[Tensor]) -> list[Tensor]:

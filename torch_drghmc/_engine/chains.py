@@ -11,6 +11,7 @@ from .._density.density import Density
 from .._kernel import noise
 from .._kernel.centring import Centring
 from .._kernel.metric import Metric
+from .._kernel.whitening import Whitening
 
 
 class Tuning(NamedTuple):
@@ -20,6 +21,7 @@ class Tuning(NamedTuple):
     metric: Metric
     steps_per_sample: int
     centring: Centring | None = None  # of the coordinates that the chains move in
+    whitening: Whitening | None = None  # likewise, instead of a centring
 
 
 class Chains(NamedTuple):

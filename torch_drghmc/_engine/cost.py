@@ -15,6 +15,7 @@ CALL_SECONDS = 1e-3  # that a stretch takes in Python
 LOWERING_SECONDS = 0.03  # of a tick
 _KERNEL_OPERATIONS = 250
 _OPERATION_SECONDS = 5e-6  # of torch's, however small its tensors
+_ROW_SECONDS = 4e-10  # of a tape, with its share of the copies around it
 _MODEL_RUN_SECONDS = 2e-3
 _TORCH_SLOWDOWN, _DEVICE_SPEEDUP = 5, 200  # of the work that grows with the chains
 
@@ -45,6 +46,18 @@ def tick_seconds(density: Density, metric: Metric, chains: int, device: torch.de
     slowdown = _TORCH_SLOWDOWN / (1 if device.type == "cpu" else _DEVICE_SPEEDUP)
     fixed = _OPERATION_SECONDS * (_KERNEL_OPERATIONS + density.work.operations)
     return fixed + slowdown * chains * chain_seconds(density, metric)
+
+
+def tape_seconds(rows: int, steps: int, chains: int, device: torch.device) -> float:
+    """What tapes add to a tick of each chain. Torch takes ``steps`` for them, and the engine
+    none."""
+    slowdown = _TORCH_SLOWDOWN / (1 if device.type == "cpu" else _DEVICE_SPEEDUP) if steps else 1
+    return slowdown * _ROW_SECONDS * rows + 5 * _OPERATION_SECONDS * steps / chains
+
+
+def whitening_seconds(density: Density) -> float:
+    """Of finding a Gaussian block, recording the model again, and tuning anew."""
+    return 0.3 + 1e-3 * density.work.operations + 1e-4 * density.dim
 
 
 def review_seconds(dim: int) -> float:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -22,6 +22,7 @@ from .._kernel.state import Counts, Parameters, Point, begin
 from .._native import library
 from .._native.machine import NativeRunner
 from .._settings import Settings
+from .._whitening.whitener import Whitener
 from . import cost
 from .chains import Chains, Tuning
 from .detours import Detours
@@ -65,27 +66,32 @@ def runs_natively(density: Density) -> bool:
 
 
 class Engine:
-    def __init__(self, density: Density, settings: Settings) -> None:
-        self.density, self.settings = density, settings
+    def __init__(
+        self, density: Density, settings: Settings, whitener: Whitener | None = None
+    ) -> None:
+        self.density, self.settings, self._whitener = density, settings, whitener
         self.compile_seconds = 0.0
         plain = "chain by chain" if density.rowwise else "torch"
         self.route = "native" if runs_natively(density) else plain  # of the last stretch
         self.tell: Callable[[str], None] = lambda status: None
         self._can_compile, self._has_compiled = settings.compile is not False, False
-        self._back_ends: dict[Hashable, NativeBackEnd | TorchBackEnd] = {}
+        self._back_ends: dict[Any, NativeBackEnd | TorchBackEnd] = {}
         self._detours = Detours()
         self._draws: Tensor | None = None
 
     def density_under(self, tuning: Tuning) -> Density:
-        """In the coordinates of its centring, and the precision of its metric."""
+        """In its coordinates, and the precision of its metric."""
+        if tuning.whitening and self._whitener:
+            return self._whitener(tuning.whitening).density.given(dtype=tuning.metric.scale.dtype)
         return self.density.given(*tuning.centring or (), dtype=tuning.metric.scale.dtype)
 
     def iteration_seconds(self, tuning: Tuning, chains: int) -> float:
         """By the model of run time."""
         metric, ticks = tuning.metric, cost.USUAL_PACE * self.settings.num_steps
-        if runs_natively(self.density):
-            return ticks * max(chains, library.LANES) * cost.chain_seconds(self.density, metric)
-        return ticks * cost.tick_seconds(self.density, metric, chains, metric.scale.device)
+        density = self.density_under(tuning) if tuning.whitening else self.density
+        if runs_natively(density):
+            return ticks * max(chains, library.LANES) * cost.chain_seconds(density, metric)
+        return ticks * cost.tick_seconds(density, metric, chains, metric.scale.device)
 
     def advance(
         self,
@@ -173,7 +179,7 @@ class Engine:
     def _carry(
         self, chains: Chains, tuning: Tuning, counters: Tensor, spacing: int, draws: int
     ) -> Carry:
-        settings, runner = self.settings, self.density.runner
+        settings, runner = self.settings, self.density_under(tuning).runner
         point = Point(*chains[:4], torch.zeros_like(chains.log_prob))
         multistep = settings.num_steps > 1
         state = begin(
@@ -210,6 +216,8 @@ class Engine:
         runner = density.runner
         key: Any = (runner, tuning.metric.kind, *(part.shape for part in trees.leaves(constants)))
         if key not in self._back_ends:
+            # Those of an earlier density are not used again, and may be large.
+            self._back_ends = {k: v for k, v in self._back_ends.items() if k[0] is runner}
             position = carry.state.frames[0].position
             step = Stepper(self.settings.acceptance, position.shape[1], position.device)
             if isinstance(runner, NativeRunner):

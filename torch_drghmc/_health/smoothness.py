@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._density.density import Density
-from .._density.rounding import roughness
+from .._density.rounding import last_digit, roughness
 from .._engine import cost
 from .._engine.chains import Chains
 from .._kernel.metric import Metric
@@ -102,7 +102,9 @@ def _residuals(evaluate: Evaluate, start: Tensor, end: Tensor) -> tuple[Tensor, 
     log_prob, gradient = log_prob.view(points.shape[:2]), gradient.view(points.shape)
     mean_gradient = (gradient[:, :-2:2] + 4 * gradient[:, 1::2] + gradient[:, 2::2]) / 6
     predicted = (mean_gradient * points[:, ::2].diff(dim=1)).sum(-1)
-    return points, (log_prob[:, ::2].diff(dim=1) - predicted).nan_to_num(0, 0, 0)
+    residual = (log_prob[:, ::2].diff(dim=1) - predicted).nan_to_num(0, 0, 0)
+    harmless = last_digit(log_prob[:, :1])
+    return points, residual - residual.clamp(-harmless, harmless)
 
 
 def _size(residual: Tensor) -> float:

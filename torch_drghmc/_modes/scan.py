@@ -153,6 +153,8 @@ class Scanner:
             quantiles = draws[np.linspace(0, len(draws) - 1, len(knots)).round().astype(int)]
             centring = self._tuning.centring
             is_moved = False if centring is None else centring.moved.cpu().numpy()[coordinates] > 0
+            if whitening := self._tuning.whitening:
+                is_moved = whitening.block.numpy()[coordinates]
             knots = np.where(is_moved, knots, quantiles)
         quarter = (knots[-1] - knots[0]) / 4
         return np.vstack([knots[0] - quarter, knots, knots[-1] + quarter]).T

@@ -43,6 +43,7 @@ class Builder:
         self._seen: dict[Hashable, Any] = {}
         # The buffers of the program's data. Each has a place among them, and a function of that.
         self.bound: dict[Buffer, tuple[int, tuple[Callable[[Tensor], Tensor], ...]]] = {}
+        self.spare_tables: set[Buffer | None] = set()  # of tapes: see ``lowering/sparse.py``
         self._zero = self._buffer(torch.int64, 1, DATA)
         self._zero.data = torch.zeros(1, dtype=torch.int64, device="cpu")
 
@@ -260,6 +261,12 @@ class Builder:
         places = self.value(places, torch.int32)
         step = self.emit("put", table.strided((), ()).expand(places.shape), source, places)
         step.extent, step.accumulate = table.size, accumulate
+
+    def tape(self, table: Value, columns: Sequence[Tensor]) -> None:
+        """Run the rows that these three columns hold, in a contiguous value."""
+        parts = [self.value(column) for column in columns]
+        step = self.emit("tape", table.strided((), ()).expand(parts[0].shape), *parts)
+        step.extent, step.suffix = table.size, _SUFFIXES[table.dtype]
 
 
 def _without_repeats(values: list[Value], shape: Sequence[int], dims: Sequence[int]) -> list[Value]:

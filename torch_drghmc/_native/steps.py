@@ -51,7 +51,7 @@ class Step:
         self.operation, self.suffix = operation, suffix  # the name in C is their concatenation
         self.counts, self.size, self.operands = counts, math.prod(counts), operands
         self.accumulate = False
-        self.extent = 0  # of the table that `take` reads or `put` writes
+        self.extent = 0  # of the table that `take` reads, or `put` or `tape` writes
 
     @property
     def target(self) -> Buffer:
@@ -63,7 +63,7 @@ class Step:
 
 
 REDUCTIONS = ("sum", "dot", "largest")
-NOT_ELEMENTWISE = (*REDUCTIONS, "take", "put", "call", "returned")
+NOT_ELEMENTWISE = (*REDUCTIONS, "take", "put", "tape", "call", "returned")
 
 
 @functools.lru_cache(1024)

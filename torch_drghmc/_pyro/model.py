@@ -16,6 +16,7 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 from torch.distributions import Transform
 
+from .._base.capabilities import has_float64
 from .._base.layout import Layout
 from .._density.constructors import Connected
 from .._density.flow import following
@@ -115,8 +116,9 @@ class BoundModel:
         self.like = _like_the_data(trace, seen.device)
         if expected and not (self.like.is_cpu and self.latents):
             raise Unforeseen
-        has_float64 = self.like.device.type != "mps"
-        self._wide = observations.too_large_for_float32(trace) if has_float64 else []
+        self._wide = (
+            observations.too_large_for_float32(trace) if has_float64(self.like.device) else []
+        )
         with self.on_device():
             self._adopt_type()
             # The first run serves unless the model has since been given other types, or mended.

@@ -33,14 +33,20 @@ class _LogDensity(torch.autograd.Function):
 
 
 def stand_in(site: Any) -> priors.Computed | None:
-    """For one vector under a multivariate normal that was given its covariance."""
+    """For one vector under a multivariate normal that was given its covariance or its precision."""
     base, value = priors.innermost(site["fn"]), site["value"]
     if priors.family_of(base) != "MultivariateNormal" or site["fn"].batch_shape or value.dim() != 1:
         return None
+    precision, factor = vars(base).get("precision_matrix"), base._unbroadcasted_scale_tril
+    if precision is not None and factor.dim() == 2 and len(value) >= _SMALLEST:
+        # In this form a sparse precision shows, so that its block can be whitened.
+        offset = value - base.loc
+        square = offset @ (precision.to(offset.dtype) @ offset) + len(value) * math.log(2 * math.pi)
+        return priors.Computed(site["fn"], -square / 2 - factor.diagonal().log().sum())
     covariance = vars(base).get("covariance_matrix")
     if covariance is None or not covariance.requires_grad or len(value) < _SMALLEST:
         return None
-    factor = base._unbroadcasted_scale_tril.detach()
+    factor = factor.detach()
     if factor.dim() != 2 or factor.dtype != (offset := value - base.loc).dtype:
         return None
     return priors.Computed(site["fn"], _LogDensity.apply(offset, covariance, factor))

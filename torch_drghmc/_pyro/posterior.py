@@ -34,6 +34,7 @@ from .._run.folders import digest
 from .._settings import Settings, check_names
 from .._start.search import ATTEMPTS, borrow, search
 from .._target import Target
+from .._whitening.whitener import Whitener
 from .dependence import base_support
 from .devices import on_device
 from .edges import rounded_edges
@@ -185,6 +186,7 @@ class Posterior:
             self.density = Density(WithGradient(log_prob), self._points, self.back_ends, **keywords)
         else:
             self.density, self.hierarchy = self._with_centring(movable, keywords)
+        self._whitener = Whitener(log_prob, self.density, self.back_ends, self.like)
 
     def _movable(self, settings: Settings, warmup_steps: int | None) -> Tensor | None:
         """The coordinates whose centring is given or will be learned, if any."""
@@ -272,6 +274,7 @@ class Posterior:
             lambda: digest(self._data),
             self.hierarchy,
             confirms_output=mapped.recheck,
+            whitener=self._whitener,
         )
         if model is None:
             return target

@@ -52,7 +52,7 @@ class SingleChain:
                 )
         self._dependent = [n for n in latents if self._model and n not in posterior.transforms]
         self._target = posterior.target(None)
-        engine = Engine(posterior.density, settings)
+        engine = Engine(posterior.density, settings, self._target.whitener)
         # The driver does not tell its kernel num_samples, which is warmup_steps by default.
         length = Length(warmup_steps, 0, warmup_steps, max(warmup_steps, 1))
         self._sampler = Sampler(self._target, engine, Ranks(), seed, length)

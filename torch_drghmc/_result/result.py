@@ -22,6 +22,7 @@ from .._base.ranks import Ranks
 from .._health.monitor import Moments
 from .._kernel.centring import Centring
 from .._kernel.metric import Metric
+from .._kernel.whitening import Whitening
 from .._settings import check_names, check_prob
 from . import estimates, plotting, summary
 from .export import to_arviz
@@ -277,8 +278,8 @@ def content_of(result: Result) -> dict[str, Any]:
 
 def from_content(content: dict[str, Any]) -> Result:
     for name, kind in (("metric", Metric), ("reparameterize", Centring)):
-        if isinstance(content["tuning"].get(name), dict):
-            content["tuning"][name] = kind(**content["tuning"][name])
+        if isinstance(stored := content["tuning"].get(name), dict):
+            content["tuning"][name] = (Whitening if "block" in stored else kind)(**stored)
     own = {name: content.pop(name) for name in Details._fields if name in content}
     if isinstance(own["moments"], dict):
         own["moments"] = Moments(**own["moments"])

@@ -116,6 +116,10 @@ def centring_remark(moved: Sequence[str]) -> str | None:
     return f"Sampled with learned centring: {listed(moved)}." if moved else None
 
 
+def whitening_remark(block: Sequence[str]) -> str:
+    return f"Whitened as a Gaussian block, given the other latents: {listed(block)}."
+
+
 def modes_table(weights: Tensor, centres: Tensor, spread: Tensor, layout: Layout) -> str:
     """Each mode's weight, and its centre in the few values that tell the modes apart best."""
     shown = (centres.std(0) / spread).nan_to_num(0, 0).topk(min(4, len(spread))).indices.sort()[0]

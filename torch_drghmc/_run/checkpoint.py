@@ -22,12 +22,13 @@ from .._health.problems import Problem
 from .._kernel.centring import Centring
 from .._kernel.metric import Metric
 from .._kernel.state import Counts
+from .._kernel.whitening import Whitening
 from .._modes.copies import Copies, Maps
 from .._modes.jumps import Visits
 from .._modes.redraws import Redraw
 from .._settings import RunOptions, Settings
 from .._target import Target
-from .._warmup.windows import WarmupState, Window
+from .._warmup.windows import Rival, WarmupState, Window
 from .folders import MANY, check_identity, claim, digest, identity, refused, reproduces
 from .run_state import RunState, Sampling
 from .storage import DrawStore
@@ -231,6 +232,9 @@ def _decode(state: dict[str, Any], device: torch.device) -> RunState:
         snapshots = tuple(tuple(part.to(device) for part in parts) for parts in window["snapshots"])
         window = build(Window, window, ("totals",), snapshots=snapshots)
     centring, copies = saved["tuning"]["centring"], saved["copies"]
+    whitening, rival = saved["tuning"].get("whitening"), saved.get("rival")
+    if rival and rival["centring"]:
+        rival["centring"] = Centring(**rival["centring"])
     warmup = build(
         WarmupState,
         saved,
@@ -240,8 +244,10 @@ def _decode(state: dict[str, Any], device: torch.device) -> RunState:
             saved["tuning"],
             metric=build(Metric, saved["tuning"]["metric"]),
             centring=centring and build(Centring, centring).to(saved["origin"].to(device)),
+            whitening=whitening and Whitening(**whitening),
         ),
         window=window,
+        rival=rival and Rival(**rival),
         problems=tuple(Problem(**problem) for problem in saved["problems"]),
         notes=tuple(saved.get("notes", ())),
         modes=tuple(

@@ -73,7 +73,7 @@ class Run:
                 self.checkpoint.release()
                 raise
             seed = self.checkpoint.seed
-        self.engine = Engine(target.density, settings)
+        self.engine = Engine(target.density, settings, target.whitener)
         self.engine.tell = progress.tell
         steps, draws = options.warmup_steps, self.goal.first
         ess = max(num_chains * max(1, DRAW_WORTH * draws), self.goal.ess or 0)
@@ -243,10 +243,10 @@ class Run:
     ) -> tuple[Sampling, Tensor]:
         """Also the draws in the model's own unconstrained coordinates."""
         shape, rows, kept = stretch.draws.shape[:2], stretch.draws.flatten(0, 1), stretch.statistics
-        if self.target.hierarchy and warmup.tuning.centring:
-            located = self.target.hierarchy.locate(rows, warmup.tuning.centring)
-            rows, kept = located.value, kept.clone()
-            kept[..., 0] -= located.log_jacobian.view(shape)
+        rows, log_jacobian = self.target.located(rows, warmup.tuning)
+        if log_jacobian is not None:
+            kept = kept.clone()
+            kept[..., 0] -= log_jacobian.view(shape)
         values = self.target.output(rows).unflatten(0, shape)
         moments = sampling.moments
         if self.store is not None:
@@ -332,7 +332,11 @@ class Run:
 
     def _remarks(self, warmup: WarmupState) -> tuple[str, ...]:
         """Of how the run went, for the summary."""
-        centring, density, found = warmup.tuning.centring, self.target.density, []
+        centring, density = warmup.tuning.centring, self.engine.density_under(warmup.tuning)
+        found = []
+        if whitening := warmup.tuning.whitening:
+            moved = self.target.coordinates.split(whitening.block)
+            found.append(summary.whitening_remark([name for name in moved if moved[name].any()]))
         if centring is not None:
             moved = self.target.coordinates.split(centring.moved.cpu())
             found.append(summary.centring_remark([name for name in moved if moved[name].any()]))
@@ -383,4 +387,6 @@ def as_keywords(tuning: Tuning, settings: Settings) -> dict[str, Any]:
     keywords = tuning._asdict() | {"metric": inverse_mass} | fixed
     if centring := keywords.pop("centring"):
         keywords["reparameterize"] = centring.to(HOST)
+    if whitening := keywords.pop("whitening"):
+        keywords["reparameterize"] = whitening
     return keywords

@@ -16,6 +16,7 @@ from .._density.agreement import nudged
 from .._density.density import Density
 from .._kernel.centring import Centring
 from .._kernel.metric import Metric
+from .._kernel.whitening import Whitening
 from .._settings import RunOptions, Settings
 from .._target import Target
 
@@ -41,6 +42,8 @@ def identity(
     if isinstance(settings.reparameterize, Centring):
         *parts, follows = settings.reparameterize  # Format 2 had no fourth part.
         keywords["reparameterize"] = digest([*parts, *[follows] * bool(follows.any())])
+    if isinstance(settings.reparameterize, Whitening):
+        keywords["reparameterize"] = digest(list(settings.reparameterize))
     return keywords | {
         "number of ranks": ranks,
         "num_chains": num_chains,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from . import exploring, precision
+from . import exploring, precision, trial
 from .adaptation import next_step_size
 from .beginning import FIRST_DAMPING
 from .checkup import Checkup
@@ -35,7 +35,7 @@ def apply(decision: Decision, checkup: Checkup) -> Checkup | WarmupState:
         case Move.CONTINUE:
             reason = _REASONS.get(decision.shortfall, "") if checkup.window.judged else "opening"
             log_window(checkup, checkup.what or reason)
-            return _in_next_window(_retuned(checkup), decision)
+            return _in_next_window(trial.refitted(_retuned(checkup)), decision)
         case Move.REOPEN:
             log_window(checkup, f"{checkup.what}, so the opening begins again")
             fit, tuning = checkup.fit, checkup.state.tuning

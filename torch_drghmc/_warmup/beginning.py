@@ -32,13 +32,15 @@ def _start(fit: Fit, ids: Tensor) -> Start:
         settings.fixed_metric(position) or Metric(torch.ones_like(position[0])),
         settings.steps_per_sample or 1,
         settings.fixed_centring(position) if fit.target.hierarchy else None,
+        settings.fixed_whitening(position),
     )
     density, budget = fit.engine.density_under(tuning), fit.budget
     position = fit.target.in_sampler_coordinates(position, tuning)
     # A few wild starts may overflow in any model, so those do not call for a cleaned gradient.
     lacking = lacks_gradient(density, position[: 2 if density.rowwise else 64]).float().mean()
     if fit.ranks.any(float(lacking) > (0.25 if budget else 0)):
-        density.clean_gradient()
+        fit.target.density.clean_gradient()
+        density = fit.engine.density_under(tuning)
     passes = budget // 2 if budget else None
     return Start(fit.target, density, tuning, position, ids, fit.seed, passes)
 
@@ -60,6 +62,7 @@ def _first_state(fit: Fit, start: Start, arrived: Arrived) -> WarmupState:
         restarts=none + arrived.restarted,
         origin=arrived.position,
         learning=bool(fit.target.hierarchy) and fit.settings.learns_centring(fit.length.steps),
+        may_whiten=fit.settings.learns_centring(fit.length.steps),
         guarded=start.density.is_cleaned,
     )
     if passes is None:

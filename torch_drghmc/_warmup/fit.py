@@ -74,7 +74,7 @@ class Fit(NamedTuple):
         if number > FIRST_JUDGED:
             return Window(number, spacing)
         chains, dim = sum(self.ranks.each(len(state.origin))), state.origin.shape[1]
-        each = cost.chain_seconds(self.engine.density, Metric(state.origin[0]))
+        each = cost.chain_seconds(self.density(state), Metric(state.origin[0]))
         times = int(cost.review_seconds(dim) / (OPENING_ROUNDS * chains * each) / 2)
         times = max(1, min(times, _MOST_LENGTHENED, self.budget // _ROOMY_BUDGET))
         return Window(number, self.ranks.first(lambda: times) * spacing)

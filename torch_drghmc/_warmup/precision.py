@@ -9,7 +9,7 @@ from .._base import trees
 from .._base.alerts import warn
 from .._density.density import Density
 from .._density.probabilities import pressed_rows
-from .._density.rounding import roughness
+from .._density.rounding import last_digit, roughness
 from .._engine.engine import runs_natively
 from .._health.arithmetic import as_problem
 from .._health.problems import present
@@ -34,7 +34,7 @@ def clean_gradient(checkup: Checkup) -> Checkup:
     lacks = lacks_gradient(checkup.density, position) & (log_prob > _reachable(position, log_prob))
     if not checkup.fit.ranks.any(bool(lacks.any())):
         return checkup
-    checkup.density.clean_gradient()
+    checkup.fit.target.density.clean_gradient()  # A whitened density follows it.
     return checkup.with_state(guarded=True).after(Effect.REPAIRED, "cleaned the gradient")
 
 
@@ -73,7 +73,7 @@ def audit(checkup: Checkup) -> Checkup:
 def restore(fit: Fit, state: WarmupState) -> None:
     """After a checkpoint is read, go back to the recording that the run had arrived at."""
     if state.guarded:
-        fit.density(state).clean_gradient()
+        fit.target.density.clean_gradient()
     if state.replaced:
         _recording_holds(fit.density(state), state.chains.position, state.chains.log_prob)
 
@@ -120,7 +120,7 @@ def _needs_float64(target: Target, density: Density, position: Tensor, log_prob:
     spacing = torch.finfo(points.dtype).eps * points.abs().median(0).values
     if (spacing * steepness).max() > _COARSE:
         return float64_helps(density, points[:1]) is not None
-    rough = roughness(density, points)
+    rough = roughness(density, points) - last_digit(log_prob.nanmedian())
     is_rough = rough.max() > ROUGH or rough.mean() > ROUGH / 10
     return bool(is_rough and float64_helps(density, points))
 

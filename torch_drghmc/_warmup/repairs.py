@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._base.statistics import stirs
 from .._fitting import turns
-from . import exploring, precision
+from . import exploring, precision, trial
 from .checkup import Checkup
 from .laggards import laggards, stragglers
 from .report import Effect
@@ -86,4 +86,5 @@ REPAIRS: dict[Callable[[Checkup], Checkup], Callable[[int], bool]] = {
     restart_laggards: lambda number: number >= FIRST_REPAIRED,
     exploring.group: lambda number: number >= FIRST_REPAIRED,
     restart_stragglers: lambda number: number >= FIRST_JUDGED,
+    trial.whiten: lambda number: number >= FIRST_REPAIRED,
 }

@@ -63,7 +63,7 @@ def _rounds_at_once(fit: Fit, state: WarmupState, window: Window) -> int:
     """On the native engine several rounds share a call, so that no chain waits for another's
     retries. An opening window begins with few, so that the step size can adapt between calls."""
     done = len(window.snapshots)
-    seconds = len(state.origin) * cost.chain_seconds(fit.engine.density, state.tuning.metric)
+    seconds = len(state.origin) * cost.chain_seconds(fit.density(state), state.tuning.metric)
     most = min(_CALL_SECONDS / seconds / window.spacing, _CALL_ELEMENTS / state.origin.numel())
     if not window.judged:
         most = min(most, 3 * done if seconds < cost.CALL_SECONDS / 2 else 1)

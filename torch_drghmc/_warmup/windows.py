@@ -13,6 +13,7 @@ from .._engine.engine import Engine
 from .._fitting.gaussians import Gaussian
 from .._fitting.panel import Panel
 from .._health.problems import Problem
+from .._kernel.centring import Centring
 from .._kernel.metric import HOST
 from .._modes.copies import Copies
 from .._modes.hops import Hopper
@@ -69,6 +70,14 @@ class Window(NamedTuple):
         return left + OPENING_ROUNDS * sum(OPENING_SPACINGS[self.number + 1 :]) + JUDGED_ROUNDS
 
 
+class Rival(NamedTuple):
+    """The coordinates that were last given up, for a whitening or in its place."""
+
+    seconds: float  # at the most that a chain took to forget, by the model of run time
+    centring: Centring | None
+    learning: bool
+
+
 class WarmupState(NamedTuple):
     chains: Chains
     tuning: Tuning
@@ -92,6 +101,8 @@ class WarmupState(NamedTuple):
     redraws: tuple[Redraw, ...] = ()
     copies: Copies | None = None
     relabelled: bool = False  # whether some of the modes differ by a swap of labels
+    may_whiten: bool = False  # unless the density is known to have no Gaussian block
+    rival: Rival | None = None
 
     @property
     def awaits_decision(self) -> bool:

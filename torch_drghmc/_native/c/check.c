@@ -13,7 +13,8 @@ static const int8_t ITEM_SIZES[][OPERANDS] = {ALL_OPERATIONS(AS_ITEMS)};
 // Bit k says that operand k is a table of `extent` entries.
 #define TABLE_IS_SOURCE(name, ...) [OP_##name] = 2,
 #define TABLE_IS_DESTINATION(name, ...) [OP_##name] = 1,
-static const int8_t TABLES[NUM_OPERATIONS] = {TAKES(TABLE_IS_SOURCE) PUTS(TABLE_IS_DESTINATION)};
+static const int8_t TABLES[NUM_OPERATIONS] = {TAKES(TABLE_IS_SOURCE) PUTS(TABLE_IS_DESTINATION)
+                                                  TAPES(TABLE_IS_DESTINATION)};
 
 // Sizes are below this, so that no product or sum of a few of them overflows.
 #define LIMIT INT32_MAX

@@ -46,6 +46,7 @@
 #define UNSIGNED ring_i32
 #include "arrays.h"
 #include "functions.h"
+#include "tape.h"
 #undef T
 #undef UNSIGNED
 
@@ -53,6 +54,7 @@
 #define UNSIGNED ring_i64
 #include "arrays.h"
 #include "functions.h"
+#include "tape.h"
 #undef T
 
 #define T i32

@@ -101,11 +101,15 @@
 // destination[b] = a, or += a. An index out of range writes nothing.
 #define PUTS_OF(X, T) X(put_##T, T, T, i32, none, )
 
+// destination[a] changes by a function of destination[b] and destination[c]: see tape.h.
+#define TAPES(X) X(tape_f32, f32, i32, i32, i32, ) X(tape_f64, f64, i32, i32, i32, )
+
 #define FOR_TYPES(LIST, X) LIST(X, f32) LIST(X, f64) LIST(X, i32) LIST(X, i64)
 #define REDUCTIONS(X) FOR_TYPES(REDUCTIONS_OF, X)
 #define TAKES(X) FOR_TYPES(TAKES_OF, X)
 #define PUTS(X) FOR_TYPES(PUTS_OF, X)
-#define ALL_OPERATIONS(X) LIGHT_OPERATIONS(X) HEAVY_OPERATIONS(X) REDUCTIONS(X) TAKES(X) PUTS(X)
+#define ALL_OPERATIONS(X) \
+  LIGHT_OPERATIONS(X) HEAVY_OPERATIONS(X) REDUCTIONS(X) TAKES(X) PUTS(X) TAPES(X)
 
 #define AS_CODE(name, ...) OP_##name,
 enum { ALL_OPERATIONS(AS_CODE) NUM_OPERATIONS, OP_loop = NUM_OPERATIONS, OP_call };

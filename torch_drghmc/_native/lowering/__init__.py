@@ -15,6 +15,7 @@ from . import (
     matrices,  # noqa: F401
     pointwise,  # noqa: F401
     reductions,  # noqa: F401
+    sparse,  # noqa: F401
 )
 from .registry import RULES, Context, Rule
 from .repeats import Repeats

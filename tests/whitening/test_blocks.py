@@ -1,0 +1,216 @@
+"""Blocks are found however they are written, and the map is exact however poor its fit."""
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+
+from benchmarks.models.latent import flat, penalty
+from benchmarks.models.writing import half_normal, normal, observe, uniform
+from torch_drghmc import DRGHMC
+from torch_drghmc._pyro.posterior import isolated
+from torch_drghmc._whitening import transport
+
+from ..helpers import assert_normal, both_back_ends, draws_of, fit, posterior_of
+
+N = 60
+RANDOM = torch.Generator().manual_seed(0)
+Y = torch.randn(N, dtype=torch.float64, generator=RANDOM)
+ONE, OTHER = (torch.randint(count, (900,), generator=RANDOM) for count in (12, 9))
+STEPS = torch.eye(N, dtype=torch.float64).diff(dim=0)
+
+
+def seen(level):
+    observe(dist.Normal(level, half_normal("noise", 1.0)), Y)
+
+
+def by_factor():
+    penalty("walk", (level := flat("x", N)).diff(), half_normal("drift", 1.0))
+    seen(level)
+
+
+def by_cumsum():
+    seen(normal("x", 0.0, half_normal("drift", 1.0), N).cumsum(0) + normal("x0", 0.0, 3.0))
+
+
+def by_two_sums():
+    seen(half_normal("drift", 0.1) * normal("x", 0.0, 1.0, N).cumsum(0).cumsum(0))
+
+
+def by_a_loop_of_sites():
+    phi, drift, levels = uniform("phi", -1.0, 1.0), half_normal("drift", 1.0), [Y[0]]
+    for t in range(N):
+        levels.append(normal(f"x{t:02}", phi * levels[-1], drift))
+    seen(torch.stack(levels[1:]))
+
+
+def by_a_loop_of_shocks():
+    phi, levels = uniform("phi", -1.0, 1.0), [Y[0]]
+    for shock in normal("x", 0.0, half_normal("drift", 1.0), 20):
+        levels.append(phi * levels[-1] + shock)
+    seen(torch.stack(levels[1:]).repeat(3))
+
+
+def by_a_precision():
+    smooth = pyro.sample("smooth", dist.Gamma(2.0, 1.0))
+    precision = smooth * STEPS.T @ STEPS + 0.1 * torch.eye(N)
+    seen(pyro.sample("x", dist.MultivariateNormal(0 * Y, precision_matrix=precision)))
+
+
+def with_sums_to_zero():
+    level = flat("x", N)
+    penalty("walk", level.diff(), half_normal("drift", 1.0))
+    penalty("sum", level.sum() - 1, half_normal("slack", 0.1))
+    penalty("tilt", level @ torch.linspace(1, 2, N).double(), 0.1)
+    seen(level + normal("x0", 0.0, 3.0))
+
+
+def with_a_season():
+    level, season = flat("x", N), flat("x_season", N)
+    penalty("walk", level.diff(), half_normal("drift", 1.0))
+    penalty("cycle", season.unfold(0, 4, 1).sum(1), half_normal("wobble", 1.0))
+    penalty("start", season[:3], 1.0)
+    seen(level + season)
+
+
+def crossed():
+    rows = normal("x_rows", normal("x0", 0.0, 3.0), half_normal("rows", 1.0), 12)
+    columns = half_normal("columns", 1.0) * normal("x_columns", 0.0, 1.0, 9)
+    observe(dist.Normal(rows[ONE] + columns[OTHER], half_normal("noise", 1.0)), (ONE % 3).double())
+
+
+def with_a_scale_for_each_step():
+    scales = pyro.sample("scales", dist.Gamma(2.0, 1.0).expand([N - 1]).to_event())
+    penalty("walk", (level := flat("x", N)).diff(), scales)
+    seen(level)
+
+
+def counts():
+    penalty("walk", (level := flat("x", N)).diff(), half_normal("drift", 1.0))
+    observe(dist.Poisson(level.exp()), (3 * Y.abs()).round())
+
+
+def trials():
+    level = normal("x", 0.0, 1.0, 20) * half_normal("spread", 1.0)
+    observe(dist.Bernoulli(logits=level[ONE] + level[12 + OTHER % 8]), (OTHER % 2).double())
+
+
+def bounded():
+    level = pyro.sample("x", dist.Uniform(Y.new_tensor(-1), 1).expand([N]).to_event())
+    penalty("walk", level.diff(), half_normal("drift", 1.0))
+    seen(level)
+
+
+GAUSSIAN = [
+    by_factor, by_cumsum, by_two_sums, by_a_loop_of_sites, by_a_loop_of_shocks, by_a_precision,
+    with_sums_to_zero, with_a_season, crossed, with_a_scale_for_each_step,
+]  # fmt: skip
+
+
+@pytest.fixture
+def float64():
+    torch.set_default_dtype(torch.float64)
+    yield
+    torch.set_default_dtype(torch.float32)
+
+
+def whitened(model, back_end="native"):
+    posterior = posterior_of(DRGHMC(model, compile=back_end == "native" and "auto"))
+    target = posterior.target(None)
+    whitening = target.whitener.propose(0.3 * torch.randn(16, target.coordinates.size).double())
+    blocks = target.coordinates.split(whitening.block)
+    assert all(part.all() if name[0] == "x" else not part.any() for name, part in blocks.items())
+    return target, whitening, target.whitener(whitening)
+
+
+@both_back_ends
+@pytest.mark.parametrize("model", GAUSSIAN, ids=lambda model: model.__name__)
+def test_a_gaussian_block_becomes_a_unit_normal_whatever_the_rest(model, back_end, float64):
+    with isolated(0):
+        target, whitening, found = whitened(model, back_end)
+        z = torch.randn(20, len(whitening.block))
+        assert target.whitener.is_exact(whitening) and found.density.batched.refusal is None
+        gradient = found.density(z)[1]
+        torch.testing.assert_close(
+            gradient[:, whitening.block], -z[:, whitening.block], atol=1e-5, rtol=0
+        )
+        rows = target.whitener.work(whitening)[0] / int(whitening.block.sum())
+        assert rows < 100 or model in (by_a_loop_of_shocks, crossed, with_a_season)
+
+
+@pytest.mark.parametrize(
+    "model", [by_two_sums, with_sums_to_zero, counts, trials, bounded], ids=lambda m: m.__name__
+)
+def test_the_map_its_inverse_and_its_jacobian_agree(model, float64):
+    with isolated(0):
+        target, whitening, found = whitened(model)
+        z = torch.randn(3, len(whitening.block)) / 2
+        own, log_jacobian = found.located(z)
+        torch.testing.assert_close(found.inverse(own)[0], z, atol=1e-6, rtol=0)
+        log_prob, gradient = found.density(z)
+        torch.testing.assert_close(log_prob, target.density(own)[0] + log_jacobian)
+        above, below = (z[0] + sign * 1e-6 * torch.eye(z.shape[1]) for sign in (1, -1))
+        jacobian = (found.located(above)[0] - found.located(below)[0]) / 2e-6
+        torch.testing.assert_close(jacobian.slogdet()[1], log_jacobian[0], atol=1e-4, rtol=0)
+        slopes = (found.density(above)[0] - found.density(below)[0]) / 2e-6
+        torch.testing.assert_close(gradient[0], slopes, atol=1e-4, rtol=1e-5)
+
+
+def test_a_dense_block_and_a_model_with_none_are_left_alone():
+    def dense():
+        penalty("all", matrix @ flat("x", 400), 1.0)
+
+    def positive():
+        pyro.sample("x", dist.Gamma(torch.ones(400), 1.0).to_event())
+
+    matrix = torch.randn(400, 400)
+    for model in (dense, positive):
+        with isolated(0):
+            whitener = posterior_of(DRGHMC(model)).target(None).whitener
+            assert whitener.propose(torch.randn(16, 400).double()) is None
+
+
+@both_back_ends
+def test_exact_draws_stay_exact_under_a_bad_precision(back_end, monkeypatch):
+    """The model is a prior, so its draws are known. Each entry of Q and of m is off by a fifth."""
+
+    def model():
+        drift, level = normal("log_drift", 0.0, 0.5).exp(), flat("x", 20)
+        penalty("walk", level.diff(prepend=torch.zeros(1)), drift)
+
+    def spoiled(structure, fitted):
+        form = values(structure, fitted)
+        noise = np.random.default_rng(0).uniform(0, 0.4, len(form.number))
+        is_diagonal = form.row < 20
+        return form._replace(
+            number=form.number * np.where(is_diagonal, 1 + noise, 1 - noise)
+            + noise * (form.row >= structure.sides)
+        )
+
+    values = transport.Structure.values
+    monkeypatch.setattr(transport.Structure, "values", spoiled)
+    with isolated(0):
+        _, whitening, found = whitened(model, back_end)
+        z = torch.randn(50, 21)
+        assert (found.density(z)[1] + z)[:, 1:].abs().mean() > 0.3
+    log_drift = 0.5 * torch.randn(4000)
+    starts = {
+        "log_drift": log_drift,
+        "x": log_drift.exp()[:, None] * torch.randn(4000, 20).cumsum(1),
+    }
+    kernel = {"reparameterize": whitening, "step_size": 0.25, "steps_per_sample": 80}
+    kernel["compile"] = back_end == "native" and "auto"
+    mcmc = fit(
+        model,
+        kernel=kernel,
+        num_samples=1,
+        num_chains=4000,
+        warmup_steps=0,
+        initial_params=starts,
+    )
+    draws = draws_of(mcmc)
+    assert mcmc.result.num_accepted.sum() > 0.5 * mcmc.result.num_iterations.sum()
+    assert_normal(draws["log_drift"], 0.0, 0.5)
+    assert_normal(draws["x"].diff() / draws["log_drift"].exp()[..., None], 0.0, 1.0)
+    assert_normal(draws["x"][..., -1] / draws["log_drift"].exp(), 0.0, 20**0.5)

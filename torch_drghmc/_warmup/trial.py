@@ -1,0 +1,167 @@
+"""Whiten a Gaussian block where the chains are slow, and go back if that does not pay.
+
+Both choices compare the time in which a chain forgets where it was: the iterations that the window
+shows, times the modelled cost of one.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._engine import cost
+from .._engine.chains import Tuning
+from .._engine.engine import runs_natively
+from .._kernel import noise
+from .._kernel.metric import HOST, Metric
+from .._kernel.whitening import Whitening
+from .._whitening.whitener import FEWEST_IN_A_BLOCK
+from .checkup import Checkup
+from .report import Effect
+from .windows import FIRST_JUDGED, Rival
+
+_ANCHORS = 16
+_MEMORIES_A_RUN = 4000  # of one chain: those of the warm-up, and enough for an ESS of 1,000
+_WHITENED_MEMORY = 6  # iterations that are expected, in a hundred dimensions
+_FORGOTTEN = 0.6  # one less the correlation at which a chain counts as having forgotten
+_UNSEEN = 10  # times the variance that the chains have spread over, which a neck may hold
+_CLEARLY = 2  # times as slow
+_LAST_REFIT = FIRST_JUDGED + 2  # window
+
+
+def whiten(checkup: Checkup) -> Checkup:
+    fit, state = checkup[:2]
+    is_plain = not (state.hops or state.copies or state.discontinuous or checkup.effect)
+    if not (is_plain and state.may_whiten) or checkup.panel.basin is not None:
+        return checkup
+    if len(state.tuning.metric.scale) < FEWEST_IN_A_BLOCK or checkup.density.runner is None:
+        return checkup
+    least, most = fit.ranks.first(lambda: _memory(checkup))
+    each = _iteration_seconds(checkup)
+    rival = state.rival
+    # Chains that are not yet spread out look faster than they are, so the loser may come back.
+    if rival and not (checkup.window.judged and least * each > _CLEARLY * rival.seconds):
+        return checkup
+    own = Rival(
+        most * each, state.tuning.centring and state.tuning.centring.to(HOST), state.learning
+    )
+    if rival and state.tuning.whitening:
+        return _given_up(checkup, rival, own)
+    hoped = _WHITENED_MEMORY * (len(state.tuning.metric.scale) / 100) ** 0.25
+    if _MEMORIES_A_RUN * (least - 2 * hoped) * each < cost.whitening_seconds(checkup.density):
+        return checkup
+    whitener, anchors = fit.target.whitener, _anchors(checkup)
+    assert whitener is not None
+    whitening = fit.ranks.first(lambda: whitener.propose(anchors))
+    if whitening is None:
+        return checkup.with_state(may_whiten=False)
+    more = cost.tape_seconds(*whitener.work(whitening), len(state.origin), state.origin.device)
+    if hoped * (each + more) > least * each:  # A later window may show that it is worth it.
+        return checkup
+    return _tried(checkup, whitening, own)
+
+
+def _memory(checkup: Checkup) -> tuple[float, float]:
+    """Bounds on the iterations in which the slowest coordinate forgets, from how far the chains got
+    in half of the window. They are for a chain that flies straight, and for one that diffuses."""
+    position = checkup.panel.position
+    lag = position.shape[1] // 2
+    moved = (position[:, lag:] - position[:, :-lag]).square().mean((0, 1))
+    shares = (moved / (2 * position.flatten(0, 1).var(0))).nan_to_num(1)
+    # The least of many estimates is too small by about this factor.
+    chance = math.exp(math.sqrt(2 * math.log(len(shares)) / len(position)))
+    share, span = max(float(shares.min()) * chance, 1e-6), lag * checkup.window.spacing
+    if known := checkup.state.memory:  # from the last window
+        return known, known
+    if share > _FORGOTTEN:
+        return 1, span
+    return span * _FORGOTTEN / math.sqrt(share), _UNSEEN * span * _FORGOTTEN / share
+
+
+def _iteration_seconds(checkup: Checkup) -> float:
+    """For each chain."""
+    chains = len(checkup.state.origin)
+    return checkup.fit.engine.iteration_seconds(checkup.state.tuning, chains) / chains
+
+
+def _anchors(checkup: Checkup) -> Tensor:
+    """Where the chains of middling density are, of all ranks."""
+    fit, state = checkup[:2]
+    count = -(-2 * _ANCHORS // fit.ranks.size)
+    own = fit.target.in_own_coordinates(state.chains.position[:count], state.tuning)
+    rows, level = fit.ranks.rows(own).double(), fit.ranks.rows(state.chains.log_prob[:count])
+    return rows[
+        (level - level.nanmedian()).abs().nan_to_num(torch.inf).argsort(stable=True)[:_ANCHORS]
+    ]
+
+
+def _tried(checkup: Checkup, whitening: Whitening, rival: Rival) -> Checkup:
+    (fit, state), like = checkup[:2], checkup.state.chains.position
+    tuning = state.tuning._replace(centring=None, whitening=whitening)
+    density, block = fit.engine.density_under(tuning), whitening.block.to(like.device)
+    position = _moved(checkup, tuning)
+    # The block's slow directions are far from equilibrium, and fresh noise is near to it.
+    counters = noise.streams(fit.seed, noise.Purpose.JITTER, state.chains.ids, 1)
+    fresh = noise.normals(counters, noise.salts(len(block), like.device), len(block)).to(like)
+    fresh = torch.where(block, fresh, position)
+    old, new = density(position)[0], density(fresh)[0]
+    position = torch.where(
+        (new > old.nan_to_num(-torch.inf) - len(block))[:, None], fresh, position
+    )
+    is_as_fast = density.runner is not None and runs_natively(density) >= runs_natively(
+        checkup.density
+    )
+    if fit.ranks.any(not (is_as_fast and bool(density(position)[0].isfinite().all()))):
+        return checkup.with_state(may_whiten=False)
+    scale = torch.where(block, 1.0, state.tuning.metric.scale)
+    checkup = checkup.with_state(rival=rival, learning=False)
+    return _begun_again(checkup, tuning, position, scale, "whitened a Gaussian block")
+
+
+def _given_up(checkup: Checkup, rival: Rival, own: Rival) -> Checkup:
+    fit, state = checkup[:2]
+    centring = rival.centring and rival.centring.to(state.origin)
+    tuning = state.tuning._replace(centring=centring, whitening=None)
+    position = _moved(checkup, tuning)
+    slopes = fit.ranks.rows(fit.engine.density_under(tuning)(position[:_ANCHORS])[1])
+    scale = slopes.square().mean(0).rsqrt().nan_to_num(1, 1).to(position.device)
+    checkup = checkup.with_state(rival=own, learning=rival.learning)
+    return _begun_again(
+        checkup, tuning, position, scale, "gave up the whitening, which did not pay"
+    )
+
+
+def _moved(checkup: Checkup, tuning: Tuning) -> Tensor:
+    """The chains' points, in the coordinates of this tuning."""
+    target, state = checkup.fit.target, checkup.state
+    own = target.in_own_coordinates(state.chains.position, state.tuning)
+    return target.in_sampler_coordinates(own, tuning)
+
+
+def _begun_again(
+    checkup: Checkup, tuning: Tuning, position: Tensor, scale: Tensor, what: str
+) -> Checkup:
+    if checkup.fit.tunes_metric:
+        tuning = tuning._replace(metric=Metric(scale))
+    chains = checkup.state.chains._replace(position=position)
+    checkup = checkup.with_state(tuning=tuning, chains=chains, replaced=False)
+    return checkup.after(Effect.RELOCATED, what)
+
+
+def refitted(checkup: Checkup) -> Checkup:
+    """With anchors where the chains now are. Hops are fitted in the present coordinates."""
+    fit, state = checkup[:2]
+    old, whitener = state.tuning.whitening, fit.target.whitener
+    is_early = checkup.window.number <= _LAST_REFIT and not (state.hops or state.copies)
+    if not (old and whitener and state.rival and is_early) or whitener.is_exact(old):
+        return checkup
+    tuning = state.tuning._replace(whitening=old._replace(anchors=_anchors(checkup)))
+    # The chains keep their places in the whitened coordinates, which suit the better fit.
+    level = fit.engine.density_under(tuning)(state.chains.position)[0]
+    return (
+        checkup
+        if fit.ranks.any(not bool(level.isfinite().all()))
+        else checkup.with_state(tuning=tuning)
+    )
