@@ -63,7 +63,7 @@ class Target(NamedTuple):
 
     def in_sampler_coordinates(self, position: Tensor, tuning: Tuning) -> Tensor:
         if self.whitener and tuning.whitening:
-            return self.whitener(tuning.whitening).inverse(position)[0]
+            return self.whitener(tuning.whitening).inverse(position)
         return self.hierarchy.moved(position, None, tuning.centring) if self.hierarchy else position
 
     def predictions_at(self, position: Tensor, tuning: Tuning) -> Tensor:

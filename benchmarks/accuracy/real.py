@@ -15,7 +15,7 @@ from ..models.real import MODELS, bound, read
 _WARMUP, _CHAINS = 500, 2
 
 
-def _moments(draws):
+def moments(draws):
     """Of {site: (chains, draws, ...)}, with positive values in logs."""
     found = {}
     for name, values in draws.items():
@@ -33,7 +33,7 @@ def ours(name, seed, options):
     record = {"seconds": seconds, "told": told}
     if mcmc is not None:
         result = mcmc.result
-        record["sites"], record["warned"] = _moments(result.samples), bool(result.warnings)
+        record["sites"], record["warned"] = moments(result.samples), bool(result.warnings)
         record["gradients"] = int(result.num_grad_evals.sum())
     return record
 
@@ -58,7 +58,7 @@ def stan(name, options):
     sampling = seconds * steps[:, _WARMUP:].sum() / steps.sum()
     draws = {site: np.asarray(fit.draws(site))[:, -options.draws :] for site in fit.variables}
     wanted = _declared(bound(name, root))
-    sites = _moments({site: draws[site] for site in wanted if site in draws})
+    sites = moments({site: draws[site] for site in wanted if site in draws})
     return {"setup": built - began + seconds - sampling, "sampling": sampling, "sites": sites}
 
 

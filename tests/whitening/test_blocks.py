@@ -147,7 +147,7 @@ def test_the_map_its_inverse_and_its_jacobian_agree(model, float64):
         target, whitening, found = whitened(model)
         z = torch.randn(3, len(whitening.block)) / 2
         own, log_jacobian = found.located(z)
-        torch.testing.assert_close(found.inverse(own)[0], z, atol=1e-6, rtol=0)
+        torch.testing.assert_close(found.inverse(own), z, atol=1e-6, rtol=0)
         log_prob, gradient = found.density(z)
         torch.testing.assert_close(log_prob, target.density(own)[0] + log_jacobian)
         above, below = (z[0] + sign * 1e-6 * torch.eye(z.shape[1]) for sign in (1, -1))

@@ -88,6 +88,8 @@ class Merger:
 
     def _of_a_sum(self, node: Node) -> list[tuple[Any, int]] | None:
         name, args = node.name, node.args
+        if name in ("all", "any"):
+            return [(args[0], 0)]
         if name == "sum":
             self._sums[node] = 0
             return [(args[0], 0)]

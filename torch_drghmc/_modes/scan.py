@@ -245,7 +245,9 @@ class Scanner:
         # A window's few hundred effective draws often miss a near tail that has under 1% of the
         # mass. The median allows for a chain or two in the mouth of a funnel, where all is slow.
         shares = (weights * is_far[1:3]).sum(-1)
-        slowly_reached = np.maximum(shares[0].mean(1), np.median(shares[1], 1))
+        # Where gradients are dear there are only two lines, and then both must show it.
+        typical = np.median(shares[1], 1) if weights.shape[1] > 2 else shares[1].min(1)
+        slowly_reached = np.maximum(shares[0].mean(1), typical)
         return (unreached > 2 * NEGLIGIBLE / caution) | (slowly_reached > _SLOWLY_REACHED / caution)
 
     def _peaks(self, lines: _Lines, is_beyond: np.ndarray) -> np.ndarray:

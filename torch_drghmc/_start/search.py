@@ -19,11 +19,15 @@ _FIRST_HELPER = 2**40
 ATTEMPTS = 100
 
 
-def with_helpers(ids: Tensor, density: Density, ranks: Ranks) -> Tensor:
+def chains_needed(ids: Tensor, density: Density, ranks: Ranks) -> int:
+    """On this rank, for a warm-up. Any helpers among the ``ids`` come last."""
     seconds = cost.gradient_seconds(density, ids.device)
     ensemble = _ENSEMBLE >> sum(seconds > dear for dear in _DEAR_SECONDS)
-    missing = max(-(-ensemble // ranks.size), _LEAST_ON_A_RANK) - len(ids)
-    helpers = torch.arange(max(missing, 0), device=ids.device)
+    return max(-(-ensemble // ranks.size), _LEAST_ON_A_RANK, int((ids < _FIRST_HELPER).sum()))
+
+
+def with_helpers(ids: Tensor, density: Density, ranks: Ranks) -> Tensor:
+    helpers = torch.arange(chains_needed(ids, density, ranks) - len(ids), device=ids.device)
     return torch.cat([ids, _FIRST_HELPER + ranks.rank * _ENSEMBLE + helpers])
 
 

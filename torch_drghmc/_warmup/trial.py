@@ -17,6 +17,7 @@ from .._engine.engine import runs_natively
 from .._kernel import noise
 from .._kernel.metric import HOST, Metric
 from .._kernel.whitening import Whitening
+from .._start.search import chains_needed
 from .._whitening.whitener import FEWEST_IN_A_BLOCK
 from .checkup import Checkup
 from .report import Effect
@@ -33,7 +34,8 @@ _LAST_REFIT = FIRST_JUDGED + 2  # window
 
 def whiten(checkup: Checkup) -> Checkup:
     fit, state = checkup[:2]
-    is_plain = not (state.hops or state.copies or state.discontinuous or checkup.effect)
+    is_plain = not (state.hops or state.copies or state.discontinuous)
+    is_plain &= checkup.effect <= Effect.REPAIRED
     if not (is_plain and state.may_whiten) or checkup.panel.basin is not None:
         return checkup
     if len(state.tuning.metric.scale) < FEWEST_IN_A_BLOCK or checkup.density.runner is None:
@@ -117,7 +119,11 @@ def _tried(checkup: Checkup, whitening: Whitening, rival: Rival) -> Checkup:
         return checkup.with_state(may_whiten=False)
     scale = torch.where(block, 1.0, state.tuning.metric.scale)
     checkup = checkup.with_state(rival=rival, learning=False)
-    return _begun_again(checkup, tuning, position, scale, "whitened a Gaussian block")
+    checkup = _begun_again(checkup, tuning, position, scale, "whitened a Gaussian block")
+    # A gradient is now dearer, and so calls for fewer helpers.
+    count, state = chains_needed(state.chains.ids, density, fit.ranks), checkup.state
+    kept = {name: getattr(state, name)[:count] for name in ("gradients", "restarts", "origin")}
+    return checkup.with_state(chains=state.chains.take(slice(count)), **kept)
 
 
 def _given_up(checkup: Checkup, rival: Rival, own: Rival) -> Checkup:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -39,7 +40,7 @@ class Whitened(NamedTuple):
 
     density: Density
     located: Batched  # gives the rows in the model's own coordinates, and the log Jacobian
-    inverse: Batched
+    inverse: Callable[[Tensor], Tensor]
 
 
 class _Analysis(NamedTuple):
@@ -146,14 +147,22 @@ class Whitener:
             return torch.full_like(row, torch.nan), row.new_full((), torch.nan)
 
         back_ends, store = self._back_ends, self._store
-        inverse = Batched(
-            transport.inverse, own[:1], back_ends, (), lambda r: nowhere(r)[:1], store
+
+        @functools.cache  # Most refits never need it.
+        def inverse() -> Batched:
+            return Batched(
+                transport.inverse, own[:1], back_ends, (), lambda r: nowhere(r)[:1], store
+            )
+
+        white = noise.fixed_normals(len(own), own)
+        points, function = (
+            torch.where(whitening.block.to(own.device), white, own),
+            WithGradient(log_prob),
         )
-        points, function = inverse(own)[0], WithGradient(log_prob)
         function.is_cleaned = self._density.is_cleaned
         density = Density(function, points, back_ends, store=store, aside=lambda: list(noted))
         recording, density.batched.by_product = density.batched.by_product, None
         located = Batched(
             transport.forward, points[:1], back_ends, (), nowhere, store, None, recording
         )
-        return Whitened(density, located, inverse)
+        return Whitened(density, located, lambda rows: inverse()(rows)[0])
