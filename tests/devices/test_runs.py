@@ -34,6 +34,7 @@ from ..helpers import (
 )
 from ..modes.test_modes import both_sides, two_modes
 from ..modes.test_redraws import share_of_the_positive_branch
+from ..pyro import test_comparing as comparing
 from ..pyro import test_pyro_models as models
 from ..pyro.test_distributions import ARGUMENTS
 from ..pyro.test_drivers import stock
@@ -316,3 +317,12 @@ def test_a_whitened_block(device):
     )
     assert mcmc.result.draws.device == device and mcmc.result.route == "torch"
     whitened.assert_exact(draws_of(mcmc))
+
+
+def test_the_evidence_and_the_predictive_groups(device):
+    pytest.importorskip("arviz")
+    mcmc = fit(normal_mean, comparing.Y.to(device))
+    comparing.assert_evidence(mcmc, comparing.EXACT)
+    assert mcmc.log_likelihood(torch.ones(2, device=device))["y"].shape == (128, 30, 2)
+    data = mcmc.to_arviz(prior=True, posterior_predictive=True, log_prior=True)
+    assert_normal(torch.tensor(data["prior_predictive"]["y"].values), 0.0, 2**0.5)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._density.density import Density
 from .._kernel.metric import HOST, moved_to
+from ..diagnostics import ess
 from .gaussians import Gaussian
 
 DRAWS = 128  # from the approximation
@@ -55,8 +56,10 @@ def by_importance(proposed: Tensor) -> Mass:
 
 
 def by_bridge(proposed: Tensor, visited: Tensor) -> Mass:
-    """From those log ratios, and the same at independent draws from the basin. This is Meng and
-    Wong's (1996) optimal bridge, with the error of Frühwirth-Schnatter (2004)."""
+    """From those log ratios, and the same at draws from the basin, which are independent or else
+    (chains, draws). This is Meng and Wong's (1996) optimal bridge, with the error of
+    Frühwirth-Schnatter (2004)."""
+    shape, visited = visited.shape, visited.flatten()
     log_mass = (proposed.max() + visited.median()) / 2
     for _ in range(_ITERATIONS):
         inward = torch.nn.functional.logsigmoid(proposed - log_mass)
@@ -65,7 +68,11 @@ def by_bridge(proposed: Tensor, visited: Tensor) -> Mass:
         log_mass = log_mass + step / (1 + (step.abs() > 1))  # Without overlap, whole steps swing.
         if step.abs() < 1e-3:
             break
-    variance = sum(terms.softmax(0).square().sum() - 1 / len(terms) for terms in (inward, outward))
+    of_proposed, of_visited = (t.softmax(0).square().sum() - 1 / len(t) for t in (inward, outward))
+    if len(shape) == 2:
+        effective = ess(outward.softmax(0).view(shape))
+        of_visited = of_visited * (len(visited) / effective).nan_to_num(shape[1]).clamp(min=1)
+    variance = of_proposed + of_visited
     # If the two sets of ratios do not overlap, the answer may be anywhere between them.
     gap = (visited.min() - proposed.max()).clamp(min=0) / 2
     return Mass(float(log_mass), math.sqrt(max(float(variance), 0)) + float(gap))

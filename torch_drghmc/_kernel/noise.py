@@ -35,6 +35,7 @@ class Purpose(IntEnum):
     SCAN = 7
     SPREAD = 8
     ESCAPE = 9
+    BRIDGE = 10
 
 
 def _signed(value: int) -> int:

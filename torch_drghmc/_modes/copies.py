@@ -59,6 +59,18 @@ class Copies(NamedTuple):
     def to(self, like: Tensor) -> Copies:
         return Copies(self.maps.to(like), moved_to(self.direction, like))
 
+    def how_many(self) -> int:
+        """The order of the group that the maps generate."""
+        from sympy.combinatorics import Permutation, PermutationGroup  # slow to import
+
+        order, size = self.maps.order.cpu(), self.maps.order.shape[1]
+        flips = (self.maps.sign.cpu() < 0).long()
+        # Each map permutes the entries and their negatives, of which only those that move matter.
+        images = torch.cat([order + size * flips, order + size * (1 - flips)], 1)
+        moved = self.maps.moved().any(0).cpu().repeat(2)
+        images = (moved.cumsum(0) - 1)[images[:, moved]]
+        return int(PermutationGroup([*map(Permutation, images.tolist())]).order())
+
     def way_home(self, entries: Tensor) -> Maps:
         """For each row, the product of maps that takes it to the kept copy."""
         gains = (self.maps.images(self.direction) - self.direction).T

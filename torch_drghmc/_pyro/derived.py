@@ -1,4 +1,4 @@
-"""What follows from finished draws: discrete latents, deterministic sites and log likelihoods."""
+"""What follows from finished draws: discrete latents and deterministic sites."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
-from pyro.distributions.util import scale_and_mask
 from pyro.infer import infer_discrete
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
@@ -49,7 +48,7 @@ def draw_discrete(model: BoundModel, samples: Mapping[str, Tensor]) -> dict[str,
         return [_fitted(nodes[name]["value"], shape) for name, shape in shapes.items()]
 
     uniforms = sum(shape.numel() for shape in shapes.values())
-    return _over_draws(model, samples, list(model.latents), model.discrete, draw, uniforms)
+    return over_draws(model, samples, list(model.latents), model.discrete, draw, uniforms)
 
 
 def _fitted(value: Tensor, shape: torch.Size) -> Tensor:
@@ -58,17 +57,20 @@ def _fitted(value: Tensor, shape: torch.Size) -> Tensor:
 
 
 def deterministic_sites(model: BoundModel, samples: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    return _read_sites(model, samples, model.deterministic, lambda site: site["value"])
+    def replay(values: dict[str, Tensor], uniforms: Tensor) -> list[Tensor]:
+        nodes = model.traced(model.conditioned(values)).nodes
+        return [nodes[name]["value"] for name in model.deterministic]
 
-
-def _masks(model: BoundModel) -> dict[str, Tensor | None]:
-    with model.on_device():
-        return {name: counted(site) for name, site in observed_sites(model.prototype).items()}
+    return over_draws(
+        model, samples, [*model.latents, *model.discrete], model.deterministic, replay
+    )
 
 
 def observed_data(model: BoundModel) -> tuple[dict[str, Tensor], list[str]]:
-    """As in ``log_likelihood``. Also the sites that lost observations to a mask."""
-    data, masks = {}, _masks(model)
+    """Without the observations that are masked. Also the sites that lost some."""
+    data = {}
+    with model.on_device():
+        masks = {name: counted(site) for name, site in observed_sites(model.prototype).items()}
     for name, mask in masks.items():
         site = model.prototype.nodes[name]
         value = site["value"].cpu()
@@ -78,47 +80,45 @@ def observed_data(model: BoundModel) -> tuple[dict[str, Tensor], list[str]]:
     return data, [name for name, mask in masks.items() if mask is not None]
 
 
-def log_likelihood(model: BoundModel, samples: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """Pointwise, on the host, and given the discrete latents in ``samples`` if there are any.
-
-    Of a site with masked observations, only the others, in one dimension.
-    """
-
-    def pointwise(site: Any) -> Tensor:
-        terms = scale_and_mask(site["fn"].log_prob(site["value"]), site["scale"], site["mask"])
-        return terms if masks[site["name"]] is None else terms[masks[site["name"]]]
-
-    masks = _masks(model)
-    on_host = {name: value.cpu() for name, value in samples.items()}
-    return _read_sites(model, on_host, list(observed_sites(model.prototype)), pointwise)
-
-
-def _read_sites(
-    model: BoundModel,
-    samples: Mapping[str, Tensor],
-    names: Sequence[str],
-    read: Callable[[Any], Tensor],
-) -> dict[str, Tensor]:
-    def replay(values: dict[str, Tensor], uniforms: Tensor) -> list[Tensor]:
-        nodes = model.traced(model.conditioned(values)).nodes
-        return [read(nodes[name]) for name in names]
-
-    return _over_draws(model, samples, [*model.latents, *model.discrete], names, replay, 0)
+def check_inputs(model: BoundModel, samples: Mapping[str, Tensor], inputs: Sequence[str]) -> None:
+    if missing := [name for name in inputs if name not in samples]:
+        raise ValueError(
+            f"This needs draws of every latent site, and has none of {missing}. Either save_params "
+            "left them out, or the run had no such sites."
+        )
+    for name in inputs:
+        if (own := model.prototype.nodes[name]["value"].shape) != samples[name].shape[2:]:
+            raise ValueError(
+                f"Site {name!r} has the shape {tuple(own)} for these arguments, and had "
+                f"{tuple(samples[name].shape[2:])} in the run. New rows cannot be scored with the "
+                "latents of old ones: keep the site's shape, and give each row an index into it."
+            )
 
 
-def _over_draws(
+def check_room(
+    names: Sequence[str], count: int, examples: Sequence[Tensor], device: torch.device
+) -> None:
+    needed = count * sum(example.numel() * example.element_size() for example in examples)
+    free = available_bytes(device)
+    if free is not None and needed > 0.9 * free:
+        raise MemoryError(
+            f"Sites {list(names)} need {needed / 1e9:,.1f} GB for {count} draws, and "
+            f"{free / 1e9:,.1f} GB is free. Run fewer chains or draws."
+        )
+
+
+def over_draws(
     model: BoundModel,
     samples: Mapping[str, Tensor],
     inputs: Sequence[str],
     names: Sequence[str],
     function: Callable[[dict[str, Tensor], Tensor], list[Tensor]],
-    num_uniforms: int,
+    num_uniforms: int = 0,
 ) -> dict[str, Tensor]:
     """The sites ``names`` as ``function`` of each draw of ``inputs``, a chunk at a time."""
     if not names:
         return {}
-    if missing := [name for name in inputs if name not in samples]:
-        raise ValueError(f"This needs every latent site, but save_params left out {missing}.")
+    check_inputs(model, samples, inputs)
     layout = Layout({name: samples[name].shape[2:] for name in inputs})
     dtypes = {name: model.prototype.nodes[name]["value"].dtype for name in inputs}
     shape = tuple(samples[inputs[0]].shape[:2])
@@ -142,13 +142,7 @@ def _over_draws(
 
     points = completed(rows[:: max(1, len(rows) // 3)])
     examples = one(points[0])
-    needed = len(rows) * sum(example.numel() * example.element_size() for example in examples)
-    free = available_bytes(rows.device)
-    if free is not None and needed > 0.9 * free:
-        raise MemoryError(
-            f"Sites {list(names)} need {needed / 1e9:,.1f} GB for {len(rows)} draws, and "
-            f"{free / 1e9:,.1f} GB is free. Run fewer chains or draws."
-        )
+    check_room(names, len(rows), examples, rows.device)
     mapped = Batched(one, points, [TorchRunner])
     results = [rows.new_empty(len(rows), *e.shape, dtype=e.dtype) for e in examples]
     step = max(1, _CHUNK_ELEMENTS // max(1, sum(example.numel() for example in examples)))

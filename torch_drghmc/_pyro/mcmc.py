@@ -20,15 +20,16 @@ from .._base.alerts import held_back, warn
 from .._base.ranks import Ranks
 from .._result.export import to_arviz
 from .._result.result import Result, sample_stats, without_draws
+from .._run.bridging import Finale, LogEvidence, log_evidence, warn_of_doubt
 from .._run.campaign import Campaign, names_of
 from .._run.checkpoint import saved_chains
 from .._run.driver import Run, announce
 from .._run.goal import pick_chains
 from .._run.progress import Progress
 from .._settings import RunOptions, choose_seed, whole_number
-from . import derived
+from . import derived, groups, normalizing, pointwise
 from .fits import Arguments, Fits, announce_many, arguments_by_label
-from .mcmc_kernel import DRGHMC, setup_of
+from .mcmc_kernel import DRGHMC, set_potential, setup_of
 from .model import BoundModel
 from .posterior import NothingToSample, Posterior, isolated
 
@@ -118,6 +119,7 @@ class MCMC(pyro.infer.MCMC):
         self._kwargs: Any = None
         self._result: Result | None = None
         self._posterior: Posterior | None = None
+        self._finale: Finale | None = None
         self._discrete: dict[str, Tensor] | None = None
 
     def _by_chain(self, params: dict[str, Tensor] | None) -> dict[str, Tensor]:
@@ -150,6 +152,8 @@ class MCMC(pyro.infer.MCMC):
             finally:
                 setup.report_on(layout, run.state.warmup.tuning if run.state else None)
         self._finish(result, (args, kwargs), posterior, run.sampler.seed)
+        self._finale = run.finale
+        set_potential(self.kernel, posterior)
         announce(result.warnings)
 
     def run_many(self, datasets: Mapping[Any, Any] | Iterable[Any]) -> Fits:
@@ -254,14 +258,15 @@ class MCMC(pyro.infer.MCMC):
         self, result: Result, call: Arguments, posterior: Posterior | None, seed: int
     ) -> None:
         self._result, (self._args, self._kwargs), self._posterior = result, call, posterior
-        self._discrete = self._transforms = None
+        self._discrete = self._transforms = self._finale = None
+        self._seed = seed
         if self._options.target_ess is not None:
             self.num_samples = result.num_samples
         # Further draws are made when asked for, from a stream that is this rank's own.
         self._later_seed = seed + 0x9E3779B9 * (1 + Ranks(self._options.process_group).rank)
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_posterior": None}
+        return self.__dict__ | {"_posterior": None, "_finale": None}
 
     def _fitted_posterior(self) -> Posterior | None:
         """That of the last run, if it had draws. One of many fits, or a driver that was pickled,
@@ -311,7 +316,7 @@ class MCMC(pyro.infer.MCMC):
         summed-out discrete latents for each kept draw, come on request."""
         samples = self._samples
         if (include_deterministic or include_discrete) and self._model is not None:
-            complete = self._with_discrete(self._model)
+            complete = self._with_discrete()
             if include_discrete:
                 samples = complete
             if include_deterministic:
@@ -323,8 +328,9 @@ class MCMC(pyro.infer.MCMC):
         chosen = select_samples(samples, num_samples, True) if samples else {}
         return {name: value if group_by_chain else value[0] for name, value in chosen.items()}
 
-    def _with_discrete(self, model: BoundModel) -> dict[str, Tensor]:
+    def _with_discrete(self) -> dict[str, Tensor]:
         if self._discrete is None:
+            model = self._model_for("discrete latents")
             with isolated(self._later_seed):
                 self._discrete = derived.draw_discrete(model, self._samples)
         return self._samples | self._discrete
@@ -350,30 +356,86 @@ class MCMC(pyro.infer.MCMC):
         """A matplotlib figure of a few coordinates: the worst of ``sites``, by default of all."""
         return self.result.plot(sites)
 
+    def log_likelihood(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
+        """``{site: (chains, draws, ...)}``: the log likelihood of each observation, for these
+        arguments of the model or, with none, for those of the run. A factor inside a plate
+        counts."""
+        model = self._model_for("log likelihood")
+        with isolated(self._later_seed):
+            if args or kwargs:
+                transforms, nesting = model.given_transforms, self.kernel.max_plate_nesting
+                model = BoundModel(self.kernel.model, _detached(args), kwargs, transforms, nesting)
+            names = pointwise.likelihood_sites(model, True) or groups.likelihood_names(model, True)
+            return pointwise.log_likelihood(model, names, self._samples, self._with_discrete)
+
+    def log_evidence(self) -> LogEvidence:
+        """``(value, standard_error)`` of the log marginal likelihood, by bridge sampling."""
+        if not self.result.num_samples:
+            raise ValueError("The model has no continuous latent, and so no draws to bridge from.")
+        spare = normalizing.checked_spare_log_mass(self._model)
+        with isolated(self._later_seed), held_back():
+            found = log_evidence(self._finale or self._finale_again())
+        warn_of_doubt(found, self.result.warnings)
+        return found._replace(value=found.value - spare)
+
+    def _finale_again(self) -> Finale:
+        """One of many fits, or a driver that was pickled, has not kept the state of its chains."""
+        options = replace(self._present_options(), checkpoint=None, process_group=None)
+        again = copy.copy(self)
+        again._hook_fn = None
+        run = again._set_up(self._args, self._kwargs, options, self._seed, Progress(True), False)[0]
+        assert isinstance(run, Run)
+        run.execute()
+        self._finale = run.finale
+        return self._finale
+
+    def _model_for(self, what: str) -> BoundModel:
+        if (model := self._model) is None:
+            raise ValueError(f"A potential_fn has no observed sites, and so no {what}.")
+        return model
+
     def to_arviz(
         self,
         *,
-        log_likelihood: bool = False,
+        log_likelihood: bool | Sequence[str] = False,
+        log_prior: bool = False,
+        prior: bool = False,
+        posterior_predictive: bool = False,
         include_deterministic: bool = False,
         include_discrete: bool = False,
         coords: dict[str, Any] | None = None,
         dims: dict[str, list[str]] | None = None,
     ) -> Any:
-        """The posterior, sample statistics, observed data and, on request, pointwise log
-        likelihood: an ``InferenceData`` under ArviZ 0.x, and a ``DataTree`` under 1.x."""
+        """An ``InferenceData`` under ArviZ 0.x, and a ``DataTree`` under 1.x. It has the posterior,
+        the sample statistics, the observed data, and the groups that are asked for. ``prior``
+        brings ``prior_predictive`` too, and ``log_likelihood`` may name its sites."""
         extras = {
             "include_deterministic": include_deterministic,
             "include_discrete": include_discrete,
         }
-        groups = {"posterior": self.get_samples(group_by_chain=True, **extras)}
+        posterior = self.get_samples(group_by_chain=True, **extras)
+        found: dict[str, Mapping[str, Tensor]] = {"posterior": posterior}
         if (model := self._model) is not None:
-            groups["observed_data"], shortened = derived.observed_data(model)
+            found["observed_data"], shortened = derived.observed_data(model)
             dims = dims and {name: own for name, own in dims.items() if name not in shortened}
+
+        def on_host() -> dict[str, Tensor]:
+            return {name: value.cpu() for name, value in self._with_discrete().items()}
+
+        samples = {name: value.cpu() for name, value in self._samples.items()}
+        with isolated(self._later_seed + 1):
             if log_likelihood:
-                complete = self._with_discrete(model)
-                with isolated():
-                    groups["log_likelihood"] = derived.log_likelihood(model, complete)
-        elif log_likelihood:
-            raise ValueError("A potential_fn has no observed sites, and so no log likelihood.")
-        groups["sample_stats"] = sample_stats(self.result)
-        return to_arviz(groups, coords=coords, dims=dims)
+                model = self._model_for("log likelihood")
+                names = groups.likelihood_names(model, log_likelihood)
+                found["log_likelihood"] = pointwise.log_likelihood(model, names, samples, on_host)
+            if log_prior:
+                found["log_prior"] = pointwise.log_prior(self._model_for("prior"), on_host())
+            if posterior_predictive:
+                model = self._model_for("predictions")
+                found["posterior_predictive"] = groups.posterior_predictive(model, samples, on_host)
+        if prior:
+            with isolated(self._later_seed + 2):
+                count = len(self.result.num_iterations) * self.result.num_samples
+                found |= groups.prior(self._model_for("prior"), count, [*posterior])
+        found["sample_stats"] = sample_stats(self.result)
+        return to_arviz(found, coords=coords, dims=dims)

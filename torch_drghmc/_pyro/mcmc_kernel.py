@@ -47,6 +47,12 @@ def setup_of(kernel: DRGHMC) -> Setup:
     return kernel._setup
 
 
+def set_potential(kernel: DRGHMC, posterior: Posterior | None) -> None:
+    """As NUTS does, for a model."""
+    if posterior is not None and posterior.model is not None:
+        kernel.potential_fn = posterior.model.potential
+
+
 class DRGHMC(MCMCKernel):
     """Delayed rejection generalized HMC, for ``torch_drghmc.MCMC`` or Pyro's own drivers.
 
@@ -96,7 +102,8 @@ class DRGHMC(MCMCKernel):
 
     def __getstate__(self) -> dict[str, Any]:
         # Worker processes set themselves up.
-        return self.__dict__ | {"_chain": None}
+        own = {} if self.model is None else {"potential_fn": None}
+        return self.__dict__ | {"_chain": None} | own
 
     @property
     def step_size(self) -> float:
@@ -160,6 +167,7 @@ class DRGHMC(MCMCKernel):
                 posterior, self._setup.settings, seed, warmup_steps, self._saved
             )
         self._setup.report_on(posterior.coordinates, lambda: chain.tuning)
+        set_potential(self, posterior)
         # A driver holds on to this dict from its first run, so it is updated in place.
         self.transforms = {} if self.transforms is None else self.transforms
         self.transforms.clear()

@@ -326,6 +326,11 @@ class BoundModel:
                     total = torch.where(outside.any(), -torch.inf, total)
         return total
 
+    def potential(self, params: Mapping[str, Tensor]) -> Tensor:
+        """The negative log density of the sites' unconstrained values."""
+        with poutine.block():
+            return -self.log_prob(self.coordinates.join(params))
+
     def _check_enumeration(self, trace: Any) -> None:
         """Pyro sums out the wrong thing, silently, if a batch dimension has no plate."""
         for name in self.latents:

@@ -22,8 +22,16 @@ def to_arviz(groups: Mapping[str, Mapping[str, Tensor]], **labels: Any) -> Any:
         for group, values in groups.items()
         if values
     }
+    # A site's log prior has no event dimensions, so the site's own labels may not fit it.
+    log_prior = arrays.pop("log_prior", None)
     # ArviZ takes more chains than draws for a transposed array; here it is the normal case.
     with alerts.silenced(".*([Mm]ore chains|chain dimension)"):
         if arviz.__version__.startswith("0."):
-            return arviz.from_dict(**arrays, **labels)
-        return arviz.from_dict(arrays, **labels)
+            data = arviz.from_dict(**arrays, **labels)
+            if log_prior:
+                data.add_groups({"log_prior": arviz.dict_to_dataset(log_prior)})
+        else:
+            data = arviz.from_dict(arrays, **labels)
+            if log_prior:
+                data["log_prior"] = arviz.from_dict({"log_prior": log_prior})["log_prior"]
+    return data

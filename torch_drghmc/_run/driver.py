@@ -25,6 +25,7 @@ from .._target import Target
 from .._warmup import precision
 from .._warmup.fit import Length
 from .._warmup.windows import WarmupState
+from .bridging import Finale
 from .checkpoint import Checkpoint
 from .goal import Attained, Goal, clearly_short, measure, short_in_the_worst
 from .progress import Progress, what_was_slow
@@ -108,6 +109,11 @@ class Run:
         result = self._result(self.state.warmup, self.state.sampling, self.ranks)
         self.progress.finish(self._ess_so_far(result.num_samples))
         return pooled(result, self.ranks)
+
+    @property
+    def finale(self) -> Finale:
+        assert self.state is not None
+        return Finale(self.target, self.settings, self.state, self.sampler.seed)
 
     def _timed(self, name: str, phase: Callable[[], None]) -> None:
         try:
@@ -333,7 +339,7 @@ class Run:
     def _remarks(self, warmup: WarmupState) -> tuple[str, ...]:
         """Of how the run went, for the summary."""
         centring, density = warmup.tuning.centring, self.engine.density_under(warmup.tuning)
-        found = []
+        found: list[str | None] = []
         if whitening := warmup.tuning.whitening:
             moved = self.target.coordinates.split(whitening.block)
             found.append(summary.whitening_remark([name for name in moved if moved[name].any()]))

@@ -253,9 +253,8 @@ class Expansion:
         sizes, program = [node.size for node in self._frontier], self._program
 
         def shifted(point: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
-            known = dict(
-                zip((*program.inputs, *program.data), (point, *program.values), strict=True)
-            )
+            known: dict[Any, Any] = dict(zip(program.data, program.values, strict=True))
+            known[program.inputs[0]] = point
             shifts = dict(zip(self._frontier, shift.split(sizes), strict=True))
 
             def moved(node: Node) -> Any:
@@ -268,7 +267,7 @@ class Expansion:
                 known[node] = node.op(*args, **kwargs)
             return known[program.outputs[0]], torch.cat(
                 [known[node].reshape(-1) for node in shifts]
-            )  # type: ignore[index]
+            )
 
         shift = anchors.new_zeros(len(anchors), sum(sizes)).requires_grad_()
         # Random signs pick out the diagonal, on average, of a curvature that has more than that.

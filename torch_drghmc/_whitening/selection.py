@@ -92,7 +92,10 @@ class Selection:
         parts = [*map(self._of, node.sources)]
         if (both := linear.factors(node)) is not None:
             added = [self._of(node.args[0])] * node.name.startswith("add")
-            parts = [*added, self._product(*map(self._of, both), node.name == "div")]
+            parts = [
+                *added,
+                self._product(self._of(both[0]), self._of(both[1]), node.name == "div"),
+            ]
         elif not linear.is_linear(node, ()):
             return Reach(functools.reduce(operator.or_, (part.every for part in parts), 0))
         every = squared = other = 0
