@@ -1,80 +1,196 @@
-"""Check a device's answers against the CPU's, and print its gradients a second."""
+"""Check every feature on a device against the CPU, time it, and write a report to paste."""
 
 import argparse
+import platform
 import sys
+import tempfile
+import traceback
+from pathlib import Path
 
+import pyro
+import pyro.distributions as dist
 import torch
 
-from torch_drghmc import DRGHMC, MCMC
+import torch_drghmc
+from torch_drghmc import DRGHMC, MCMC, Result, diagnostics, sample
 
-from .harness import cli
 from .models import hierarchies, standard
 
 _MOST_ERRORS = 4.5  # standard errors of a difference
+_CHAINS = 256
+_Y = torch.tensor([-2.1, -1.7, -2.4, 0.2, 1.9, 2.3, 1.6, 2.8])
 
 
-def fit(model, device, kernel=None, **keywords):
-    data = {name: part.to(device) for name, part in model.keywords.items()}
-    mcmc = MCMC(DRGHMC(model, **kernel or {}), disable_progbar=True, **keywords)
-    mcmc.run(**data)
-    return mcmc
+def labelled(y):
+    shift = pyro.sample("shift", dist.HalfNormal(3.0))
+    with pyro.plate("rows", len(y)):
+        side = pyro.sample("side", dist.Bernoulli(0.5))
+        pyro.sample("y", dist.Normal((2 * side - 1) * shift, 1.0), obs=y)
 
 
-def largest_error(one, other):
-    """Over the means and the second moments."""
-    first, second = (
-        torch.cat([r.chain_mean, r.chain_variance + r.chain_mean**2], 1) for r in (one, other)
+def two_roots(y):
+    x = pyro.sample("x", dist.Normal(0.5, 2.0))
+    pyro.sample("y", dist.Normal(x**2, 0.3), obs=y[-1])
+
+
+def walk(y):
+    scale = pyro.sample("scale", dist.LogNormal(-1.0, 0.3))
+    level = pyro.sample("level", dist.Normal(0.0, 10.0).expand([len(y)]).to_event(1))
+    pyro.factor("steps", dist.Normal(0.0, scale).log_prob(level.diff()).sum())
+    pyro.sample("y", dist.Normal(level, 1.0).to_event(1), obs=y)
+
+
+def estimates(draws):
+    """The means and second moments of (chains, draws, dim), and their standard errors."""
+    draws = draws.cpu().double()
+    both = torch.cat([draws, draws**2], -1)
+    return both.mean((0, 1)), diagnostics.mcse(both)
+
+
+def unwarned(result):
+    if result.warnings:
+        raise AssertionError(result.warnings[0])
+    return result
+
+
+class Features:
+    """Each check gives estimates and their standard errors, as found on this device."""
+
+    def __init__(self, device, ess, seed):
+        self.device, self.ess, self.seed = torch.device(device), ess, seed
+
+    def driver(self, model, kernel=None, **keywords):
+        sizes = {"num_chains": _CHAINS, "target_ess": self.ess, "seed": self.seed}
+        return MCMC(DRGHMC(model, **kernel or {}), disable_progbar=True, **sizes | keywords)
+
+    def fit(self, model, kernel=None, y=_Y, **keywords):
+        data = getattr(model, "keywords", {"y": y})
+        mcmc = self.driver(model, kernel, **keywords)
+        mcmc.run(**{name: part.to(self.device) for name, part in data.items()})
+        unwarned(mcmc.result)
+        return mcmc
+
+    def check_centring(self):
+        return estimates(self.fit(standard.bound("eight_schools")).result.draws)
+
+    def check_regression(self):
+        return estimates(self.fit(standard.bound("logistic")).result.draws)
+
+    def check_crossed_effects(self):
+        return estimates(self.fit(hierarchies.bound("crossed_strong")).result.draws)
+
+    def check_compilation(self):
+        compiles = self.device.type == "cuda"
+        result = self.fit(standard.bound("eight_schools"), {"compile": compiles or "auto"}).result
+        assert result.compiled or not compiles, f"the route was {result.route}"
+        return estimates(result.draws)
+
+    def check_whitening(self):
+        return estimates(self.fit(walk, y=_Y.repeat_interleave(4) / 4).result.draws)
+
+    def check_modes(self):
+        return estimates(self.fit(two_roots).result.draws)
+
+    def check_discrete_latents(self):
+        found = self.fit(labelled).get_samples(group_by_chain=True, include_discrete=True)
+        return estimates(torch.stack([found["shift"], found["side"][..., 3]], -1))
+
+    def check_log_likelihood(self):
+        return estimates(self.fit(labelled).log_likelihood()["y"])
+
+    def check_evidence(self):
+        return torch.tensor(self.fit(labelled).log_evidence())[:, None]
+
+    def check_run_many(self):
+        fits = self.driver(labelled).run_many([(_Y * k).to(self.device) for k in (0.5, 1, 2)])
+        found = [estimates(unwarned(fits[label].result).draws) for label in range(3)]
+        return [torch.cat(parts) for parts in zip(*found, strict=True)]
+
+    def check_refitting(self):
+        mcmc = self.fit(labelled)
+        mcmc.run(2 * _Y.to(self.device))
+        return estimates(unwarned(mcmc.result).draws)
+
+    def check_checkpoints_and_saving(self):
+        with tempfile.TemporaryDirectory() as folder:
+            first, again = (self.fit(labelled, checkpoint=Path(folder, "run")) for _ in range(2))
+            assert torch.equal(first.result.draws, again.result.draws), "it did not resume"
+            again.result.save(Path(folder, "result"))
+            return estimates(Result.load(Path(folder, "result")).draws)
+
+    def check_pyros_driver(self):
+        pyro.set_rng_seed(self.seed)
+        mcmc = pyro.infer.MCMC(DRGHMC(labelled), 500, 200, disable_progbar=True)
+        mcmc.run(_Y.to(self.device))
+        return estimates(mcmc.get_samples()["shift"][None, :, None])
+
+    def check_plain_density(self):
+        def log_prob(x):
+            return -(x[:, 0] ** 2 + 16 * (x[:, 1] - x[:, 0]) ** 2) / 2
+
+        starts = torch.linspace(-2, 2, 2 * _CHAINS).view(-1, 2).to(self.device)
+        result = sample(log_prob, starts, 20, seed=self.seed, disable_progbar=True)
+        return estimates(unwarned(result).draws)
+
+    def rate(self, name, chains):
+        """Gradients a second while sampling."""
+        sizes = {"num_chains": chains, "num_samples": self.ess // 500, "target_ess": None}
+        result = self.fit(standard.bound(name), {"steps_per_sample": 8}, **sizes).result
+        rate = int(result.num_grad_evals.sum()) / result.seconds["sampling"]
+        return f"{rate:,.0f} gradients a second, by {result.route}"
+
+
+CHECKS = [name.removeprefix("check_") for name in vars(Features) if name.startswith("check_")]
+
+
+def compared(name, device, ess):
+    (expected, error), (found, other) = (
+        getattr(Features(where, ess, seed), f"check_{name}")()
+        for seed, where in enumerate(("cpu", device), 1)
     )
-    errors = (first.var(0) / len(first) + second.var(0) / len(second)).sqrt()
-    return float(((first.mean(0) - second.mean(0)).abs() / errors).max())
+    z = float(((found - expected).abs() / error.hypot(other)).max())
+    assert z < _MOST_ERRORS, f"the answers differ by {z:.1f} standard errors"
+    return f"agrees with the CPU (largest z {z:.1f})"
+
+
+def report(jobs, heading):
+    """Markdown, and whether any of the jobs, which are ``(title, function, *args)``, failed."""
+    lines, failures = [heading, ""], []
+    for title, function, *args in jobs:
+        try:
+            outcome = function(*args)
+        except Exception:
+            outcome = "FAILED"
+            failures += ["", f"### {title}", "```", traceback.format_exc(limit=-8), "```"]
+        lines.append(f"- {title}: {outcome}")
+        print(lines[-1], file=sys.stderr, flush=True)
+    lines += ["", "A CHECK FAILED." if failures else "All answers agree.", *failures]
+    return "\n".join(lines) + "\n", bool(failures)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cuda")
-    parser.add_argument("--chains", nargs="+", type=int, default=[256, 1024, 4096, 16384, 65536])
+    parser.add_argument("--checks", nargs="*", choices=CHECKS, default=CHECKS)
+    parser.add_argument("--chains", nargs="*", type=int, default=[256, 1024, 4096, 16384, 65536])
     parser.add_argument("--ess", type=int, default=20_000, help="of each check")
+    parser.add_argument("--report", type=Path, default=Path("device-report.md"))
     options = parser.parse_args()
-    targets = {name: standard.bound(name) for name in ("eight_schools", "logistic")}
-    targets["crossed"] = hierarchies.bound("crossed_strong")
-    can_compile = torch.device(options.device).type == "cuda"
-
-    columns = [f"{chains:,} chains" for chains in options.chains]
-    cli.print_row("target", "route", "largest z", *columns, header=True)
-    failures = 0
-    for name, model in targets.items():
-        sizes = {"num_chains": 256, "target_ess": options.ess}
-        checked = fit(model, "cpu", seed=1, **sizes)
-        expected = checked.result
-        # Compiling takes about a minute for each size, so only one model does, at two sizes.
-        for compile in (False, True) if can_compile and name == "eight_schools" else (False,):
-            found = fit(model, options.device, {"compile": compile}, seed=2, **sizes).result
-            error, rates = largest_error(found, expected), []
-            failures += error > _MOST_ERRORS or bool(found.warnings) or found.compiled != compile
-            for chains in options.chains:
-                if compile and chains != options.chains[-1]:
-                    rates.append("")
-                    continue
-                starts = checked._model.coordinates.split(expected.final_position)
-                starts = {
-                    n: s.repeat_interleave(-(-chains // 256), 0)[:chains] for n, s in starts.items()
-                }
-                timed = fit(
-                    model,
-                    options.device,
-                    expected.tuning | {"compile": compile, "steps_per_sample": 8},
-                    num_samples=options.ess // 500,
-                    warmup_steps=0,
-                    num_chains=chains,
-                    initial_params={n: s.to(options.device) for n, s in starts.items()},
-                ).result
-                rates.append(f"{int(timed.num_grad_evals.sum()) / timed.seconds['sampling']:,.0f}")
-            cli.print_row(name, found.route, f"{error:.1f}", *rates)
-    print(
-        "\nThe last columns are gradients a second.",
-        "A CHECK FAILED." if failures else "All answers agree.",
-    )
-    return bool(failures)
+    device, timed = options.device, Features(options.device, options.ess, 3)
+    jobs = [(name, compared, name, device, options.ess) for name in options.checks]
+    jobs += [
+        (f"{name}, {chains:,} chains", timed.rate, name, chains)
+        for name in ("eight_schools", "logistic")
+        for chains in options.chains
+    ]
+    if timed.device.type == "cuda" and torch.cuda.is_available():
+        device = f"{torch.cuda.get_device_name(device)}, CUDA {torch.version.cuda}"
+    versions = [f"{part.__name__} {part.__version__}" for part in (torch_drghmc, torch, pyro)]
+    about = [device, *versions, f"Python {platform.python_version()}", platform.platform()]
+    text, has_failed = report(jobs, "; ".join(about))
+    options.report.write_text(text, encoding="utf-8")
+    print(f"{text}\nThis report is in {options.report}.")
+    return has_failed
 
 
 if __name__ == "__main__":

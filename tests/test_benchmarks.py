@@ -4,7 +4,6 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
-import pyro
 import pytest
 import torch
 from scipy import stats
@@ -14,6 +13,7 @@ from benchmarks import references
 from benchmarks.generated import grammar, judge, quadrature
 from benchmarks.models import registry
 from benchmarks.speed import verdict
+from torch_drghmc._pyro.model import BoundModel
 
 pytestmark = pytest.mark.slow
 
@@ -31,7 +31,7 @@ def test_every_suite_binds_a_model_that_runs():
     for name, suite in registry.suites().items():
         if name != "real":  # Those need posteriordb.
             model = registry.bound(f"{name}/{[entry for entry in suite if entry != 'surgical'][0]}")
-            assert pyro.poutine.trace(model).get_trace().stochastic_nodes
+            assert BoundModel(model, (), {}, {}, None).latents
 
 
 def test_exact_references_agree_with_exact_draws():

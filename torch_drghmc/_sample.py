@@ -10,8 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._base import threads
+from ._base import generators, threads
 from ._base.alerts import warn
+from ._base.interrupts import restoring
 from ._base.layout import Layout
 from ._base.ranks import Ranks
 from ._density.constructors import Connected
@@ -29,6 +30,7 @@ from ._target import Target
 from ._whitening.whitener import Whitener
 
 
+@restoring
 def sample(
     log_prob: Callable[[Tensor], Tensor],
     init: Any,
@@ -77,7 +79,7 @@ def sample(
     progress = Progress(disable_progbar or Ranks(process_group).rank > 0)
     with torch.inference_mode(False), torch.no_grad(), threads.one_thread(), progress:
         starts, log_prob = _as_starts(init), Connected(log_prob)
-        with torch.random.fork_rng(devices=[]):
+        with generators.forked():
             points = _points_without_errors(log_prob, starts)
             density = from_batched(log_prob, points, back_ends := runners(kernel, starts.device))
         whitener = Whitener(lambda row: log_prob(row[None]).reshape(()), density, back_ends, starts)

@@ -19,6 +19,9 @@ from ._kernel.metric import Metric
 from ._kernel.whitening import Whitening
 
 METRIC_KINDS = ("auto", "identity", "diagonal", "low_rank", "dense")
+MOST_CHAINS, MOST_PLATES = 2**24, 32
+_MOST_ITERATIONS, _MOST_PROPOSALS, _MOST_ESS = 2**31 - 1, 64, 1e15
+_LARGEST_REDUCTION = 1e30
 
 
 def check_names(given: Iterable[str], known: Collection[str], what: str, error: type) -> None:
@@ -29,11 +32,13 @@ def check_names(given: Iterable[str], known: Collection[str], what: str, error: 
             raise error(f"Unknown {what} {name!r}; expected one of {sorted(known)[:30]}.{hint}")
 
 
-def whole_number(name: str, value: Any, least: int) -> int:
+def whole_number(name: str, value: Any, least: int, most: float = _MOST_ITERATIONS) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, got {value!r}.")
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, got {value}.")
+    if int(value) > most:
+        raise ValueError(f"{name} must be at most {most:,}, got {value}.")
     return int(value)
 
 
@@ -85,10 +90,16 @@ class Settings:
         if self.damping is not None:
             self.damping = _real_number("damping", self.damping, 0, 1)
         if self.max_proposals is not None:
-            self.max_proposals = whole_number("max_proposals", self.max_proposals, 1)
+            self.max_proposals = whole_number(
+                "max_proposals", self.max_proposals, 1, _MOST_PROPOSALS
+            )
         if self.steps_per_sample is not None:
             self.steps_per_sample = whole_number("steps_per_sample", self.steps_per_sample, 1)
-        self.reduction_factor = _real_number("reduction_factor", self.reduction_factor, 1)
+        self.reduction_factor = _real_number(
+            "reduction_factor", self.reduction_factor, 1, _LARGEST_REDUCTION
+        )
+        if ((self.max_proposals or 1) - 1) * math.log10(self.reduction_factor) > 300:
+            raise ValueError("reduction_factor ** (max_proposals - 1) must be at most 1e300.")
         self.num_steps = whole_number("num_steps", self.num_steps, 1)
         _one_of("acceptance", self.acceptance, ("slice", "paper"))
         _one_of("modes", self.modes, ("auto", "all", "ignore"))
@@ -176,16 +187,18 @@ class RunOptions:
 
     def __post_init__(self) -> None:
         if self.target_ess is not None:
-            self.target_ess = _real_number("target_ess", self.target_ess, 0)
+            self.target_ess = _real_number("target_ess", self.target_ess, 0, _MOST_ESS)
         if self.num_samples is not None or self.target_ess is None:
             self.num_samples = whole_number("num_samples", self.num_samples, 1)
         if self.warmup_steps is not None:
             self.warmup_steps = whole_number("warmup_steps", self.warmup_steps, 0)
         if self.seed is not None:
-            self.seed = whole_number("seed", self.seed, 0)
+            self.seed = whole_number("seed", self.seed, 0, math.inf)
         _one_of("keep", self.keep, ("draws", "moments"))
         if not isinstance(self.checkpoint, (str, os.PathLike, type(None))):
             raise TypeError(f"checkpoint must be a path, got {self.checkpoint!r}.")
+        if self.checkpoint == "":
+            raise ValueError('checkpoint must name a folder, got "". For none, give None.')
 
 
 def choose_seed(seed: int | None) -> int:

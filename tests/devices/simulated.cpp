@@ -1,5 +1,8 @@
 // A second torch device, in host memory. It lends its tensors to the CPU's kernels, refuses to mix
-// devices as CUDA does, counts what would cross the bus, and can refuse float64 as MPS does.
+// devices as CUDA does, counts what would cross the bus, and can refuse float64 as MPS does. Like
+// both it has a generator of its own, and it refuses what CUDA does in the deterministic mode.
+#include <ATen/CPUGeneratorImpl.h>
+#include <ATen/Context.h>
 #include <ATen/EmptyTensor.h>
 #include <ATen/core/Tensor.h>
 #include <ATen/core/dispatch/Dispatcher.h>
@@ -14,6 +17,9 @@
 #include <c10/core/impl/DeviceGuardImplInterface.h>
 #include <torch/library.h>
 
+#include <cstring>
+#include <set>
+
 extern "C" {
 int64_t uploads = 0, downloads = 0;  // A download is also a sync.
 int64_t has_float64 = 1;
@@ -24,6 +30,9 @@ namespace {
 using at::Tensor;
 constexpr auto kType = c10::DeviceType::PrivateUse1;
 const c10::Device kDevice(kType, 0), kHost(c10::DeviceType::CPU);
+
+at::Generator generator = at::detail::createCPUGenerator(0);
+std::set<std::string> issued;
 
 struct Memory : c10::Allocator {
   c10::DataPtr allocate(size_t bytes) override {
@@ -98,11 +107,20 @@ c10::IValue mapped(const c10::IValue& value, Change change) {
 void on_the_host(const c10::OperatorHandle& op, torch::jit::Stack* stack) {
   const c10::FunctionSchema& schema = op.schema();
   const std::string& name = schema.name();
+  const std::string& overload = schema.overload_name();
+  issued.insert(name.substr(6) + (overload.empty() ? "" : "." + overload));
+  bool finds_places = name == "aten::kthvalue" || (name.ends_with("median") && !overload.empty());
+  TORCH_CHECK(!(at::globalContext().deterministicAlgorithms() &&
+                (finds_places || name == "aten::histc" || name == "aten::put_")),
+              name, " does not have a deterministic implementation");
   bool indexes = name == "aten::index" || name.find("index_put") != std::string::npos;
   size_t first = stack->size() - schema.arguments().size();
   std::vector<std::pair<Tensor, Tensor>> written;
   for (size_t k = 0; k < schema.arguments().size(); k++) {
     const c10::AliasInfo* alias = schema.arguments()[k].alias_info();
+    if (schema.arguments()[k].name() == "generator" && (*stack)[first + k].isNone()) {
+      (*stack)[first + k] = generator;
+    }
     bool writes = alias && alias->isWrite();
     (*stack)[first + k] = mapped((*stack)[first + k], [&](const Tensor& tensor) {
       if (tensor.defined() && tensor.is_cpu() && (tensor.dim() || writes || name == "aten::cat")) {
@@ -118,6 +136,7 @@ void on_the_host(const c10::OperatorHandle& op, torch::jit::Stack* stack) {
   for (const char* part : {"nonzero", "masked_select", "unique", "equal", "scalar_dense", "eig"}) {
     downloads += name.find(part) != std::string::npos;
   }
+  downloads += name.find("_fill") != std::string::npos && overload.ends_with("Tensor");
   op.redispatchBoxed(c10::DispatchKeySet(c10::DispatchKey::CPU), stack);
   for (auto& [own, host] : written) follow(own, host);
   for (size_t k = first; k < stack->size(); k++) {
@@ -164,6 +183,29 @@ const Tensor& resize(const Tensor& tensor, at::IntArrayRef sizes,
 }
 
 }  // namespace
+
+extern "C" {
+void seed(uint64_t value) { generator.set_current_seed(value); }
+
+void exchange_state(void* bytes, bool is_given) {
+  c10::impl::ExcludeDispatchKeyGuard plain(c10::python_ks);
+  Tensor state = generator.get_state();
+  if (is_given) {
+    std::memcpy(state.data_ptr(), bytes, state.nbytes());
+    generator.set_state(state);
+  } else {
+    std::memcpy(bytes, state.data_ptr(), state.nbytes());
+  }
+}
+
+// The operations since the last call, with a space after each.
+const char* take_issued() {
+  static std::string names;
+  names.clear();
+  for (const std::string& name : std::exchange(issued, {})) names += name + " ";
+  return names.c_str();
+}
+}
 
 TORCH_LIBRARY_IMPL(aten, PrivateUse1, library) {
   c10::SetAllocator(kType, &memory);

@@ -47,11 +47,24 @@ def register():
     library = ctypes.CDLL(str(_built()))
     torch.utils.rename_privateuse1_backend(DEVICE)
     answers = {"is_available": True, "is_initialized": True, "_is_in_bad_fork": False}
-    answers |= {"device_count": 1, "current_device": 0, "get_rng_state": torch.zeros(1)}
-    answers |= {"manual_seed_all": None, "set_rng_state": None}
+    answers |= {"device_count": 1, "current_device": 0}
     functions = {name: lambda *_, answer=answer, **__: answer for name, answer in answers.items()}
+
+    def exchanged(state, is_given):
+        library.exchange_state(ctypes.c_void_p(state.data_ptr()), is_given)
+        return state
+
+    functions["manual_seed_all"] = lambda seed: library.seed(ctypes.c_uint64(seed))
+    functions["get_rng_state"] = lambda *_: exchanged(torch.get_rng_state(), False)
+    functions["set_rng_state"] = lambda state, *_: exchanged(state, True)
+    library.take_issued.restype = ctypes.c_char_p
     torch._register_device_module(DEVICE, types.SimpleNamespace(**functions))
     return library
+
+
+def take_issued():
+    """The aten operations that the device has run since the last call."""
+    return register().take_issued().decode().split()
 
 
 def _variable(name):

@@ -225,7 +225,7 @@ EXAMPLES = {
     "examples.stock_driver": r"weights\[1\] +-[12]\.\d",
     "examples.torch_density": r"x\[1\] +0\.(29|30|31)",
     "examples.distributed": r"rate +3\.(19|20|21)(.|\n)*Gathered \(1001, 50, 1\)",
-    "benchmarks.device --chains 256 --ess 1000": r"All answers agree",
+    "benchmarks.device --checks compilation --chains 256 --ess 1000": r"All answers agree",
 }
 
 

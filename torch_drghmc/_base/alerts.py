@@ -27,7 +27,7 @@ PACKAGE, TORCH, PYRO = map(folder_of, ("torch_drghmc", "torch", "pyro"))
 _INTERNAL = (PACKAGE, PYRO, contextlib.__file__)
 
 
-_HELD: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("held", default=None)
+HELD: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("held", default=None)
 
 
 class ConvergenceWarning(UserWarning):
@@ -36,7 +36,7 @@ class ConvergenceWarning(UserWarning):
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the user's line, however deep the call."""
-    if (held := _HELD.get()) is not None:
+    if (held := HELD.get()) is not None:
         return held.append((message, category))
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_code.co_filename.startswith(_INTERNAL):
@@ -48,11 +48,11 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 def held_back() -> Iterator[list[tuple[str, type[Warning]]]]:
     """Collect the package's warnings, for a caller that will sum them up."""
     held: list[tuple[str, type[Warning]]] = []
-    token = _HELD.set(held)
+    token = HELD.set(held)
     try:
         yield held
     finally:
-        _HELD.reset(token)
+        HELD.reset(token)
 
 
 def listed(names: Sequence[str]) -> str:

@@ -14,10 +14,21 @@ def quantile(rows: Tensor, share: float) -> Tensor:
     torch's selection."""
     place = int(share * (rows.shape[-2] - 1))
     if not rows.is_cpu:
-        return rows.kthvalue(place + 1, -2).values
+        return rows.sort(-2).values[..., place, :]
     columns = rows.numpy().swapaxes(-1, -2).copy()
     columns.sort()
     return torch.from_numpy(columns[..., place].copy())
+
+
+def median(values: Tensor, dim: int = 0, skips_nan: bool = False) -> Tensor:
+    """Torch's own also finds indices, which CUDA refuses to do in its deterministic mode."""
+    if values.is_cpu:
+        return (values.nanmedian(dim) if skips_nan else values.median(dim)).values
+    size, numbers = values.shape[dim], (~values.isnan()).sum(dim, keepdim=True)
+    place = (numbers - 1).clamp(min=0) // 2
+    if not skips_nan:  # A NaN sorts last.
+        place = torch.where(numbers < size, size - 1, place)
+    return values.sort(dim).values.gather(dim, place).squeeze(dim)
 
 
 def center_and_spread(rows: Tensor) -> tuple[Tensor, Tensor]:

@@ -17,7 +17,7 @@ from typing import Any
 
 import torch
 
-_LENT: ContextVar[int | None] = ContextVar("threads", default=None)
+LENT: ContextVar[int | None] = ContextVar("threads", default=None)
 _is_forked, _lock = False, threading.RLock()
 
 
@@ -37,7 +37,7 @@ def alone() -> AbstractContextManager[object]:
 
 def available() -> int:
     """The number of threads that the user has given torch."""
-    return _LENT.get() or torch.get_num_threads()
+    return LENT.get() or torch.get_num_threads()
 
 
 @contextmanager
@@ -54,12 +54,12 @@ def _set_to(threads: int) -> Iterator[None]:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    token = _LENT.set(available())
+    token = LENT.set(available())
     try:
         with _set_to(1):
             yield
     finally:
-        _LENT.reset(token)
+        LENT.reset(token)
 
 
 @contextmanager

@@ -14,6 +14,7 @@ from torch import Tensor
 from .._base import alerts
 from .agreement import Outputs, agree_but_for_rounding, nudged
 from .gradients import WithGradient
+from .lines import NO_LINE, line_of, line_without_a_derivative
 from .mapping import FAILURES, Runner, TorchRunner, blockwise, joined
 from .paths import OtherPaths
 from .program import Program
@@ -98,7 +99,27 @@ class Batched:
                     self._points, self._shared, -math.inf, self._truths, recording.is_reused
                 )
         except Untraceable as obstacle:
-            self.obstacle, self.by_product = str(obstacle), None
+            self.obstacle, self.by_product = self._located(obstacle), None
+
+    def _located(self, obstacle: Untraceable) -> str:
+        """A failure of the gradient or of the batch comes after the function has returned, so its
+        line is found by running the function again."""
+        cause, function, point = obstacle.__cause__, self._function, self._points[0]
+        if isinstance(function, WithGradient) and isinstance(cause, NotImplementedError):
+            if "derivative" in str(cause):
+                line = line_without_a_derivative(
+                    lambda row: function.forward(row, *self._shared)[0], point
+                )
+                raise NotImplementedError(
+                    f"Torch cannot differentiate {line}: {cause} Write that part with other "
+                    "functions."
+                ) from None
+        if (operation := getattr(cause, "operation", None)) is not None:
+            run = functools.partial(self._evaluate, point, self._shared, self._log_prob)
+            with suppress(*FAILURES):
+                found = line_of(run, lambda op: op is operation)
+                return str(obstacle).replace(NO_LINE, found or NO_LINE, 1)
+        return str(obstacle)
 
     def runner(self, dtype: torch.dtype | None = None) -> Runner | None:
         dtype = dtype or self.dtype

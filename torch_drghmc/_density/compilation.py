@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from .._base import alerts
+from .._base import alerts, generators
 
 FlatFunction = Callable[..., Sequence[Tensor]]
 
@@ -19,7 +19,7 @@ def _quietly() -> Iterator[None]:
     distribution = torch.distributions.Distribution
     validation = distribution._validate_args
     try:
-        with alerts.silenced(), torch.random.fork_rng(devices=[]):
+        with alerts.silenced(), generators.forked():
             yield
     finally:
         distribution.set_default_validate_args(validation)

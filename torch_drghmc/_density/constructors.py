@@ -16,6 +16,7 @@ from torch.overrides import TorchFunctionMode
 from .._base import alerts
 from .program import aten, instances
 from .reads import CONSTRUCTORS, SCALAR_WARNING, DispatchMode
+from .substitutes import substituted
 
 Place = tuple[str, int, int]  # an instruction of Python's
 _WATCHED_CALLS = 2
@@ -23,17 +24,18 @@ _MARK = -(2.0**100)  # Its multiples stand in for the elements that are filled i
 
 
 class Connected:
-    """``function``, with such constructors mended. The first calls show whether it has any."""
+    """``function``, with such constructors mended, and with ``substitutes``. The first calls show
+    whether it needs any."""
 
     def __init__(self, function: Callable[..., Any], watches: bool = True) -> None:
         self._function, self._calls = function, 0 if watches else _WATCHED_CALLS
-        self.has_constructors = self.reads_numbers = False
+        self.needs_mending = self.reads_numbers = False
         self.legacy_places: set[Place] = set()
 
     def __call__(self, *args: Any) -> Any:
         self._calls += 1
         watches = self._calls <= _WATCHED_CALLS
-        if not (watches or self.has_constructors):
+        if not (watches or self.needs_mending):
             return self._function(*args)
         with _Mending(self) as mending:
             if not (self.legacy_places or (watches and self.reads_numbers)):
@@ -65,14 +67,17 @@ class _Mending(TorchFunctionMode):
                 self._elements.append(args[0])
                 return _MARK * len(self._elements)
         elif name in CONSTRUCTORS and (made := _constructed(func, args, kwargs)) is not None:
-            self._owner.has_constructors = True
+            self._owner.needs_mending = True
+            return made
+        elif (made := substituted(name, args, kwargs)) is not None:
+            self._owner.needs_mending = True
             return made
         return func(*args, **kwargs)
 
     def note(self, fresh: Tensor, place: Place) -> None:
         if place == self._place and fresh.dtype in (torch.float32, torch.float64):
             self._owner.legacy_places.add(place)
-            self._owner.has_constructors = True
+            self._owner.needs_mending = True
             self._unfilled += [(fresh, self._elements)] * bool(self._elements)
         self._place, self._elements = None, []
 

@@ -154,7 +154,11 @@ def _apply(node: Node, args: list[Any], kwargs: dict[str, Any]) -> Any:
     if node.op is aten.mv.default and not _varies(node.args[0]):
         # vmap lays data @ latent out with the chains last, so the loops over it would transpose.
         return (args[1][None] @ args[0].T)[0]
-    return node.op(*args, **kwargs)
+    try:
+        return node.op(*args, **kwargs)
+    except RuntimeError as error:
+        error.operation = node.op  # type: ignore[attr-defined]  # by which the model's line is found
+        raise
 
 
 def _within_bounds(node: Node, args: list[Any], kwargs: dict[str, Any]) -> Any:

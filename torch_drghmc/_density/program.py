@@ -21,6 +21,7 @@ _PRODUCTS_A_ROW = 3  # of a tape, which takes as long as these in a matrix routi
 _STEPWISE = {"floor", "ceil", "trunc", "round", "frac", "fmod", "remainder", "floor_divide", "sign"}
 # These raise on a NaN, and read their status on the host.
 _RAISING = ("eig", "svd", "lstsq", "pinv")
+_LARGEST_CUBLAS_SOLVE = 512  # Torch gives a batch of larger triangular systems to MAGMA.
 _UNCAPTURABLE = {
     "_linalg_solve_ex", "_linalg_det", "_linalg_slogdet", "linalg_inv_ex", "linalg_lu_factor_ex",
     "linalg_lu_solve", "linalg_lu", "cholesky_solve", "cholesky_inverse", "linalg_matrix_exp",
@@ -195,7 +196,7 @@ class Program:
     @functools.cached_property
     def capturable(self) -> bool:
         """Whether a CUDA graph can hold it. Some solvers go through the host, or through MAGMA."""
-        return not self.fragile and not any(node.name in _UNCAPTURABLE for node in self.nodes)
+        return not self.fragile and not any(map(_syncs, self.nodes))
 
     @functools.cached_property
     def fragile(self) -> bool:
@@ -209,6 +210,14 @@ class Program:
             )
             for node in self.nodes
         )
+
+
+def _syncs(node: Node) -> bool:
+    if node.name in ("linalg_solve_triangular", "triangular_solve"):
+        return node.args[node.name == "triangular_solve"].shape[-1] > _LARGEST_CUBLAS_SOLVE
+    if node.name in ("masked_fill", "index_fill"):  # A value that is a tensor is read on the host.
+        return isinstance(node.args[-1], (Node, Tensor))
+    return node.name in _UNCAPTURABLE
 
 
 def computed_size(node: Node) -> int:

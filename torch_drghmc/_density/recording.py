@@ -386,20 +386,3 @@ def replay(program: Program, inputs: Sequence[Tensor], run: Callable[..., Any]) 
     result = recorder.program(outputs)
     result.guards = program.guards
     return result
-
-
-def random_line(function: Callable[[], object]) -> str | None:
-    """The last line of ``function`` that draws random numbers from torch."""
-    lines: list[str | None] = [None]
-
-    class Watcher(DispatchMode):
-        def __torch_dispatch__(
-            self, op: Any, types: Any, args: Any = (), kwargs: Any = None
-        ) -> Any:
-            if torch.Tag.nondeterministic_seeded in op.tags:
-                lines.append(user_line())
-            return op(*args, **(kwargs or {}))
-
-    with Watcher():
-        function()
-    return lines[-1]

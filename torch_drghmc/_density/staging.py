@@ -8,6 +8,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, supp
 import torch
 from torch import Tensor
 
+from .._base.interrupts import unmasked
 from .agreement import Outputs
 from .collapsing import collapsed
 from .factoring import factored
@@ -102,7 +103,7 @@ def _simplest_first(program: Program, inputs: Outputs) -> list[Program]:
 @contextmanager
 def as_untraceable() -> Iterator[None]:
     try:
-        with torch.no_grad():
+        with unmasked(), torch.no_grad():
             yield
     except (Untraceable, MemoryError):
         raise

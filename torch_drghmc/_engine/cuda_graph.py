@@ -63,6 +63,8 @@ class Replayer:
             self._captured = {k: c for k, c in self._captured.items() if c.draws is draws}
             # No graph leaves anything in its pool between replays, so all can share one.
             pool = next((c.graph.pool() for c in self._captured.values()), None)
+            if pool is None:  # A capture cannot take memory from the allocator's cache.
+                torch.cuda.empty_cache()
             try:
                 known = self._captured[key] = _capture(tick, carry, fixed, draws, row, pool)
             except RuntimeError as error:  # Running out of memory is one.

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from .._base import trees
-from .._base.statistics import center_and_spread, quantile
+from .._base.statistics import center_and_spread, median, quantile
 from .._kernel.metric import Metric
 
 MAX_DENSE_DIM = 256  # for "auto"
@@ -164,7 +164,7 @@ def tamed(sample: Sample, metric: Metric) -> Sample:
     weight = torch.ones_like(sample.position[..., :1])
     for part in centered.whitened(metric):
         norm = part.norm(dim=-1, keepdim=True)
-        weight = weight.minimum((3 * norm.median(-2, keepdim=True).values / norm).nan_to_num(1.0))
+        weight = weight.minimum((3 * median(norm, -2).unsqueeze(-2) / norm).nan_to_num(1.0))
     total = (weight**2).sum(-2, keepdim=True)
     means = [(part * weight**2).sum(-2, keepdim=True) / total for part in centered]
     return Sample(*((part - mean) * weight for part, mean in zip(centered, means, strict=True)))

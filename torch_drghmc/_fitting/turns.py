@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from .._base.statistics import median
 from .._density.density import Density
 
 _PROBES = 8
@@ -39,7 +40,7 @@ def scattered_turns(panel: Tensor) -> list[tuple[int, float]]:
     turns = ((panel - mean) / (2 * math.pi)).round()
     # A mere tail also reaches into the next turn, but not to the same direction in it.
     aligned = (panel - mean).cos() > _CONCENTRATED
-    apart = (cos.hypot(sin) > _CONCENTRATED) & ((turns != turns.median(0).values) & aligned).any(0)
+    apart = (cos.hypot(sin) > _CONCENTRATED) & ((turns != median(turns)) & aligned).any(0)
     return [(int(index), float(mean[index])) for index in apart.nonzero()[:, 0]]
 
 

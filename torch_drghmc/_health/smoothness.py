@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._base.statistics import median
 from .._density.density import Density
 from .._density.rounding import last_digit, roughness
 from .._engine import cost
@@ -59,7 +60,7 @@ def find_flaw(density: Density, chains: Chains, metric: Metric, length: float = 
     # A discontinuity keeps its size in a shorter interval. A missing term shrinks with the
     # interval, and the error of the integration far faster.
     # A kink shrinks as a missing term does, but lies in one interval and not in most.
-    is_spread = residual.abs().median(1).values > residual.abs().amax(1) / 30
+    is_spread = median(residual.abs(), 1) > residual.abs().amax(1) / 30
     sizes = []
     for _ in range(_ZOOMS):
         worst, place = residual.abs().max(1)

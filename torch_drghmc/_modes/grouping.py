@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.statistics import center_and_spread, stirs
+from .._base.statistics import center_and_spread, median, stirs
 from .._density.density import Density
 from .._fitting.panel import Panel
 from .._fitting.valleys import has_valleys
@@ -43,7 +43,7 @@ def is_mixed(group: Panel) -> bool:
     if len(position) < _FEWEST_TO_AGREE:
         return False
     between = center_and_spread(position.mean(1))[1].square()
-    return bool((between <= 2 * position.var(1).median(0).values).all())
+    return bool((between <= 2 * median(position.var(1))).all())
 
 
 def _median(values: np.ndarray) -> np.ndarray:
@@ -72,7 +72,7 @@ def _joined_unless_valleys(
 ) -> list[np.ndarray]:
     """Along the edges of the shortest tree over the groups (Prim), from chain to nearest chain."""
     middles = position[:, position.shape[1] // 2 :].mean(1)
-    scaled = (middles / position.std(1).median(0).values).nan_to_num(0, 0, 0).double()
+    scaled = (middles / median(position.std(1))).nan_to_num(0, 0, 0).double()
     distance = torch.cdist(scaled, scaled).numpy()
     label = np.empty(len(middles), int)
     for index, group in enumerate(groups):

@@ -68,22 +68,37 @@ class Dependence(Messenger):
     def __init__(self, flow: Flow | Recorder, expected: Dependents | None = None) -> None:
         super().__init__()
         self._flow, self._expected = flow, expected
+        self._enumerated: set[int] = set()  # dimensions
         self._sites: list[set[str]] = [set() for _ in Dependents._fields]
 
     @property
     def dependents(self) -> Dependents:
         return Dependents(*map(frozenset, self._sites))
 
+    def _is_enumerated(self, bounds: list[Any], site: Any) -> bool:
+        """Whether a bound differs between the values of a discrete latent."""
+        dims = [dim - len(site["fn"].event_shape) for dim in self._enumerated]
+        return any(
+            bound.dim() >= -dim and bound.shape[dim] > 1 and bound.stride(dim)
+            for bound in bounds
+            if isinstance(bound, Tensor)
+            for dim in dims
+        )
+
     def _pyro_post_sample(self, msg: Any) -> None:
         flow, name, value = self._flow, msg["name"], msg["value"]
         if site_is_subsample(msg) or not isinstance(msg["fn"], torch.distributions.Distribution):
             return
+        if (dim := msg["infer"].get("_enumerate_dim")) is not None:
+            self._enumerated.add(dim)
         bounds = parameters(support_of(priors.innermost(msg["fn"])))
         # Python's numbers become tensors in a distribution, so only a stock bound is not one.
         chosen = any(isinstance(bound, Tensor) or bound not in (0, 1) for bound in bounds)
         form = None if msg["is_observed"] else priors.location_and_scale(msg["fn"])
         found = (
-            any(map(flow.varies, bounds)) or (flow.escaped and chosen),
+            any(map(flow.varies, bounds))
+            or (flow.escaped and chosen)
+            or (has_data(msg) and self._is_enumerated(bounds, msg)),
             has_data(msg) and flow.varies(value),
             flow.escaped,
             # A form that depends on a discrete latent has more dimensions than the value.

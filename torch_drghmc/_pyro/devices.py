@@ -23,8 +23,17 @@ class Colocation(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         tensors = list(instances(Tensor, (*args, *kwargs.values()) if kwargs else args))
+        name = getattr(func, "__name__", "")
         if all([tensor.is_cpu for tensor in tensors]):
-            return func(*args, **kwargs)
+            try:
+                return func(*args, **kwargs)
+            except TypeError as error:
+                # The model asked for no device. It may well cast this tensor before it moves it.
+                if "float64" not in str(error) or kwargs.get("device") or name == "to":
+                    raise
+                return func(*args, **kwargs | {"device": "cpu"})
+        if name in ("numpy", "__array__"):  # As written, the model may have made it on the host.
+            return func(args[0].cpu(), *args[1:], **kwargs)
         devices = {tensor.device for tensor in tensors}
         away = [device for device in devices if device.type != "cpu"]
         self.device = away[0] if away else self.device
@@ -36,7 +45,6 @@ class Colocation(TorchFunctionMode):
                 return tuple(map(moved, item))
             return replaced(Tensor, lambda tensor: tensor.to(away[0]), item)
 
-        name = getattr(func, "__name__", "")
         writes = name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
         first = args[:1] if writes else ()
         if first and first[0].device.type == "cpu" and name != "copy_":

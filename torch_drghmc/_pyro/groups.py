@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._base.alerts import listed, warn
 from .._settings import check_names
-from . import normalizing, pointwise
+from . import normalizing, scoring
 from .model import BoundModel
 from .observations import observed_sites
 from .simulating import simulate
@@ -19,7 +19,7 @@ _MOST_PRIOR_DRAWS = 4000
 
 def likelihood_names(model: BoundModel, asked: bool | str | Sequence[str]) -> list[str]:
     """A factor may be a prior, so unless it is named it counts only where no site is observed."""
-    possible = pointwise.likelihood_sites(model, with_factors=True)
+    possible = scoring.likelihood_sites(model, with_factors=True)
     if not isinstance(asked, bool):
         names = [asked] if isinstance(asked, str) else list(asked)
         check_names(names, possible, "site in log_likelihood:", ValueError)
@@ -29,14 +29,14 @@ def likelihood_names(model: BoundModel, asked: bool | str | Sequence[str]) -> li
             "The model has no pointwise log likelihood, since no site is observed and no factor is "
             "inside a plate. Put a factor that has a term for each row inside pyro.plate."
         )
-    return pointwise.likelihood_sites(model, with_factors=False) or possible
+    return scoring.likelihood_sites(model, with_factors=False) or possible
 
 
 def posterior_predictive(
     model: BoundModel, samples: Draws, with_discrete: Callable[[], Draws]
 ) -> Draws:
     """A new row has new discrete latents of its own."""
-    tied = pointwise.tied_latents(model, pointwise.rows_of(model))
+    tied = scoring.tied_latents(model, scoring.rows_of(model))
     samples, shape = with_discrete() if tied else samples, next(iter(samples.values())).shape[:2]
     return simulate(
         model, samples, [*model.latents, *tied], shape, [*observed_sites(model.prototype)]

@@ -17,6 +17,7 @@ from torch import Tensor
 from torch.distributions import Transform
 
 from .._base.alerts import held_back, warn
+from .._base.interrupts import restoring
 from .._base.ranks import Ranks
 from .._result.export import to_arviz
 from .._result.result import Result, sample_stats, without_draws
@@ -26,8 +27,8 @@ from .._run.checkpoint import saved_chains
 from .._run.driver import Run, announce
 from .._run.goal import pick_chains
 from .._run.progress import Progress
-from .._settings import RunOptions, choose_seed, whole_number
-from . import derived, groups, normalizing, pointwise
+from .._settings import MOST_CHAINS, RunOptions, choose_seed, whole_number
+from . import derived, groups, normalizing, scoring
 from .fits import Arguments, Fits, announce_many, arguments_by_label
 from .mcmc_kernel import DRGHMC, set_potential, setup_of
 from .model import BoundModel
@@ -94,7 +95,9 @@ class MCMC(pyro.infer.MCMC):
             raise ValueError(
                 "initial_params needs num_chains, since it has a start for each chain."
             )
-        num_chains = whole_number("num_chains", 1 if num_chains is None else num_chains, 1)
+        num_chains = whole_number(
+            "num_chains", 1 if num_chains is None else num_chains, 1, MOST_CHAINS
+        )
         # Pyro's own __init__ would prepare worker processes.
         AbstractMCMC.__init__(self, kernel, num_chains, transforms)
         self._options = RunOptions(
@@ -135,6 +138,7 @@ class MCMC(pyro.infer.MCMC):
                 )
         return values
 
+    @restoring
     def run(self, *args: Any, **kwargs: Any) -> None:
         """Sample the model, called with these arguments."""
         setup, options = setup_of(self.kernel), self._present_options()
@@ -156,6 +160,7 @@ class MCMC(pyro.infer.MCMC):
         set_potential(self.kernel, posterior)
         announce(result.warnings)
 
+    @restoring
     def run_many(self, datasets: Mapping[Any, Any] | Iterable[Any]) -> Fits:
         """Fit the model to each data set, with this driver's keywords.
 
@@ -304,6 +309,7 @@ class MCMC(pyro.infer.MCMC):
     def _samples(self) -> dict[str, Tensor]:
         return self.result.samples
 
+    @restoring
     def get_samples(
         self,
         num_samples: int | None = None,
@@ -356,6 +362,7 @@ class MCMC(pyro.infer.MCMC):
         """A matplotlib figure of a few coordinates: the worst of ``sites``, by default of all."""
         return self.result.plot(sites)
 
+    @restoring
     def log_likelihood(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """``{site: (chains, draws, ...)}``: the log likelihood of each observation, for these
         arguments of the model or, with none, for those of the run. A factor inside a plate
@@ -365,9 +372,10 @@ class MCMC(pyro.infer.MCMC):
             if args or kwargs:
                 transforms, nesting = model.given_transforms, self.kernel.max_plate_nesting
                 model = BoundModel(self.kernel.model, _detached(args), kwargs, transforms, nesting)
-            names = pointwise.likelihood_sites(model, True) or groups.likelihood_names(model, True)
-            return pointwise.log_likelihood(model, names, self._samples, self._with_discrete)
+            names = scoring.likelihood_sites(model, True) or groups.likelihood_names(model, True)
+            return scoring.log_likelihood(model, names, self._samples, self._with_discrete)
 
+    @restoring
     def log_evidence(self) -> LogEvidence:
         """``(value, standard_error)`` of the log marginal likelihood, by bridge sampling."""
         if not self.result.num_samples:
@@ -394,6 +402,7 @@ class MCMC(pyro.infer.MCMC):
             raise ValueError(f"A potential_fn has no observed sites, and so no {what}.")
         return model
 
+    @restoring
     def to_arviz(
         self,
         *,
@@ -427,9 +436,9 @@ class MCMC(pyro.infer.MCMC):
             if log_likelihood:
                 model = self._model_for("log likelihood")
                 names = groups.likelihood_names(model, log_likelihood)
-                found["log_likelihood"] = pointwise.log_likelihood(model, names, samples, on_host)
+                found["log_likelihood"] = scoring.log_likelihood(model, names, samples, on_host)
             if log_prior:
-                found["log_prior"] = pointwise.log_prior(self._model_for("prior"), on_host())
+                found["log_prior"] = scoring.log_prior(self._model_for("prior"), on_host())
             if posterior_predictive:
                 model = self._model_for("predictions")
                 found["posterior_predictive"] = groups.posterior_predictive(model, samples, on_host)

@@ -11,10 +11,11 @@ from torch import Tensor
 from torch.distributions import Transform
 
 from .._base.alerts import warn
+from .._base.interrupts import restoring
 from .._base.layout import Layout
 from .._density.reuse import Store
 from .._engine.chains import Tuning
-from .._settings import Settings, choose_seed, whole_number
+from .._settings import MOST_PLATES, Settings, choose_seed, whole_number
 from .posterior import NothingToSample, Posterior, isolated
 from .single_chain import SingleChain
 
@@ -92,7 +93,7 @@ class DRGHMC(MCMCKernel):
         own = ("model", "potential_fn", "init_strategy", "transforms", "max_plate_nesting")
         self._setup = Setup(Settings.from_keywords(settings, own), dict(transforms or {}))
         if max_plate_nesting is not None:
-            max_plate_nesting = whole_number("max_plate_nesting", max_plate_nesting, 0)
+            max_plate_nesting = whole_number("max_plate_nesting", max_plate_nesting, 0, MOST_PLATES)
         self.model, self.potential_fn = model, potential_fn
         self.init_strategy, self.max_plate_nesting = init_strategy, max_plate_nesting
         self.transforms = dict(transforms) if transforms and model is None else None
@@ -143,6 +144,7 @@ class DRGHMC(MCMCKernel):
     def initial_params(self, params: dict[str, Tensor] | None) -> None:
         self._given_params, self._chain = params, None
 
+    @restoring
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         seed = choose_seed(None)
         given = {name: value[None] for name, value in (self._given_params or {}).items()}
@@ -173,6 +175,7 @@ class DRGHMC(MCMCKernel):
         self.transforms.clear()
         self.transforms.update({name: t.inv for name, t in posterior.transforms.items()})
 
+    @restoring
     def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
         if self._chain is None and self._given_params == {}:
             return params
@@ -183,6 +186,7 @@ class DRGHMC(MCMCKernel):
     def logging(self) -> dict[str, str]:
         return self._chain.logging() if self._chain else {}
 
+    @restoring
     def diagnostics(self) -> dict[str, Any]:
         """Of the draws so far. Warns if they should not be trusted."""
         return self._chain.diagnostics() if self._chain else {}

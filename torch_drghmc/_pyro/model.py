@@ -167,6 +167,7 @@ class BoundModel:
         if changed := survey.latents.keys() ^ first.latents.keys():
             raise ValueError(_CHANGING_SITES.format(", ".join(sorted(changed))))
         observations.make_tensors(self.prototype, self.like, self._wide)
+        observations.check_real(self.prototype)
         self.deterministic = observations.deterministic_sites(self.prototype)
         self._dependents = dependence = (
             self._expected.dependents if self._expected else self._dependence(survey)
@@ -231,7 +232,7 @@ class BoundModel:
 
     def expectation(self) -> Expectation | None:
         """For the next run. None if that will need the closer look in any case."""
-        is_plain = self.is_foreseeable and self.like.is_cpu and not self.call.has_constructors
+        is_plain = self.is_foreseeable and self.like.is_cpu and not self.call.needs_mending
         return Expectation(self._dependents, self.unclamped.has_clamps) if is_plain else None
 
     def run_latents(self, choose: Callable[[Any], Tensor]) -> None:
@@ -301,13 +302,16 @@ class BoundModel:
             if self.discrete and self._evaluator is None:
                 self._check_enumeration(trace)
                 self._evaluator = TraceEinsumEvaluator(trace, True, self.plate_nesting)
+                for site in trace.nodes.values():  # Pyro would keep these, despite the stand-ins.
+                    for cached in ("log_prob", "unscaled_log_prob", "log_prob_sum", "packed"):
+                        site.pop(cached, None)
             nodes = trace.nodes
             if note:
                 note(placer)
             stand_ins, terms = placer.terms(
                 nodes, lambda site: not self.discrete and _is_plain(site)
             )
-            outsides = [outside_support(nodes[name]) for name in self.observations.moving]
+            outsides = {name: outside_support(nodes[name]) for name in self.observations.moving}
             for name in self._joint_normals:
                 if name not in stand_ins and (closed := multivariate.stand_in(nodes[name])):
                     stand_ins[name] = closed
@@ -316,14 +320,18 @@ class BoundModel:
                     stand_ins[name] = exact
             for name, stand_in in stand_ins.items():
                 nodes[name]["fn"] = stand_in
+            for name in [*outsides] if self.discrete else ():
+                if outsides[name].dim() > self.plate_nesting:
+                    nodes[name]["fn"] = observations.WithinSupport(
+                        nodes[name]["fn"], outsides.pop(name)
+                    )
             if self._evaluator:
                 total = self._evaluator.log_prob(trace)
             else:
                 total = trace.log_prob_sum(lambda name, site: site["fn"] is not None)
             total = functools.reduce(torch.add, terms, total)
-            for outside in outsides:
-                if not self.discrete or outside.dim() <= self.plate_nesting:
-                    total = torch.where(outside.any(), -torch.inf, total)
+            for outside in outsides.values():
+                total = torch.where(outside.any(), -torch.inf, total)
         return total
 
     def potential(self, params: Mapping[str, Tensor]) -> Tensor:

@@ -41,15 +41,19 @@ def make_tensors(trace: Any, like: Tensor, wide: Collection[str] | None = ()) ->
         value = site["value"]
         if not isinstance(value, Tensor):
             try:
-                array = np.array(value)
-                value = torch.as_tensor(array, device=like.device)
+                value = torch.as_tensor(np.array(value), device="cpu")
             except (TypeError, ValueError, RuntimeError) as error:
                 raise TypeError(
                     f"The observations of site {name!r} are a {type(value).__name__} that is not "
                     "an array of numbers. Give a tensor."
                 ) from error
-            value = value.to(real_type(site)) if value.is_floating_point() else value
-        if not value.is_floating_point() and _needs_reals(innermost(site["fn"])):
+            # It is cast before it is moved, since the device may have no float64.
+            value = (value.to(real_type(site)) if value.is_floating_point() else value).to(
+                like.device
+            )
+        if not (value.is_floating_point() or value.is_complex()) and _needs_reals(
+            innermost(site["fn"])
+        ):
             value = value.to(torch.float64 if name in (wide or ()) else real_type(site))
         site["value"] = value
 
@@ -143,6 +147,20 @@ def outside_support(site: Any) -> Tensor:
     return ~support_of(distribution).check(site["value"]) & mask
 
 
+class WithinSupport(NamedTuple):
+    """Stands in for the distribution of a site whose support depends on an enumerated latent, so
+    that each value of that latent which excludes an observation gets no weight."""
+
+    distribution: Any
+    outside: Tensor
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        log_prob, outside = self.distribution.log_prob(value), self.outside
+        while outside.dim() > log_prob.dim():  # the dimensions of to_event
+            outside = outside.any(-1)
+        return torch.where(outside, -torch.inf, log_prob)
+
+
 def inspect_observations(trace: Any, dependence: Dependents) -> Observations:
     found = Observations({}, [])
     for name, site in observed_sites(trace).items():
@@ -176,3 +194,17 @@ def inspect_observations(trace: Any, dependence: Dependents) -> Observations:
             filling = valid[0] if len(valid) else value.new_ones(())
             found.fillings[name] = invalid.view(invalid.shape + (1,) * len(event_shape)), filling
     return found
+
+
+def check_real(trace: Any) -> None:
+    """Complex data are fine under a distribution that is made for them."""
+    for name, site in trace.nodes.items():
+        if site["type"] != "sample" or not hasattr(site["fn"], "batch_shape"):
+            continue
+        parts = site["value"], *vars(innermost(site["fn"])).values()
+        if any(isinstance(part, Tensor) and part.is_complex() for part in parts):
+            if site["fn"].log_prob(site["value"]).is_complex():
+                raise TypeError(
+                    f"Site {name!r} has a complex log density. Model the real and the imaginary "
+                    "parts as real numbers, as torch.view_as_real gives them."
+                )

@@ -13,12 +13,14 @@ import numpy as np
 import pyro
 import torch
 from pyro import poutine
+from pyro.poutine import runtime
 from torch import Tensor
 from torch.distributions import Transform, constraints
 from torch.utils._pytree import tree_leaves
 
-from .._base import threads
+from .._base import generators, threads
 from .._base.alerts import warn
+from .._base.interrupts import SAVERS, unmasked
 from .._base.layout import Layout
 from .._density.batching import Batched
 from .._density.constructors import Connected
@@ -47,27 +49,38 @@ from .strategies import Starts, flatten_params, prior_bulk
 from .validation import WhereCaught
 
 
+def _saved_handlers_and_flags() -> Callable[[], None]:
+    modules = pyro.distributions.util, pyro.infer.util, pyro.poutine.util
+    validates = [module._VALIDATION_ENABLED for module in modules]
+    handlers, plates = [*runtime._PYRO_STACK], [*runtime._DIM_ALLOCATOR._stack]
+
+    def restore() -> None:
+        runtime._PYRO_STACK[:], runtime._DIM_ALLOCATOR._stack[:] = handlers, plates
+        for module, flag in zip(modules, validates, strict=True):
+            module._VALIDATION_ENABLED = flag
+
+    return restore
+
+
+SAVERS.append(_saved_handlers_and_flags)
+
+
 @contextmanager
 def isolated(seed: int | None = None) -> Iterator[None]:
     """Hide the model from outer handlers, and restore validation and the global random streams."""
-    devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
     with threads.alone():  # Pyro has one stack of handlers for the whole process.
         torch_validation = torch.distributions.Distribution._validate_args
         try:
             with (
                 poutine.block(),
                 pyro.validation_enabled(False),
-                torch.random.fork_rng(devices=devices),
+                generators.forked(seed),
                 torch.inference_mode(False),
                 torch.no_grad(),
                 threads.one_thread(),
                 _light_broadcasting(),
             ):
                 torch.distributions.Distribution._validate_args = WhereCaught()  # type: ignore[assignment]
-                if seed is not None:
-                    torch.default_generator.manual_seed(seed % 2**63)
-                    for device in devices:
-                        torch.cuda.default_generators[device].manual_seed(seed % 2**63)
                 yield
         finally:
             torch.distributions.Distribution._validate_args = torch_validation
@@ -155,7 +168,7 @@ class Posterior:
         (expected,) = self._store.get(Expectation) or (Expectation(),)
         is_done = False
         if expected is not None and all(tensor.is_cpu for tensor in self._data):
-            with suppress(Exception):
+            with suppress(Exception), unmasked():
                 self._adopt(model := BoundModel(*call, expected), probes=False)
                 if model.was_misjudged:
                     model.reconsider()

@@ -7,8 +7,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._density.lines import random_line
 from .._density.mapping import FAILURES, is_numerical
-from .._density.recording import random_line
 from .._engine.chains import probe_points
 from .strategies import Starts
 

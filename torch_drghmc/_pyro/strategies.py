@@ -8,13 +8,19 @@ from contextlib import suppress
 from typing import Any
 
 import torch
-from pyro.infer.autoguide.initialization import init_to_sample, init_to_uniform, init_to_value
+from pyro.infer.autoguide.initialization import (
+    InitMessenger,
+    init_to_sample,
+    init_to_uniform,
+    init_to_value,
+)
+from pyro.poutine.messenger import Messenger
 from torch import Tensor
 from torch.distributions import constraints
 
-from .._base import alerts
+from .._base import alerts, generators
 from .._base.layout import Layout
-from .._base.statistics import center_and_spread
+from .._base.statistics import center_and_spread, median
 from .._density.mapping import FAILURES
 from .._engine.chains import scatter
 from .._kernel import noise
@@ -100,9 +106,11 @@ class Starts:
     def _from_strategy(self, strategy: Callable[..., Any], uniform: Tensor, seed: int) -> Tensor:
         model, free = self._model, self._layout.split(uniform)
         assert model is not None
+        chosen = set()
 
         def choose(site: Any) -> Tensor:
             name, transform = site["name"], to_support(site, model.given_transforms)
+            chosen.add(name)
             default = transform(free[name].to(model.latents[name].dtype))
             try:
                 value = strategy(site)
@@ -122,13 +130,39 @@ class Starts:
             free[name] = transform.inv(value).to(uniform)
             return value
 
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(seed % 2**63)
+        def note(site: Any) -> None:
+            if site["name"] in free and site["name"] not in chosen:
+                transform = to_support(site, model.given_transforms)
+                free[site["name"]] = transform.inv(site["value"]).to(uniform)
+
+        with generators.forked(seed), _ThroughReparam(strategy, note):
             try:
                 model.run_latents(choose)
             except torch.linalg.LinAlgError:
                 pass  # The search will find that this start is not finite.
         return self._layout.join(free)
+
+
+class _ThroughReparam(Messenger):
+    """Offers ``poutine.reparam`` the start of a site that it replaces. It then gives values to the
+    sites that stand for that one, which reach ``note``."""
+
+    def __init__(self, strategy: Callable[..., Any], note: Callable[[Any], None]) -> None:
+        super().__init__()
+        self._strategy, self._note = strategy, note
+
+    def _start(self, site: Any) -> Tensor | None:
+        with suppress(NotImplementedError):
+            value = self._strategy(site)
+            if value is not None and getattr(value, "_pyro_custom_init", True):
+                return torch.as_tensor(value).expand(site["fn"].shape())
+        return None
+
+    def _pyro_get_init_messengers(self, msg: Any) -> None:
+        msg["value"] = [*(msg["value"] or ()), InitMessenger(self._start)]
+
+    def _pyro_post_sample(self, msg: Any) -> None:
+        self._note(msg)
 
 
 def _as_site_value(name: str, value: Any, like: Tensor) -> Tensor:
@@ -163,16 +197,15 @@ def prior_bulk(model: BoundModel) -> Prior:
         name, transform = site["name"], to_support(site, model.given_transforms)
         with suppress(NotImplementedError, RuntimeError, ValueError):
             own = transform.inv(site["fn"].sample((count,))).to(like).view_as(draws[name])
-            median = own.median(0).values
+            middle = median(own)
             largest = torch.inf if base_support(site["fn"]) is constraints.real else _LARGEST_LOG
-            if (median.abs() < largest).all():
-                draws[name], medians[name] = torch.where(own.isfinite(), own, median), median
+            if (middle.abs() < largest).all():
+                draws[name], medians[name] = torch.where(own.isfinite(), own, middle), middle
             else:
                 vague[name] = torch.where(own.isfinite(), own, draws[name])
         return transform(medians[name].to(model.latents[name].dtype))
 
-    with suppress(*FAILURES), torch.random.fork_rng(devices=[]), alerts.silenced():
-        torch.default_generator.manual_seed(0)
+    with suppress(*FAILURES), generators.forked(0), alerts.silenced():
         model.run_latents(choose)
     rows = layout.join(draws, (count,))
     spread = center_and_spread(rows)[1]

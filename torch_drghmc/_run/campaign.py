@@ -11,6 +11,7 @@ from collections.abc import Callable, Hashable, Sequence
 
 import torch
 
+from .._base.interrupts import restoring
 from .._base.lockstep import Lockstep, Member
 from .._base.ranks import Ranks
 from .._native.library import LANES
@@ -70,7 +71,7 @@ class Campaign:
                 self._seed = self._finished.open(self._seed, self._options.seed is not None)
             self._seed = self._ranks.first(lambda: self._seed)
             try:
-                self._fit_all()
+                restoring(self._fit_all)()
             except (MemoryError, OSError, ValueError) as error:  # The other ranks must hear of it.
                 refusal = error
         except KeyboardInterrupt:

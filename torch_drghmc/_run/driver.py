@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._base.alerts import ConvergenceWarning, listed, warn
+from .._base.interrupts import restoring
 from .._base.ranks import Ranks
 from .._engine.chains import Tuning
 from .._engine.engine import Engine, Stretch
@@ -31,7 +32,7 @@ from .goal import Attained, Goal, clearly_short, measure, short_in_the_worst
 from .progress import Progress, what_was_slow
 from .run_state import RunState, Sampling
 from .sampler import Sampler
-from .storage import DrawStore, check_room
+from .storage import DrawStore, check_room, check_room_for_chains
 
 # Called with the chains' positions (chains, dim), "Warmup" or "Sample", and the step's index.
 Hook = Callable[[Tensor, str, int], None]
@@ -88,12 +89,14 @@ class Run:
         self._attained: Attained | None = None
 
     def _allocate(self) -> DrawStore | None:
-        if self.options.keep != "draws":
-            return None
         like = self.target.like
+        if self.options.keep != "draws":
+            check_room_for_chains(self.num_chains, self.target.coordinates.size, like)
+            return None
         device = torch.device(self.options.draws_device or like.device)
         sizes = (self.num_chains, self.goal.cap, self.target.outputs.size)
         check_room(*sizes, like.dtype, device)
+        check_room_for_chains(self.num_chains, self.target.coordinates.size, like)
         return DrawStore(*sizes, like.dtype, device)
 
     def execute(self) -> Result:
@@ -117,7 +120,7 @@ class Run:
 
     def _timed(self, name: str, phase: Callable[[], None]) -> None:
         try:
-            phase()
+            restoring(phase)()
         finally:
             self._charge(name)
 

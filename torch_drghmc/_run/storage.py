@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._engine.stepper import STATISTICS
 
+_VECTORS_A_CHAIN = 8  # at the least: a state and a proposal of three each, and two moments
 CGROUP = Path("/sys/fs/cgroup")
 _MOVED_ELEMENTS = 2**22
 
@@ -56,6 +57,18 @@ def check_room(
             f"{free / 1e9:,.1f} GB of memory is free on {device}. Lower num_samples or num_chains "
             f"(steps_per_sample thins for free), name fewer sites in save_params{host}, or keep "
             "only running moments with keep='moments'."
+        )
+
+
+def check_room_for_chains(chains: int, dim: int, like: Tensor) -> None:
+    needed, free = (
+        chains * dim * _VECTORS_A_CHAIN * like.element_size(),
+        available_bytes(like.device),
+    )
+    if free is not None and needed > free:
+        raise MemoryError(
+            f"{chains:,} chains of {dim:,} coordinates need at least {needed / 1e9:,.1f} GB, and "
+            f"{free / 1e9:,.1f} GB of memory is free on {like.device}. Lower num_chains."
         )
 
 

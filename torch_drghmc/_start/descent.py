@@ -15,6 +15,7 @@ from torch import Tensor
 
 from .._base.lockstep import together
 from .._base.ranks import Ranks
+from .._base.statistics import median
 from .._density.density import Density
 from .._density.rounding import roughness
 from .._engine.chains import Tuning
@@ -107,11 +108,11 @@ def _regrouped(start: Start, kept: _Kept, gradients: int, ranks: Ranks) -> Arriv
     at_rest = (density(kept.position[:count])[1] * kept.width[:count]).square().mean(-1) < 0.9
     log_prob, gradient = density(position)
     # A climb leaves a chain cold, and in many dimensions every step that warms it is rejected.
-    heat = (gradient * width).square().median(-1, keepdim=True).values / _MEDIAN_SQUARE
+    heat = median((gradient * width).square(), -1)[..., None] / _MEDIAN_SQUARE
     shift = width * (1 - heat).nan_to_num(0).clamp(min=1 / 4).sqrt()
     position = _jittered(start, position, shift, log_prob - TOLERABLE - dim)
     gradients = math.ceil(gradients / count) + 6
-    return Arrived(position, donors[:, 1].median(0).values, lags & at_rest, gradients)
+    return Arrived(position, median(donors[:, 1]), lags & at_rest, gradients)
 
 
 def _hopeless(dim: int) -> float:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import torch
 
+from .._base.statistics import median
 from . import exploring, precision, trial
 from .adaptation import next_step_size
 from .beginning import FIRST_DAMPING
@@ -73,7 +74,7 @@ def _retuned(checkup: Checkup) -> Checkup:
         moved = hierarchy.moved(chains.position, state.tuning.centring, tuning.centring)
         # A scale so extreme that it overflows has no place in the new coordinates.
         placed = moved.isfinite().all(-1, keepdim=True)
-        chains = chains._replace(position=torch.where(placed, moved, moved.nanmedian(0).values))
+        chains = chains._replace(position=torch.where(placed, moved, median(moved, skips_nan=True)))
     return checkup.with_state(chains=chains, tuning=tuning)
 
 

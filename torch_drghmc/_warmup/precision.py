@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._base import trees
 from .._base.alerts import warn
+from .._base.statistics import median
 from .._density.density import Density
 from .._density.probabilities import pressed_rows
 from .._density.rounding import last_digit, roughness
@@ -116,8 +117,8 @@ def _needs_float64(target: Target, density: Density, position: Tensor, log_prob:
     points = extremes(position[near], log_prob[near])
     if target.clamped_site and len(pressed_rows(density, points)):
         return float64_helps(density, points[:1]) is not None
-    steepness = density(points)[1].abs().median(0).values
-    spacing = torch.finfo(points.dtype).eps * points.abs().median(0).values
+    steepness = median(density(points)[1].abs())
+    spacing = torch.finfo(points.dtype).eps * median(points.abs())
     if (spacing * steepness).max() > _COARSE:
         return float64_helps(density, points[:1]) is not None
     rough = roughness(density, points) - last_digit(log_prob.nanmedian())

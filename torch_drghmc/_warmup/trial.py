@@ -11,6 +11,7 @@ import math
 import torch
 from torch import Tensor
 
+from .._base.statistics import center_and_spread
 from .._engine import cost
 from .._engine.chains import Tuning
 from .._engine.engine import runs_natively
@@ -28,6 +29,7 @@ _MEMORIES_A_RUN = 4000  # of one chain: those of the warm-up, and enough for an 
 _WHITENED_MEMORY = 6  # iterations that are expected, in a hundred dimensions
 _FORGOTTEN = 0.6  # one less the correlation at which a chain counts as having forgotten
 _UNSEEN = 10  # times the variance that the chains have spread over, which a neck may hold
+_BULK = 3  # robust sds
 _CLEARLY = 2  # times as slow
 _LAST_REFIT = FIRST_JUDGED + 2  # window
 
@@ -68,7 +70,9 @@ def whiten(checkup: Checkup) -> Checkup:
 def _memory(checkup: Checkup) -> tuple[float, float]:
     """Bounds on the iterations in which the slowest coordinate forgets, from how far the chains got
     in half of the window. They are for a chain that flies straight, and for one that diffuses."""
-    position = checkup.panel.position
+    # A few chains that lag or lie in another mode would make all look slow.
+    center, spread = center_and_spread(checkup.panel.position.flatten(0, 1))
+    position = checkup.panel.position.clamp(center - _BULK * spread, center + _BULK * spread)
     lag = position.shape[1] // 2
     moved = (position[:, lag:] - position[:, :-lag]).square().mean((0, 1))
     shares = (moved / (2 * position.flatten(0, 1).var(0))).nan_to_num(1)

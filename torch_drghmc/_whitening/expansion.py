@@ -21,20 +21,20 @@ from .._density.mapping import without_fallback_warning
 from .._density.program import Node, Program
 from .._kernel import noise
 from . import linear
-from .forms import Features, Form
+from .forms import Features, QuadraticForm
 from .selection import Selection, bits_of, mask_of
 
 _MOST_SUMS = 8  # that become unknowns
 _LONG_ROW, _MOST_LONG_ROWS = 48, 4  # of a Gaussian term: such a row is kept out of the factor
 
 
-class Terms(NamedTuple):
+class QuadraticTerms(NamedTuple):
     """The sum over its rows of weight × left × right. Those two have a column for each of the
     block's unknowns, and a last one for the constant 1."""
 
-    weight: Form  # Its columns tell which fitted number scales each entry, and 0 is none.
-    left: Form
-    right: Form
+    weight: QuadraticForm  # Its columns tell which fitted number scales each entry, and 0 is none.
+    left: QuadraticForm
+    right: QuadraticForm
 
 
 def values_at(program: Program, point: Tensor) -> dict[Node, Any]:
@@ -118,18 +118,20 @@ class Expansion:
         numbers = torch.as_tensor(known, dtype=torch.float64, device="cpu").reshape(-1) ** power
         return np.zeros(len(numbers), np.int64), numbers.nan_to_num(0, 0, 0).numpy()
 
-    def _jacobians(self, node: Node) -> list[tuple[Any, Form]]:
+    def _jacobians(self, node: Node) -> list[tuple[Any, QuadraticForm]]:
         return linear.jacobians(node, self._varying, self._probed[0].__getitem__, self._split)
 
-    def _form(self, value: Any) -> Form:
+    def _form(self, value: Any) -> QuadraticForm:
         if isinstance(value, Node) and value in self._varying:
             if value not in self._forms:
                 self._forms[value] = self._picked(value)
             return self._forms[value]
         feature, number = self._split(value)
-        return Form.of(np.arange(len(number)), self.size, feature, number).take(number != 0)
+        return QuadraticForm.of(np.arange(len(number)), self.size, feature, number).take(
+            number != 0
+        )
 
-    def _picked(self, node: Node) -> Form:
+    def _picked(self, node: Node) -> QuadraticForm:
         """Of a node that only rearranges the position."""
         picked = self._picks[node].numpy().ravel().astype(np.int64) - 1
         form = self._forms[self._program.inputs[0]]
@@ -143,18 +145,18 @@ class Expansion:
         (position,), self.features = self._program.inputs, Features()
         self._splits: dict[tuple[Node, int], tuple[np.ndarray, np.ndarray]] = {}
         own, others = np.flatnonzero(block), np.flatnonzero(~block)
-        basis = Form.of(own, np.arange(self.size))
+        basis = QuadraticForm.of(own, np.arange(self.size))
         for lines in self.summed:
-            steps = Form.of(lines[:, 1:], lines[:, :-1], 0, -1.0)
-            identity = Form.of(np.arange(self.size), np.arange(self.size))
-            basis = self.features.product(basis, Form.total([identity, steps]))
+            steps = QuadraticForm.of(lines[:, 1:], lines[:, :-1], 0, -1.0)
+            identity = QuadraticForm.of(np.arange(self.size), np.arange(self.size))
+            basis = self.features.product(basis, QuadraticForm.total([identity, steps]))
         values = np.stack([probe[position].numpy() * ~block for probe in self._probed])
         feature, number = (part[others] for part in self.features.split(position, values))
         offsets = (
-            Form.of(own, self.size, 0, self.centre),
-            Form.of(others, self.size, feature, number),
+            QuadraticForm.of(own, self.size, 0, self.centre),
+            QuadraticForm.of(others, self.size, feature, number),
         )
-        self._forms = {position: Form.total([basis, *offsets]).distinct()[0]}
+        self._forms = {position: QuadraticForm.total([basis, *offsets]).distinct()[0]}
         for node in self._program.nodes:
             if node not in self._linear or node in self._picks or node.dtype is None:
                 continue
@@ -168,14 +170,14 @@ class Expansion:
                 is_simple = len(parts) == 1 and (
                     node.name in ("mul", "div") or linear.is_a_move(node)
                 )
-                self._forms[node] = parts[0] if is_simple else Form.total(parts).merged()
+                self._forms[node] = parts[0] if is_simple else QuadraticForm.total(parts).merged()
             elif self._takes_as_unknown(form := self._form(node.args[0]), linear.lines_of(node)):
                 return False
             else:
                 self._forms[node] = linear.accumulated(form, linear.lines_of(node))
         return True
 
-    def _takes_as_unknown(self, form: Form, lines: np.ndarray) -> bool:
+    def _takes_as_unknown(self, form: QuadraticForm, lines: np.ndarray) -> bool:
         """The cumulative sum of this form's rows, if each row has an unknown of its own."""
         form = form.take(form.column < self.size)
         form = form.take(np.bincount(form.column)[form.column] == 1)  # A shared drift is no step.
@@ -189,14 +191,16 @@ class Expansion:
         self.summed.append(found)
         return True
 
-    def _backwards(self) -> tuple[list[Terms], list[Terms]]:
+    def _backwards(self) -> tuple[list[QuadraticTerms], list[QuadraticTerms]]:
         """The Gaussian terms, and the others."""
         (output,), gaussian, others = self._program.outputs, [], []
-        weights: dict[Any, list[Form]] = {output: [Form.of(np.zeros(1, np.int64), 0)]}
+        weights: dict[Any, list[QuadraticForm]] = {
+            output: [QuadraticForm.of(np.zeros(1, np.int64), 0)]
+        }
         for node in self._added:
             if node not in weights:
                 continue
-            weight = Form.total(weights.pop(node)).merged()
+            weight = QuadraticForm.total(weights.pop(node)).merged()
             if linear.is_linear(node, self._varying):
                 for source, jacobian in self._jacobians(node):
                     if isinstance(source, Node) and source in self._varying:
@@ -206,27 +210,39 @@ class Expansion:
             shape = node.shape if node.name == "mul" else node.args[0].shape
             rows = linear.places(shape)
             sides = [
-                self.features.product(Form.of(rows, linear.places(arg.shape)), self._form(arg))
+                self.features.product(
+                    QuadraticForm.of(rows, linear.places(arg.shape)), self._form(arg)
+                )
                 for arg in node.args
             ]
             if node.name == "dot":
-                weight = self.features.product(Form.of(rows, 0), weight)
-            gaussian.append(Terms(weight, sides[0], sides[node.args[0] is not node.args[1]]))
+                weight = self.features.product(QuadraticForm.of(rows, 0), weight)
+            gaussian.append(
+                QuadraticTerms(weight, sides[0], sides[node.args[0] is not node.args[1]])
+            )
         for node, parts in weights.items():
             if node in self._linear and node.dtype is not None:
-                others.append(Terms(Form.total(parts).merged(), self._form(node), self._ones(node)))
+                others.append(
+                    QuadraticTerms(
+                        QuadraticForm.total(parts).merged(), self._form(node), self._ones(node)
+                    )
+                )
         first, count = 1, sum(node.size for node in self._frontier)
         for node in self._frontier:
             rows, form = np.arange(node.size), self._form(node)
-            others.append(Terms(Form.of(rows, first + rows), form, form))
-            others.append(Terms(Form.of(rows, first + count + rows), form, self._ones(node)))
+            others.append(QuadraticTerms(QuadraticForm.of(rows, first + rows), form, form))
+            others.append(
+                QuadraticTerms(QuadraticForm.of(rows, first + count + rows), form, self._ones(node))
+            )
             first += node.size
         return gaussian, others
 
-    def _ones(self, node: Node) -> Form:
-        return Form.of(np.arange(node.size), self.size)
+    def _ones(self, node: Node) -> QuadraticForm:
+        return QuadraticForm.of(np.arange(node.size), self.size)
 
-    def _without_long_rows(self, gaussian: list[Terms], others: list[Terms]) -> tuple[Terms, Terms]:
+    def _without_long_rows(
+        self, gaussian: list[QuadraticTerms], others: list[QuadraticTerms]
+    ) -> tuple[QuadraticTerms, QuadraticTerms]:
         """A square of many unknowns, such as a soft sum to zero, would fill the whole factor."""
         terms, is_square = _stacked([*gaussian, *others], len(gaussian))
         lengths = np.bincount(
@@ -237,8 +253,8 @@ class Expansion:
         numbers = is_long.cumsum() - 1
         long_rows = (part.take(is_long[part.row]) for part in terms)
         return (
-            Terms(*(part.take(~is_long[part.row]) for part in terms)),
-            Terms(*(part._replace(row=numbers[part.row]) for part in long_rows)),
+            QuadraticTerms(*(part.take(~is_long[part.row]) for part in terms)),
+            QuadraticTerms(*(part._replace(row=numbers[part.row]) for part in long_rows)),
         )
 
     @property
@@ -283,7 +299,7 @@ class Expansion:
         return np.r_[1, -curvature.numpy() / 2, pull.numpy()]
 
 
-def _stacked(terms: list[Terms], gaussians: int) -> tuple[Terms, np.ndarray]:
+def _stacked(terms: list[QuadraticTerms], gaussians: int) -> tuple[QuadraticTerms, np.ndarray]:
     """With the rows of one after those of another. Also which rows are Gaussian squares."""
     counts = [1 + int(max(part.row.max(initial=-1) for part in each)) for each in terms]
     starts = np.cumsum([0, *counts])
@@ -292,4 +308,6 @@ def _stacked(terms: list[Terms], gaussians: int) -> tuple[Terms, np.ndarray]:
         for each, start in zip(terms, starts, strict=False)
     ]
     is_square = [k < gaussians and each.left is each.right for k, each in enumerate(terms)]
-    return Terms(*map(Form.total, zip(*moved, strict=True))), np.repeat(is_square, counts)
+    return QuadraticTerms(*map(QuadraticForm.total, zip(*moved, strict=True))), np.repeat(
+        is_square, counts
+    )

@@ -22,7 +22,7 @@ class TooDense(Exception):
     """Whitening this block would cost far too much."""
 
 
-class Form(NamedTuple):
+class QuadraticForm(NamedTuple):
     """Entries in any order, which may repeat."""
 
     row: np.ndarray
@@ -31,26 +31,28 @@ class Form(NamedTuple):
     number: np.ndarray
 
     @staticmethod
-    def of(row: np.ndarray, column: object, feature: object = 0, number: object = 1.0) -> Form:
+    def of(
+        row: np.ndarray, column: object, feature: object = 0, number: object = 1.0
+    ) -> QuadraticForm:
         parts = np.broadcast_arrays(row, column, feature, np.asarray(number, float))  # type: ignore[arg-type]
-        return Form(*(part.ravel() for part in parts))
+        return QuadraticForm(*(part.ravel() for part in parts))
 
     @staticmethod
-    def total(forms: Sequence[Form]) -> Form:
+    def total(forms: Sequence[QuadraticForm]) -> QuadraticForm:
         if len(forms) == 1:
             return forms[0]
-        return Form(*map(np.concatenate, zip(EMPTY, *forms, strict=True)))
+        return QuadraticForm(*map(np.concatenate, zip(EMPTY, *forms, strict=True)))
 
-    def take(self, chosen: np.ndarray) -> Form:
-        return Form(
+    def take(self, chosen: np.ndarray) -> QuadraticForm:
+        return QuadraticForm(
             self.row[chosen], self.column[chosen], self.feature[chosen], self.number[chosen]
         )
 
     @property
-    def transposed(self) -> Form:
+    def transposed(self) -> QuadraticForm:
         return self._replace(row=self.column, column=self.row)
 
-    def distinct(self) -> tuple[Form, np.ndarray]:
+    def distinct(self) -> tuple[QuadraticForm, np.ndarray]:
         """With each place and feature once, in order; and which of those each entry became."""
         width, depth = (int(part.max(initial=0)) + 1 for part in (self.column, self.feature))
         keys = (self.row * width + self.column) * depth + self.feature
@@ -58,7 +60,7 @@ class Form(NamedTuple):
         numbers = np.bincount(inverse, self.number, len(first))
         return self.take(first)._replace(number=numbers), inverse
 
-    def merged(self) -> Form:
+    def merged(self) -> QuadraticForm:
         """``distinct``, without the entries that cancel."""
         if len(self.row) < 2:
             return self
@@ -66,7 +68,7 @@ class Form(NamedTuple):
         return form.take(np.abs(form.number) > 1e-12 * np.bincount(inverse, np.abs(self.number)))
 
 
-EMPTY = Form(*[np.zeros(0, np.int64)] * 3, np.zeros(0))  # type: ignore[call-arg, arg-type]
+EMPTY = QuadraticForm(*[np.zeros(0, np.int64)] * 3, np.zeros(0))  # type: ignore[call-arg, arg-type]
 
 
 def pairs(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -127,11 +129,13 @@ class Features:
         both = (self.factors[key // count] + self.factors[key % count] for key in keys.tolist())
         return np.array([self._numbered(tuple(sorted(atoms))) for atoms in both])[inverse]
 
-    def product(self, left: Form, right: Form) -> Form:
+    def product(self, left: QuadraticForm, right: QuadraticForm) -> QuadraticForm:
         """As matrices."""
         i, j = pairs(left.column, right.row)
         feature = self.times(left.feature[i], right.feature[j])
-        return Form(left.row[i], right.column[j], feature, left.number[i] * right.number[j])
+        return QuadraticForm(
+            left.row[i], right.column[j], feature, left.number[i] * right.number[j]
+        )
 
     def _numbered(self, atoms: tuple[int, ...]) -> int:
         if atoms not in self._numbers:

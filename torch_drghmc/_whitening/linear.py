@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._density.program import Node, instances, replaced
-from .forms import MOST_ENTRIES, Form, TooDense
+from .forms import MOST_ENTRIES, QuadraticForm, TooDense
 
 # Each element of the result is an element of an argument, or a fixed number.
 MOVES = set(
@@ -78,7 +78,7 @@ def moved(node: Node, fixed: Callable[[Node], Any], labels: Callable[[Any], Tens
 
 def jacobians(
     node: Node, varying: Container[Node], fixed: Callable[[Node], Any], split: Split
-) -> list[tuple[Any, Form]]:
+) -> list[tuple[Any, QuadraticForm]]:
     """For a linear node of one result: its arguments, each with the matrix that takes its elements
     to the node's. A cumulative sum's is left to ``accumulated``."""
     name, rows = node.name, places(node.shape)
@@ -93,17 +93,17 @@ def jacobians(
         summed = {dim % len(source.shape) for dim in dims if source.shape}
         kept = [1 if dim in summed else count for dim, count in enumerate(source.shape)]
         weight = node.size / source.size if name == "mean" else 1.0
-        return [(source, Form.of(rows.reshape(kept), places(source.shape), 0, weight))]
+        return [(source, QuadraticForm.of(rows.reshape(kept), places(source.shape), 0, weight))]
     alpha = node.kwargs.get("alpha", (node.args[2:] or [1])[0])
     signs = {"add": (1, alpha), "sub": (1, -alpha), "rsub": (-alpha, 1), "neg": (-1,)}[name]
     return [(arg, _spread(rows, arg, sign)) for arg, sign in zip(node.args, signs, strict=False)]
 
 
-def _spread(rows: np.ndarray, source: Any, sign: float = 1) -> Form:
-    return Form.of(rows, places(getattr(source, "shape", ())), 0, sign)
+def _spread(rows: np.ndarray, source: Any, sign: float = 1) -> QuadraticForm:
+    return QuadraticForm.of(rows, places(getattr(source, "shape", ())), 0, sign)
 
 
-def _of_a_move(node: Node, fixed: Callable[[Node], Any]) -> list[tuple[Any, Form]]:
+def _of_a_move(node: Node, fixed: Callable[[Node], Any]) -> list[tuple[Any, QuadraticForm]]:
     mover = node.args[0] if node.op is operator.getitem else node
     sources = {id(arg): arg for arg in instances((Node, Tensor), mover.args) if is_real(arg)}  # type: ignore[arg-type]
     sizes = [int(np.prod(source.shape)) for source in sources.values()]
@@ -117,7 +117,7 @@ def _of_a_move(node: Node, fixed: Callable[[Node], Any]) -> list[tuple[Any, Form
     order = found.argsort(kind="stable")
     edges = found[order].searchsorted(np.cumsum([1, *sizes]))
     return [
-        (source, Form.of(own, found[own] - starts[key]))
+        (source, QuadraticForm.of(own, found[own] - starts[key]))
         for (key, source), own in zip(sources.items(), np.split(order, edges)[1:], strict=False)
         if len(own)
     ]
@@ -125,7 +125,7 @@ def _of_a_move(node: Node, fixed: Callable[[Node], Any]) -> list[tuple[Any, Form
 
 def _of_a_product(
     node: Node, left: Any, right: Any, varying: Container[Node], split: Split
-) -> tuple[Any, Form]:
+) -> tuple[Any, QuadraticForm]:
     is_first = node.name == "div" or not (isinstance(right, Node) and right in varying)
     source, other = (left, right) if is_first else (right, left)
     rows, (i, j) = places(node.shape), (places(getattr(p, "shape", ())) for p in (left, right))
@@ -138,7 +138,9 @@ def _of_a_product(
     if rows.size > 16 * MOST_ENTRIES:
         raise TooDense
     kept = (number != 0)[others]
-    return source, Form.of(rows[kept], own[kept], feature[others[kept]], number[others[kept]])
+    return source, QuadraticForm.of(
+        rows[kept], own[kept], feature[others[kept]], number[others[kept]]
+    )
 
 
 def lines_of(node: Node) -> np.ndarray:
@@ -147,9 +149,9 @@ def lines_of(node: Node) -> np.ndarray:
     return every.reshape(-1, every.shape[-1])
 
 
-def accumulated(form: Form, lines: np.ndarray) -> Form:
-    """The cumulative sums of its rows along the ``lines``. Terms that cancel are never written out,
-    so a sum of differences is as sparse as its result."""
+def accumulated(form: QuadraticForm, lines: np.ndarray) -> QuadraticForm:
+    """The cumulative sums of its rows along the ``lines``. QuadraticTerms that cancel are never
+    written out, so a sum of differences is as sparse as its result."""
     length = lines.shape[1]
     line, step = np.divmod(lines.ravel().argsort()[form.row], length)
     order = np.lexsort((step, form.feature, form.column, line))
@@ -163,4 +165,6 @@ def accumulated(form: Form, lines: np.ndarray) -> Form:
         raise TooDense
     which = np.repeat(np.arange(len(counts)), counts)
     steps = step[which] + np.arange(len(which)) - (counts.cumsum() - counts)[which]
-    return Form(lines[line[which], steps], form.column[which], form.feature[which], totals[which])
+    return QuadraticForm(
+        lines[line[which], steps], form.column[which], form.feature[which], totals[which]
+    )

@@ -20,7 +20,7 @@ from .._density.program import Node, Program
 from .._density.recording import active_recorder
 from .cholesky import Cholesky, Factor, minimum_degree
 from .expansion import Expansion
-from .forms import Form, pairs
+from .forms import QuadraticForm, pairs
 
 _RIDGE = 1e-12  # on the diagonal, over the square of a coordinate's size, where nothing else is
 _EDGE = 0.01  # the share of an interval within which its bound is felt
@@ -47,7 +47,7 @@ class Structure:
         # Of -Q below its diagonal, -Q/2 on it, and the linear term in the last row.
         number *= np.where(high == size, 1, np.where(high == low, -2, -1))
         kept = low < size
-        entries, self._merged = Form(high, low, feature, number).take(kept).distinct()
+        entries, self._merged = QuadraticForm(high, low, feature, number).take(kept).distinct()
         self._numbers, self._scaled_by = number[kept], weight.column[i][kept]
 
         is_below = (entries.row < size) & (entries.row != entries.column)
@@ -73,13 +73,13 @@ class Structure:
         self._fixed = [
             row._replace(row=np.where(row.column == size, count + row.row, along)),
             weight._replace(row=count + self.long_rows + weight.row, number=-2 * weight.number),
-            Form.of(rank, 0, 0, ridge),
+            QuadraticForm.of(rank, 0, 0, ridge),
         ]
 
-    def values(self, fitted: np.ndarray) -> Form:
+    def values(self, fitted: np.ndarray) -> QuadraticForm:
         """Its rows are the places among the values."""
         numbers = np.bincount(self._merged, self._numbers * fitted[self._scaled_by])
-        whole = Form.total([self._entries._replace(number=numbers), *self._fixed])
+        whole = QuadraticForm.total([self._entries._replace(number=numbers), *self._fixed])
         return whole._replace(column=np.zeros_like(whole.row)).distinct()[0]
 
 

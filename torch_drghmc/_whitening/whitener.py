@@ -43,7 +43,7 @@ class Whitened(NamedTuple):
     inverse: Callable[[Tensor], Tensor]
 
 
-class _Analysis(NamedTuple):
+class _BlockFound(NamedTuple):
     structure: Structure
     program: Program  # in the run's dtype, with the nodes that the expansion names
     whitening: Whitening
@@ -66,7 +66,7 @@ class Whitener:
             like,
         )
         self._store = Store()
-        self._analysis: _Analysis | None = None
+        self._analysis: _BlockFound | None = None
         self._built: dict[int, tuple[Whitening, Whitened]] = {}  # by the identity of the anchors
 
     def propose(self, anchors: Tensor) -> Whitening | None:
@@ -101,7 +101,7 @@ class Whitener:
             whitened.density.clean_gradient()
         return whitened
 
-    def _analysis_of(self, whitening: Whitening) -> _Analysis:
+    def _analysis_of(self, whitening: Whitening) -> _BlockFound:
         if self._analysis is None or not self._analysis.whitening.probes.equal(whitening.probes):
             try:
                 self._analysis = self._analysed(whitening.probes, whitening.anchors, whitening)
@@ -111,7 +111,7 @@ class Whitener:
                 ) from error
         return self._analysis
 
-    def _analysed(self, probes: Tensor, anchors: Tensor, given: Whitening | None) -> _Analysis:
+    def _analysed(self, probes: Tensor, anchors: Tensor, given: Whitening | None) -> _BlockFound:
         point = moved_to(probes[0], self._like)
         with as_untraceable():
             program = record(lambda row: [self._log_prob(row).to(row.dtype)], [point.clone()])
@@ -130,7 +130,7 @@ class Whitener:
         atoms[:] = [atom._replace(node=originals[atom.node]) for atom in atoms]
         expansion.fitted(anchors[:1])  # It raises if a term has no second derivative.
         parts = torch.from_numpy(block.copy()), torch.from_numpy(structure.order)
-        return _Analysis(structure, program, Whitening(*parts, probes, anchors))
+        return _BlockFound(structure, program, Whitening(*parts, probes, anchors))
 
     def _whitened(self, whitening: Whitening) -> Whitened:
         structure, program, _ = self._analysis_of(whitening)

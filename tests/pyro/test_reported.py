@@ -1,0 +1,175 @@
+"""Models of kinds that users of other samplers have reported trouble with."""
+
+import math
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro import poutine
+from pyro.infer.autoguide import init_to_generated, init_to_value
+from pyro.infer.reparam import HaarReparam, LocScaleReparam
+
+from torch_drghmc import DRGHMC, MCMC
+
+from ..helpers import assert_mean
+
+pytestmark = pytest.mark.filterwarnings("error:The model")
+
+
+def run(model, **keywords):
+    mcmc = MCMC(DRGHMC(model), seed=0, disable_progbar=True, **keywords)
+    mcmc.run()
+    return mcmc.result
+
+
+def mean_on(grid, log_density):
+    return float((log_density.softmax(0) * grid).sum())
+
+
+@pytest.mark.parametrize("reparam", [LocScaleReparam(0.0), HaarReparam()])
+@pytest.mark.parametrize("is_generated", [False, True])
+def test_a_start_is_carried_through_reparam(reparam, is_generated):
+    def model():
+        return pyro.sample("x", dist.Normal(torch.ones(4), 2.0).to_event(1))
+
+    start, wrapped = torch.tensor([5.0, 7, -3, 4]), poutine.reparam(model, {"x": reparam})
+    given = init_to_value(values={"x": start})
+    kernel = DRGHMC(
+        wrapped, init_strategy=init_to_generated(generate=lambda: given) if is_generated else given
+    )
+    kernel.setup(10)
+    torch.testing.assert_close(poutine.condition(wrapped, kernel.initial_params)(), start)
+
+
+def test_an_n_mixture():
+    counts, sizes = torch.tensor([[3.0, 5, 4], [4, 6, 2]]), torch.arange(61.0)
+    prior = dist.Poisson(10.0).log_prob(sizes)
+
+    def model():
+        p = pyro.sample("p", dist.Uniform(0.0, 1.0))
+        with pyro.plate("places", 3, dim=-1):
+            size = pyro.sample("size", dist.Categorical(logits=prior))
+            with pyro.plate("visits", 2, dim=-2):
+                pyro.sample("y", dist.Binomial(size, p), obs=counts)
+
+    grid = torch.linspace(0.001, 0.999, 999)
+    each = dist.Binomial(sizes, grid[:, None, None, None], validate_args=False).log_prob(
+        counts[..., None]
+    )
+    assert_mean(run(model).samples["p"], mean_on(grid, (each.sum(1) + prior).logsumexp(-1).sum(1)))
+
+
+def test_a_discrete_latent_that_excludes_an_observation_gets_no_weight():
+    def model():
+        p = pyro.sample("p", dist.Uniform(0.0, 1.0))
+        least = 1 + 2 * pyro.sample("is_high", dist.Bernoulli(p))
+        pyro.sample("y", dist.Pareto(least, 2.0), obs=torch.tensor(2.0))
+
+    assert_mean(run(model).samples["p"], 1 / 3)
+
+
+@pytest.mark.parametrize(
+    "survival",
+    [lambda a, x: 1 - dist.Gamma(a, 1.0).cdf(x), torch.special.gammaincc, torch.igammac],
+)
+def test_censored_gamma_data_with_a_latent_shape(survival):
+    seen, censored = torch.tensor([1.0, 2, 0.5]), torch.tensor([2.0, 3, 0.4])
+
+    def model():
+        shape = pyro.sample("shape", dist.LogNormal(0.0, 1.0))
+        pyro.sample("y", dist.Gamma(shape, 1.0), obs=seen)
+        pyro.factor("censored", survival(shape, censored).log().sum())
+
+    grid = torch.linspace(0.01, 10, 1000)[:, None]
+    terms = dist.Gamma(grid, 1.0).log_prob(seen) + torch.igammac(grid, censored).log()
+    exact = mean_on(grid[:, 0], terms.sum(1) + dist.LogNormal(0.0, 1.0).log_prob(grid[:, 0]))
+    result = run(model)
+    assert_mean(result.samples["shape"], exact)
+    assert result.tuning["step_size"] > 0.5  # as it would not be with a wrong gradient
+
+
+def test_a_missing_derivative_is_refused_by_the_models_line():
+    def model():
+        power = 1 + pyro.sample("x", dist.LogNormal(0.0, 1.0))
+        total = torch.special.zeta(power, 1.0)
+        pyro.factor("y", -total.log())
+
+    with pytest.raises(NotImplementedError, match=r"test_reported.py:\d+ \(`total = torch"):
+        run(model)
+
+
+def test_a_sparse_product_is_batched():
+    matrix = (2 * torch.eye(3)).to_sparse()
+
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 1.0).expand([3, 1]).to_event(2))
+        pyro.sample("y", dist.Normal(torch.sparse.mm(matrix, x), 1.0), obs=torch.ones(3, 1))
+
+    assert_mean(run(model).samples["x"], 0.4)
+
+
+def test_an_operation_that_cannot_be_batched_is_named_by_the_models_line():
+    layer, rows = torch.nn.BatchNorm1d(1), torch.linspace(-1, 1, 5)[:, None]
+
+    def model():
+        scaled = layer((rows * pyro.sample("x", dist.Normal(0.0, 1.0))).exp())
+        pyro.sample("y", dist.Normal(scaled, 1.0), obs=rows)
+
+    with pytest.raises(UserWarning, match=r"one at a time.*test_reported.py:\d+ \(`scaled = "):
+        run(model)
+
+
+def test_an_adaptive_solver_gets_advice_that_fits():
+    def model():
+        rate, x, time = pyro.sample("rate", dist.LogNormal(0.0, 1.0)), 1.0, 0.0
+        while time < 1:
+            step = min(0.5, 0.1 / math.sqrt(rate))
+            x, time = x - step * rate * x, time + step
+        pyro.sample("y", dist.Normal(x, 0.1), obs=torch.tensor(0.4))
+
+    with pytest.raises(UserWarning, match="in a while loop.*fixed step"):
+        run(model)
+
+
+def test_a_complex_density_is_refused_by_its_site():
+    def model():
+        mean = pyro.sample("x", dist.Normal(0.0, 1.0)) * (1 + 1j)
+        pyro.sample("y", dist.Normal(mean, 1.0), obs=torch.tensor([1 + 1j, 2 - 1j]))
+
+    with pytest.raises(TypeError, match="Site 'y' has a complex log density"):
+        run(model)
+
+
+@pytest.mark.parametrize("name", ["num_chains", "num_samples", "warmup_steps", "target_ess"])
+def test_a_runs_numbers_have_limits(name):
+    with pytest.raises(ValueError, match=f"{name} must be"):
+        MCMC(DRGHMC(print), keep="moments", **{name: 10**9 if name == "num_chains" else 10**16})
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["max_proposals", "num_steps", "steps_per_sample", "reduction_factor", "max_plate_nesting"],
+)
+def test_a_kernels_numbers_have_limits(name):
+    with pytest.raises(ValueError, match=f"{name} must be"):
+        DRGHMC(print, **{name: 10**31})
+
+
+def test_the_most_proposals_can_be_run():
+    mcmc = MCMC(DRGHMC(lambda: pyro.sample("x", dist.Normal(1.0, 1.0)), max_proposals=64), seed=0)
+    mcmc.run()
+    assert_mean(mcmc.result.samples["x"], 1.0)
+
+
+def test_an_empty_checkpoint_is_refused():
+    with pytest.raises(ValueError, match="checkpoint must name a folder"):
+        MCMC(DRGHMC(print), checkpoint="")
+
+
+def test_chains_that_cannot_fit_are_refused_although_no_draws_are_kept():
+    def model():
+        pyro.sample("x", dist.Normal(0.0, 1.0).expand([20_000]).to_event(1))
+
+    with pytest.raises(MemoryError, match="Lower num_chains"):
+        run(model, num_chains=2**24, num_samples=1, keep="moments")
