@@ -173,3 +173,96 @@ def test_chains_that_cannot_fit_are_refused_although_no_draws_are_kept():
 
     with pytest.raises(MemoryError, match="Lower num_chains"):
         run(model, num_chains=2**24, num_samples=1, keep="moments")
+
+
+TIMES = torch.arange(1.0, 7)
+SEEN = torch.tensor([0.1, 0.8, 1.0, 0.6, 0.2, 0.1])
+
+
+def adstock(shape):
+    weights = (TIMES / 3) ** (shape - 1) * (-((TIMES / 3) ** shape)).exp()
+    return dist.Normal((weights - weights.min()) / (weights.max() - weights.min()), 0.2)
+
+
+def light_curve(peak):
+    rise = 1 + (-(TIMES - peak) / 0.05).exp()
+    return dist.Normal((-(TIMES - peak) / 2).exp() / rise, 0.3)
+
+
+# By the report that each is after: a prior, the likelihood, the data, and the range of a grid.
+ONE_LATENT = {
+    "pymc 1086, exposures of zero": (
+        dist.Gamma(1.0, 1.0),
+        lambda rate: dist.Poisson(rate * (TIMES - 1)),
+        torch.tensor([0.0, 1, 0, 2, 1, 3]),
+        (1e-3, 4),
+    ),
+    "pymc 1252, a binomial near its edge": (
+        dist.Beta(10.0, 1.0),
+        lambda p: dist.Binomial(145, p),
+        torch.tensor([134.0]),
+        (0.7, 0.9999),
+    ),
+    "pymc 1421, a scale against its bound": (
+        dist.Uniform(0.0, 1.0),
+        lambda scale: dist.Normal(0.0, scale),
+        3 * SEEN,
+        (0.1, 0.9999),
+    ),
+    "pymc 1017, nothing but a uniform": (
+        dist.Uniform(-1.0, 1.0),
+        lambda x: dist.Normal(0.0, 1.0),
+        SEEN[:1],
+        (-0.999, 0.999),
+    ),
+    "pymc 982, a precision": (
+        dist.Exponential(0.5),
+        lambda tau: dist.Normal(0.0, (1 + 1 / tau).sqrt()),
+        2 * SEEN,
+        (1e-3, 40),
+    ),
+    "pymc-marketing 2637, min and max": (dist.Gamma(3.0, 1.0), adstock, SEEN, (0.1, 10)),
+    "numpyro 597, a narrow prior far away": (
+        dist.Normal(55.0, 0.1),
+        lambda x: dist.LogNormal((x - 50).log(), 0.05),
+        5 + SEEN,
+        (54, 56),
+    ),
+    "numpyro 729, a clipped trend with a power": (
+        dist.Cauchy(0.0, 20.0),
+        lambda trend: dist.Normal(
+            mean := (800 + trend * (800 * TIMES) ** 0.3).clamp(min=0), 1 + 3 * mean**0.5
+        ),
+        900 + 100 * SEEN,
+        (-40, 60),
+    ),
+    "numpyro 154, a scale under a wide uniform": (
+        dist.Uniform(0.0, 100.0),
+        lambda scale: dist.Normal(0.0, scale),
+        SEEN / 100,
+        (1e-3, 0.1),
+    ),
+    "superphot-plus 163, a rise that overflows": (
+        dist.Uniform(-50.0, 50.0),
+        light_curve,
+        SEEN,
+        (0, 4),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ONE_LATENT)
+def test_a_reported_model_of_one_latent_against_quadrature(name):
+    prior, likelihood, y, ends = ONE_LATENT[name]
+
+    def model():
+        x = pyro.sample("x", prior)
+        with pyro.plate("rows", len(y)):
+            pyro.sample("y", likelihood(x), obs=y)
+
+    grid = torch.linspace(*ends, 2000)
+    log_density = torch.stack([likelihood(x).log_prob(y).sum() for x in grid]) + prior.log_prob(
+        grid
+    )
+    middle = grid[(log_density.softmax(0).cumsum(0) < 0.5).sum()]
+    assert_mean(run(model).samples["x"] < middle, 0.5)
