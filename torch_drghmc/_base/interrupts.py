@@ -9,7 +9,6 @@ from __future__ import annotations
 import functools
 import gc
 import sys
-import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -30,14 +29,14 @@ def restoring(function: Callable[P, R]) -> Callable[P, R]:
         try:
             with unmasked():
                 return function(*args, **kwargs)
-        except KeyboardInterrupt as interrupt:
-            # A context manager that was left suspended would otherwise exit at some later time.
-            for error in _with_contexts(interrupt):
-                traceback.clear_frames(error.__traceback__)
-            gc.collect()
-            for restore in restorers:
-                restore()
-            raise
+        except KeyboardInterrupt as caught:
+            interrupt = caught
+        # The tracebacks hold any context manager that was left suspended, and it must exit now.
+        interrupt.__traceback__ = interrupt.__context__ = None
+        gc.collect()
+        for restore in restorers:
+            restore()
+        raise interrupt
 
     return guarded
 
@@ -72,8 +71,11 @@ def _saved_torch() -> Callable[[], None]:
         core._len_torch_dispatch_stack(),
     )
     transforms = len(core._functorch.get_interpreter_stack() or ())  # type: ignore[attr-defined]
+    dispatch = vars(torch.utils._python_dispatch)
+    flags = {name: flag for name, flag in dispatch.items() if name.startswith("_is_in_")}
 
     def restore() -> None:
+        dispatch.update(flags)
         while core._len_torch_function_stack() > function_modes:
             core._pop_torch_function_stack()
         while core._len_torch_dispatch_stack() > dispatch_modes:
