@@ -20,7 +20,7 @@ from ._kernel.whitening import Whitening
 
 METRIC_KINDS = ("auto", "identity", "diagonal", "low_rank", "dense")
 MOST_CHAINS, MOST_PLATES = 2**24, 32
-_MOST_ITERATIONS, _MOST_PROPOSALS, _MOST_ESS = 2**31 - 1, 64, 1e15
+_MOST_ITERATIONS, _MOST_PROPOSALS, _MOST_DRAWS = 2**31 - 1, 64, 10**15
 _LARGEST_REDUCTION = 1e30
 
 
@@ -187,9 +187,9 @@ class RunOptions:
 
     def __post_init__(self) -> None:
         if self.target_ess is not None:
-            self.target_ess = _real_number("target_ess", self.target_ess, 0, _MOST_ESS)
+            self.target_ess = _real_number("target_ess", self.target_ess, 0, _MOST_DRAWS)
         if self.num_samples is not None or self.target_ess is None:
-            self.num_samples = whole_number("num_samples", self.num_samples, 1)
+            self.num_samples = whole_number("num_samples", self.num_samples, 1, _MOST_DRAWS)
         if self.warmup_steps is not None:
             self.warmup_steps = whole_number("warmup_steps", self.warmup_steps, 0)
         if self.seed is not None:

@@ -301,10 +301,6 @@ class BoundModel:
             trace, placer = self.trace_at(flat, Centring(*centring) if centring else None, True)
             if self.discrete and self._evaluator is None:
                 self._check_enumeration(trace)
-                self._evaluator = TraceEinsumEvaluator(trace, True, self.plate_nesting)
-                for site in trace.nodes.values():  # Pyro would keep these, despite the stand-ins.
-                    for cached in ("log_prob", "unscaled_log_prob", "log_prob_sum", "packed"):
-                        site.pop(cached, None)
             nodes = trace.nodes
             if note:
                 note(placer)
@@ -325,7 +321,11 @@ class BoundModel:
                     nodes[name]["fn"] = observations.WithinSupport(
                         nodes[name]["fn"], outsides.pop(name)
                     )
-            if self._evaluator:
+            if self.discrete:
+                # The evaluator comes after the stand-ins, since it caches the trace's terms.
+                self._evaluator = self._evaluator or TraceEinsumEvaluator(
+                    trace, True, self.plate_nesting
+                )
                 total = self._evaluator.log_prob(trace)
             else:
                 total = trace.log_prob_sum(lambda name, site: site["fn"] is not None)
