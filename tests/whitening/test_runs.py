@@ -136,6 +136,6 @@ def test_a_whitening_that_does_not_pay_is_given_up(monkeypatch, caplog):
     monkeypatch.setattr(transport.Structure, "values", spoiled)
     monkeypatch.setattr("torch_drghmc._warmup.trial._UNSEEN", 0.01)
     with caplog.at_level(logging.INFO):
-        mcmc = fit(latent.walk(STEPS), num_chains=16, num_samples=40)
+        mcmc = fit(latent.walk(STEPS), num_chains=16, num_samples=120)
     assert "gave up the whitening" in caplog.text
     assert_exact(draws_of(mcmc))
