@@ -63,6 +63,7 @@ class Run:
         width = (target.outputs.size + STATISTICS) * target.like.element_size()
         self.goal = Goal(options, num_chains, num_chains * width)
         self.store = self._allocate()
+        check_room_for_chains(self.num_chains, target.coordinates.size, target.like)
         self.ids = torch.arange(share.start, share.stop, device=target.like.device)
 
         self.checkpoint, self.state = None, None
@@ -89,14 +90,12 @@ class Run:
         self._attained: Attained | None = None
 
     def _allocate(self) -> DrawStore | None:
-        like = self.target.like
         if self.options.keep != "draws":
-            check_room_for_chains(self.num_chains, self.target.coordinates.size, like)
             return None
+        like = self.target.like
         device = torch.device(self.options.draws_device or like.device)
         sizes = (self.num_chains, self.goal.cap, self.target.outputs.size)
         check_room(*sizes, like.dtype, device)
-        check_room_for_chains(self.num_chains, self.target.coordinates.size, like)
         return DrawStore(*sizes, like.dtype, device)
 
     def execute(self) -> Result:
