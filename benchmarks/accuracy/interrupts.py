@@ -5,6 +5,7 @@ import argparse
 import gc
 import random
 import signal
+import sys
 import time
 import warnings
 
@@ -33,6 +34,7 @@ def global_state():
         "generator": torch.get_rng_state().numpy().tobytes(),
         "collector": gc.isenabled(),
         "filters": [*warnings.filters],
+        "tracer": sys.gettrace(),
         "broadcasting": torch.broadcast_shapes,
     }
 

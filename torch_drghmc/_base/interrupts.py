@@ -78,7 +78,9 @@ def _saved_torch() -> Callable[[], None]:
         dispatch.update(flags)
         while core._len_torch_function_stack() > function_modes:
             core._pop_torch_function_stack()
-        while core._len_torch_dispatch_stack() > dispatch_modes:
+        # Torch 2.4 frees a mode that it pops, and then returns it, unless something else holds it.
+        held = torch.utils._python_dispatch._get_current_dispatch_mode_stack()
+        for _ in held[dispatch_modes:]:
             core._pop_torch_dispatch_stack(None)
         while len(core._functorch.get_interpreter_stack() or ()) > transforms:  # type: ignore[attr-defined]
             core._functorch._vmap_decrement_nesting()
@@ -91,13 +93,14 @@ def _saved_torch() -> Callable[[], None]:
 
 def _saved_python() -> Callable[[], None]:
     collects, filters = gc.isenabled(), [*warnings.filters]
-    lent, held = threads.LENT.get(), alerts.HELD.get()
+    lent, held, tracer = threads.LENT.get(), alerts.HELD.get(), sys.gettrace()
 
     def restore() -> None:
         (gc.enable if collects else gc.disable)()
         warnings.filters[:] = filters  # type: ignore[index]
         threads.LENT.set(lent)
         alerts.HELD.set(held)
+        sys.settrace(tracer)
 
     return restore
 

@@ -21,6 +21,7 @@ from .recording import Recorder, replay
 
 _FEWEST_ROWS = 512
 _WORTHWHILE = 0.6  # the share of the rows that is left
+_ALSO_POINTWISE = {"where", "_to_copy", "expand", "softplus"}  # untagged, in some versions of torch
 Grouping = tuple[np.ndarray, np.ndarray]  # the first row of each kind, and how many there are
 
 
@@ -64,11 +65,7 @@ class Merger:
     def _of_a_row(self, node: Node) -> list[tuple[Any, int]] | None:
         """The arguments that run along the rows, and the dimension in which each does."""
         name, first, rank = node.name, node.args[0], len(node.shape)
-        if torch.Tag.pointwise in getattr(node.op, "tags", ()) or name in (
-            "where",
-            "_to_copy",
-            "expand",
-        ):
+        if torch.Tag.pointwise in getattr(node.op, "tags", ()) or name in _ALSO_POINTWISE:
             tensors = instances((Node, Tensor), node.args)  # type: ignore[arg-type]
             return [(t, 0) for t in tensors if len(t.shape) == rank and t.shape[0] == self._length]
         if name in ("mv", "mm"):

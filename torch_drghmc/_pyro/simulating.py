@@ -74,7 +74,10 @@ class _OwnNoise(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         is_torchs = sys._getframe(1).f_code.co_filename.startswith((TORCH, PYRO, PACKAGE))
-        if is_torchs and getattr(func, "__name__", "") in _FILLS:
+        name = getattr(func, "__name__", "")
+        if is_torchs and name == "new" and isinstance(args[-1], torch.Size):
+            func = Tensor.new_empty  # Torch 2.4 has no ``new`` under vmap.
+        elif is_torchs and name in _FILLS:
             args = (args[0] + self._zero.to(args[0]), *args[1:])
         return func(*args, **(kwargs or {}))
 
