@@ -65,6 +65,8 @@ class Tape(TorchDispatchMode):
         self.shared_pool = pool or object()
         self.log.pools.append(self.shared_pool)
         assert self.log.current is not self.log.main
+        self.log.open_pools.add(self.shared_pool)
+        self.log.holds_generator = True
         self.traffic = simulated.traffic()
         self.counts = self.traffic.__enter__()
         self.__enter__()
@@ -73,8 +75,12 @@ class Tape(TorchDispatchMode):
         self.__exit__(None, None, None)
         self.traffic.__exit__(None, None, None)
         self.log.captures += 1
-        if self.counts.uploads or self.counts.downloads or self.log.refuses:
+        is_refused = self.log.refuses and len(self.calls) > 1
+        if self.counts.uploads or self.counts.downloads or is_refused:
             raise RuntimeError("operation not permitted when stream is capturing")
+        # As in torch, a failure skips the release of the allocator and the generator.
+        self.log.open_pools.remove(self.shared_pool)
+        self.log.holds_generator = False
 
     def __torch_dispatch__(self, op, types, args=(), kwargs=None):
         result = args[0] if op._schema.is_mutable else op(*args, **kwargs or {})
@@ -95,7 +101,10 @@ def cuda_graphs(monkeypatch):
         return types.SimpleNamespace(wait_stream=lambda other: None, synchronize=lambda: None)
 
     log = types.SimpleNamespace(main=stream(), captures=0, pools=[], refuses=False)
-    log.current = log.main
+    log.current, log.open_pools = log.main, set()
+
+    def end_pool(index, pool):
+        log.open_pools.remove(pool)
 
     @contextmanager
     def on_stream(side):
@@ -107,8 +116,9 @@ def cuda_graphs(monkeypatch):
 
     mocks = {"CUDAGraph": lambda: Tape(log), "Stream": stream, "stream": on_stream}
     mocks |= {"device": nullcontext, "current_stream": lambda device: log.current}
-    for name, mock in mocks.items():
+    for name, mock in (mocks | {"graph_pool_handle": object}).items():
         monkeypatch.setattr(torch.cuda, name, mock)
+    monkeypatch.setattr(torch._C, "_cuda_endAllocateToPool", end_pool, raising=False)
     monkeypatch.setattr(torch_back_end, "_can_capture", lambda density, device: True)
     return log
 
@@ -137,7 +147,9 @@ def test_a_failed_capture_falls_back_on_the_main_stream(sim, cuda_graphs):
     cuda_graphs.refuses = True
     with pytest.warns(UserWarning, match="capture failed") as caught:
         result = quiet_sample(normal, torch.randn(128, 2).to(sim), metric="diagonal")
-    assert len(caught) == cuda_graphs.captures == 1 and cuda_graphs.current is cuda_graphs.main
+    assert len(caught) == 1 and cuda_graphs.current is cuda_graphs.main
+    assert cuda_graphs.captures == 2  # the one that failed, and the one that cleans up
+    assert not (cuda_graphs.open_pools or cuda_graphs.holds_generator)
     assert_normal(result.draws.cpu(), 0.0, 1.0)
 
 

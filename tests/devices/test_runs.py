@@ -326,3 +326,18 @@ def test_the_evidence_and_the_predictive_groups(device):
     assert mcmc.log_likelihood(torch.ones(2, device=device))["y"].shape == (128, 30, 2)
     data = mcmc.to_arviz(prior=True, posterior_predictive=True, log_prior=True)
     assert_normal(torch.tensor(data["prior_predictive"]["y"].values), 0.0, 2**0.5)
+
+
+def test_pyros_predictive_takes_a_model_with_host_priors_under_a_default_device(device):
+    def model(x, y=None):
+        beta = pyro.sample("beta", dist.Normal(torch.zeros(2), 1.0).to_event(1))
+        pyro.sample("y", dist.Normal(x * beta, 1.0).to_event(1), obs=y)
+
+    x = torch.ones(2, device=device)
+    draws = fit(model, x, 2 * x).get_samples(500)
+    with pytest.raises(RuntimeError, match="device"):  # It fails with no draws of ours, too.
+        pyro.infer.Predictive(model, num_samples=1)(x)
+    with torch.device(device):
+        predicted = pyro.infer.Predictive(model, draws)(x)["y"]
+    assert predicted.device == device
+    assert_normal(predicted.cpu().view(50, 10, 2), 1.0, 1.5**0.5)

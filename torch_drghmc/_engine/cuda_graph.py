@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
@@ -65,6 +66,7 @@ class Replayer:
             pool = next((c.graph.pool() for c in self._captured.values()), None)
             if pool is None:  # A capture cannot take memory from the allocator's cache.
                 torch.cuda.empty_cache()
+                pool = torch.cuda.graph_pool_handle()
             try:
                 known = self._captured[key] = _capture(tick, carry, fixed, draws, row, pool)
             except RuntimeError as error:  # Running out of memory is one.
@@ -107,7 +109,24 @@ def _capture(
                     for part, value in zip(static, after, strict=True):
                         part.copy_(value)
                 finally:
-                    graph.capture_end()
+                    _end_capture(graph, static[0], pool)
         finally:
             torch.cuda.current_stream(device).wait_stream(stream)
     return _Captured(graph, static, draws)
+
+
+def _end_capture(graph: torch.cuda.CUDAGraph, like: Tensor, pool: Any) -> None:
+    """If this fails, some versions of torch leave the allocator and the generator in the state of a
+    capture, and the user's next random number would raise (pytorch/pytorch#171263)."""
+    try:
+        graph.capture_end()
+    except RuntimeError:
+        for name in ("_cuda_endAllocateToPool", "_cuda_endAllocateCurrentStreamToPool"):
+            with suppress(AttributeError, RuntimeError):  # The name depends on the version.
+                getattr(torch._C, name)(like.device.index, pool)
+        with suppress(RuntimeError):  # Only a capture that succeeds releases the generator.
+            spare, trivial = torch.zeros_like(like), torch.cuda.CUDAGraph()
+            trivial.capture_begin(pool=None, capture_error_mode="thread_local")
+            spare.zero_()
+            trivial.capture_end()
+        raise
