@@ -9,11 +9,12 @@ import numpy as np
 import pytest
 import torch
 
-from torch_drghmc._density import agreement
+from torch_drghmc._density import agreement, compilation
 from torch_drghmc._density.constructors import Connected
 from torch_drghmc._density.density import from_one_chain
 from torch_drghmc._density.mapping import TorchRunner, blockwise
 from torch_drghmc._density.recording import record
+from torch_drghmc._pyro.posterior import isolated
 
 from ..helpers import BACK_ENDS, assert_case, both_back_ends
 
@@ -169,3 +170,21 @@ def test_no_result_of_one_block_outlives_it():
     rows = torch.arange(14.0).view(7, 2)
     sums, is_large = blockwise(function, rows, 3)
     assert sums.equal(rows.sum(-1)) and is_large.equal(rows > 6) and len(earlier) == 6
+
+
+@pytest.mark.parametrize("invert", [torch.cholesky_inverse, torch.linalg.inv])
+def test_a_singular_matrix_is_one_chains_failure(invert):
+    def log_prob(x):
+        return -invert(torch.diag(x)).sum()
+
+    points = torch.tensor([[1.0, 2], [0.5, 3], [2, 1], [0, 1]])
+    level = from_one_chain(log_prob, points[:3], BACK_ENDS["torch"])(points)[0]
+    assert level.isfinite().tolist() == [True, True, True, False]
+
+
+def test_a_function_is_traced_for_compilation_inside_a_run_of_a_pyro_model():
+    with isolated(0):
+        validation = torch.distributions.Distribution._validate_args
+        graph = compilation.traced(lambda x: [2 * x], [torch.ones(2)])
+        assert torch.distributions.Distribution._validate_args is validation
+    assert graph(torch.ones(2))[0].tolist() == [2, 2]

@@ -22,7 +22,8 @@ def _quietly() -> Iterator[None]:
         with alerts.silenced(), generators.forked():
             yield
     finally:
-        distribution.set_default_validate_args(validation)
+        # In a run it is no bool, which the setter refuses.
+        distribution._validate_args = validation
 
 
 def traced(function: FlatFunction, inputs: Sequence[Tensor]) -> torch.fx.GraphModule:

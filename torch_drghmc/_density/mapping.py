@@ -110,7 +110,8 @@ class TorchRunner:
                 return [part[None] for part in self.program.run(rows[0], *shared, apply=apply)]
             return torch.vmap(lambda row: self.program.run(row, *shared, apply=apply))(rows)
         except (RuntimeError, IndexError) as error:
-            if not self.program.fragile or isinstance(error, torch.cuda.OutOfMemoryError):
+            is_a_failed_row = self.program.fragile or isinstance(error, torch.linalg.LinAlgError)
+            if not is_a_failed_row or isinstance(error, torch.cuda.OutOfMemoryError):
                 raise
         if len(rows) > 1:
             return joined([self._block(half, shared) for half in rows.chunk(2)])
@@ -154,6 +155,10 @@ def _apply(node: Node, args: list[Any], kwargs: dict[str, Any]) -> Any:
     if node.op is aten.mv.default and not _varies(node.args[0]):
         # vmap lays data @ latent out with the chains last, so the loops over it would transpose.
         return (args[1][None] @ args[0].T)[0]
+    if node.op is aten.cholesky_inverse.default:
+        # One chain's singular factor would make torch raise for the whole batch. NaN does not.
+        is_regular = (args[0].diagonal(0, -2, -1) != 0).all(-1)[..., None, None]
+        args = [args[0].where(is_regular, torch.nan), *args[1:]]
     try:
         return node.op(*args, **kwargs)
     except RuntimeError as error:
