@@ -5,6 +5,8 @@ import pyro.distributions as dist
 import pytest
 import torch
 
+from benchmarks.generated.grammar import generate
+from torch_drghmc import DRGHMC, MCMC
 from torch_drghmc._base import simplex
 from torch_drghmc._modes.copies import Copies, Maps
 
@@ -73,3 +75,13 @@ def test_a_map_that_holds_only_about_the_chains_is_no_copy():
 def test_a_copy_in_one_part_of_a_model_hides_no_mode_in_another():
     with pytest.warns(UserWarning, match="differ in means by"):
         assert_case("roots_and_labels")
+
+
+@pytest.mark.slow
+def test_a_chain_that_strays_into_a_copy_between_redraws_is_not_taken_for_slow():
+    """The copies of x meet at 0, and all three coordinates are redrawn."""
+    for seed in range(10, 14):
+        with pytest.warns(UserWarning, match="copies"):
+            mcmc = MCMC(DRGHMC(generate(710001).model()), seed=seed, disable_progbar=True)
+            mcmc.run()
+        assert mcmc.result.tuning["steps_per_sample"] < 30

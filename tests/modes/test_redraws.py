@@ -10,7 +10,7 @@ import torch
 
 from benchmarks.models import awkward
 from torch_drghmc import DRGHMC
-from torch_drghmc._density.density import from_batched
+from torch_drghmc._density.density import from_batched, from_one_chain
 from torch_drghmc._kernel import noise
 from torch_drghmc._modes import ties
 from torch_drghmc._modes.blocks import BlockLearner
@@ -188,3 +188,24 @@ def test_redraws_and_copies_resume_from_a_checkpoint(stage, tmp_path, monkeypatc
         resumable.redrawing(tmp_path, 40, hook_fn=interrupt)
     resumed = resumable.redrawing(tmp_path, 40)
     assert torch.equal(resumed.draws, whole.draws) and resumed.notes == whole.notes
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_blocks_proposal_follows_a_thin_ridge_with_heavy_tails_to_its_end(seed):
+    def log_prob(point):
+        across = (point[0].exp() * (1 + point[1].exp()) - 1) / 0.02
+        return -12 * across.square().log1p() - (point[1] / 3).square() / 2
+
+    def on_the_ridge(along):
+        return np.c_[-np.logaddexp(0, along), along]
+
+    rng = np.random.default_rng(seed)
+    visited = on_the_ridge(rng.normal(0.5, rng.uniform(0.5, 1.5), 256))
+    start = torch.tensor(visited[:3]).float()
+    density = from_one_chain(log_prob, start, BACK_ENDS["native"])
+    knots = rng.normal(0, [30, 3], (25, 2))
+    redraw = BlockLearner(density, start[0], (0, 1), visited).proposal(knots, visited[:2], 1, False)
+    # Over the prior's central 99%, the proposal is nowhere far below the density.
+    ridge = torch.tensor(on_the_ridge(np.linspace(-7.5, 7.5, 200)))
+    shortfall = density(ridge.float())[0] - redraw.log_density(ridge)
+    assert shortfall.max() < shortfall.median() + 3

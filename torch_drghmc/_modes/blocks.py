@@ -25,10 +25,12 @@ from .redraws import Redraw
 from .table import NEGLIGIBLE
 
 _SECONDS, _POINTS = 0.2, (2**13, 2**18)  # The search takes as many points as take these seconds.
-_ROUNDS, _FEWEST_HALVED = 60, 16  # of halving, and the boxes in each
+_ROUNDS, _FEWEST_HALVED = 60, 16  # of halving, as planned, and the boxes in each
 _VISITED = 256  # draws of the chains that are witnesses
 _PROBES, _ROUNDS_A_PROBE = 2048, 6  # points of a search for more witnesses
 _DEEP = 40.0  # nats below the highest point, down to which peaks are looked into
+_POINTS_A_LEAP, _RIDGE_END = 1024, 12.0  # of the search's points; nats below the highest point
+_OVERLOOKED = 1.0  # nats above its box's top, at which a point becomes a witness
 _NOTHING = -1e30  # a log density
 _REACH = 24.0  # in v, so 10¹⁰ times the chains' spread
 _WORTH_HALVING = 1e-3  # the share of the mass in a box, times the change of its log density
@@ -81,6 +83,8 @@ class BlockLearner:
         self._corners = np.array([*itertools.product((0, 1), repeat=len(coordinates))])
         self._edges: list[np.ndarray] = []  # of the first grid
         self._cuts: list[_Cuts] = []
+        # Of the boxes that were examined last: a point just outside each corner, and its level.
+        self._outside = np.empty((0, 0, len(coordinates))), np.empty((0, 0))
         self.gradients = 0  # so far
         # Where the chains' dtype leaves only rounding, the boxes are weighed in float64.
         self._smooth = self._limits = self._smooth_range()
@@ -115,9 +119,12 @@ class BlockLearner:
             np.stack(np.meshgrid(*[own[part] for own in self._edges], indexing="ij"), -1)
             for part in (slice(-1), slice(1, None))
         )
+        witnesses, levels = self._with_ridges(witnesses, levels, points // _POINTS_A_LEAP)
         boxes = self._examined(*(edge.reshape(-1, edge.shape[-1]) for edge in (low, high)))
         homes, is_done = self._homes(witnesses), False
-        for turn in range(_ROUNDS):
+        for turn in range(2 * _ROUNDS):
+            if turn >= _ROUNDS and self.gradients >= points:
+                break
             np.maximum.at(boxes.top, homes, levels)
             if is_done or turn % _ROUNDS_A_PROBE == _ROUNDS_A_PROBE - 1:
                 found = self._underrated(boxes, min(_PROBES, points // _ROUNDS))
@@ -125,17 +132,34 @@ class BlockLearner:
                     np.concatenate, zip((witnesses, levels, homes), found, strict=True)
                 )
                 np.maximum.at(boxes.top, homes, levels)
-            most = max(_FEWEST_HALVED, (points - self.gradients) // (_ROUNDS - turn) // (2 * each))
+            allowance = (points - self.gradients) // max(1, _ROUNDS - turn)
+            most = max(_FEWEST_HALVED, allowance // (2 * each))
             worst = _worst(boxes, turn % 3 == 0, is_rugged, most)
             if len(worst) or len(worst := _worst(boxes, True, is_rugged, most)):
                 boxes, is_done = self._halved(boxes, worst), False
                 homes = self._cuts[-1].moved(witnesses, homes)
+                witnesses, levels, homes = map(
+                    np.concatenate,
+                    zip((witnesses, levels, homes), self._next_door(boxes), strict=True),
+                )
             elif is_done:
                 break
             else:
                 is_done = True
         np.maximum.at(boxes.top, homes, levels)
         return self._histogram(boxes)
+
+    def _with_ridges(
+        self, witnesses: np.ndarray, levels: np.ndarray, leaps: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The chains have seen only part of a long ridge, and halving alone would lose the rest."""
+        ceiling = self._ceiling
+        points, found = crests.followed(
+            lambda v: self._evaluated(v.clip(*self._limits)), witnesses, ceiling - _RIDGE_END, leaps
+        )
+        # A climb may have gone down a funnel's neck, which is high but has no mass.
+        self._ceiling, found = ceiling, found.clip(max=ceiling)
+        return np.r_[witnesses, points.clip(*self._limits)], np.r_[levels, found]
 
     def _histogram(self, boxes: _Boxes) -> Redraw:
         log_mass = boxes.log_mass(boxes.top)
@@ -162,6 +186,17 @@ class BlockLearner:
             homes = cuts.moved(points, homes)
         return homes
 
+    def _next_door(self, boxes: _Boxes) -> tuple[np.ndarray, ...]:
+        """The corners of the new boxes, as witnesses for the neighbours that they touch. A thin
+        ridge can hide from a large box's own corners, but not from those of the small boxes that
+        it leaves."""
+        points, levels = self._outside
+        is_high = (levels > self._ceiling - _DEEP / 2) & (levels > levels.max(0) - 1)
+        points, levels = points[is_high].clip(*self._limits), levels[is_high]
+        homes = self._homes(points)
+        is_new = levels > boxes.top[homes] + _OVERLOOKED
+        return points[is_new], levels[is_new], homes[is_new]
+
     def _underrated(self, boxes: _Boxes, count: int) -> tuple[np.ndarray, ...]:
         """New witnesses, their log densities and their homes. They are looked for around the heavy
         boxes, since a ridge that runs through one of those goes on into a neighbour."""
@@ -171,7 +206,7 @@ class BlockLearner:
         shifts = noise.fixed_normals(count, HOST.new_empty(low.shape[1]), len(self._cuts)).numpy()
         points = ((low + high) / 2 + shifts * (high - low)).clip(*self._limits)
         levels, homes = self._evaluated(points)[0], self._homes(points)
-        is_new = levels > boxes.top[homes] + 1
+        is_new = levels > boxes.top[homes] + _OVERLOOKED
         return points[is_new], levels[is_new], homes[is_new]
 
     def _grid(self, knots: np.ndarray, known: np.ndarray, count: int) -> list[np.ndarray]:
@@ -240,6 +275,7 @@ class BlockLearner:
         points = low + np.r_[corners, np.full((1, low.shape[1]), 0.5)][:, None] * sides
         levels, gradients = self._evaluated(points.reshape(-1, low.shape[1]))
         levels, slopes = levels.reshape(points.shape[:2]), gradients.reshape(points.shape) * sides
+        self._outside = points[:-1] + 1e-3 * (corners[:, None] - 0.5) * sides, levels[:-1]
         # Each edge of a box runs along one axis, from one corner to another.
         starts, axes = np.nonzero(corners == 0)
         ends = starts + 2 ** (low.shape[1] - 1 - axes)

@@ -1,4 +1,4 @@
-"""How high a ridge is that crosses a segment, from log densities and slopes along the segment."""
+"""Find the crest of a thin ridge: where it crosses a segment, and where it leads."""
 
 from __future__ import annotations
 
@@ -7,10 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._kernel import noise
+from .._kernel.metric import HOST
+
+Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # log densities and gradients
+
 THIN = 25.0  # the curvature along a segment that is 5 sds long
 _HOPE = 16  # times the rise of a parabola, which a ridge with heavy tails may reach
 _FLAT = 0.02  # times the fall of the slope along a segment
 _SECTIONS, _MOST_ZOOMS = 6, 5  # into which a segment with a thin peak is cut, and how often
+_MOST_ADVANCES, _BISECTIONS = 12, 18
+_CELL = 0.2  # the spacing at which a ridge counts as known
+_LEAPS = 0.05, 1.5  # the least and the most, from a known point
 
 
 class Segments(NamedTuple):
@@ -41,7 +49,7 @@ def segments(
 
 
 def zoomed(
-    evaluate: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+    evaluate: Evaluate,
     first: np.ndarray,
     last: np.ndarray,
     floor: float,
@@ -65,3 +73,48 @@ def zoomed(
         if not len(rows := rows[is_open]):
             break
     return found
+
+
+def followed(
+    evaluate: Evaluate, known: np.ndarray, floor: float, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Points along the ridges that run through the ``known`` ones, as far as they stay above
+    ``floor``, and their log densities. Each advance makes ``count`` random leaps from the newest
+    points, and climbs back to the crest."""
+
+    def cells(points: np.ndarray) -> dict[bytes, int]:
+        return {row.tobytes(): k for k, row in enumerate((points // _CELL).astype(int))}
+
+    seen, found, newest = set(cells(known)), [], known
+    for advance in range(_MOST_ADVANCES):
+        starts = newest[np.arange(count) * len(newest) // count]
+        normals = noise.fixed_normals(count, HOST.new_empty(known.shape[1]), advance).numpy()
+        lengths = np.resize(np.geomspace(*_LEAPS, 7), count)[:, None]
+        points, levels = _climbed(evaluate, starts + lengths * normals, lengths)
+        points, levels = points[levels > floor], levels[levels > floor]
+        found.append((points, levels))
+        new = {cell: row for cell, row in cells(points).items() if cell not in seen}
+        if not new:
+            break
+        seen |= new.keys()
+        newest = points[[*new.values()]]
+    points, levels = map(np.concatenate, zip(*found, strict=True))
+    return points, levels
+
+
+def _climbed(
+    evaluate: Evaluate, points: np.ndarray, steps: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Steps up the gradient, which are halved whenever they cross the crest. Only the gradient's
+    direction is used, since its size says nothing of the distance under heavy tails."""
+    best, highest, last = points, np.full(len(points), -np.inf), np.zeros_like(points)
+    for _ in range(_BISECTIONS):
+        levels, gradient = evaluate(points)
+        best, highest = (
+            np.where((levels > highest)[:, None], points, best),
+            np.fmax(levels, highest),
+        )
+        way = np.nan_to_num(gradient / np.linalg.norm(gradient, axis=1, keepdims=True))
+        steps = np.where((way * last).sum(1, keepdims=True) > 0, steps, steps / 2)
+        points, last = points + steps * way, way
+    return best, highest

@@ -24,8 +24,8 @@ def group(checkup: Checkup, recentres: bool = True) -> Checkup:
     """Sort the chains into basins, and fold any copies among these. A centre that was chosen
     early can fail to fold them, so it is chosen anew while groups remain."""
     (fit, state, panel), density = checkup[:3], checkup.density
-    if state.hops:  # A chain that hops has no one basin.
-        return checkup
+    if state.hops:  # A chain that hops has no one basin, but it may have strayed into a copy.
+        return checkup if state.copies is None else _folded(checkup)
     basin = fit.ranks.first(lambda: basins(density, panel.position, state.tuning.metric.scale))
     checkup = checkup._replace(panel=panel._replace(basin=basin))
     if basin is None:
