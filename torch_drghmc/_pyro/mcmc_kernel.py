@@ -175,7 +175,6 @@ class DRGHMC(MCMCKernel):
         self.transforms.clear()
         self.transforms.update({name: t.inv for name, t in posterior.transforms.items()})
 
-    @restoring
     def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
         if self._chain is None and self._given_params == {}:
             return params

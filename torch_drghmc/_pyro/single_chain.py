@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._base.interrupts import restoring
 from .._base.ranks import Ranks
 from .._engine.chains import Tuning
 from .._engine.engine import Engine
@@ -78,13 +79,7 @@ class SingleChain:
     def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
         moved = self._last is None or not torch.equal(self._flat(params), self._last)
         if moved or not (self._ahead or (self._state and self._steps_left)):
-            with isolated():
-                if moved:
-                    self._move(params)
-                if self._state is None:
-                    params = self._warm_up()
-                if not self._steps_left:
-                    self._draw_ahead()
+            params = self._refill(params, moved)
         if self._steps_left:
             self._steps_left -= 1
         else:
@@ -93,6 +88,17 @@ class SingleChain:
             self._served += 1
         self._last = self._flat(params)
         return dict(params)
+
+    @restoring
+    def _refill(self, params: dict[str, Tensor], moved: bool) -> dict[str, Tensor]:
+        with isolated():
+            if moved:
+                self._move(params)
+            if self._state is None:
+                params = self._warm_up()
+            if not self._steps_left:
+                self._draw_ahead()
+        return params
 
     def _move(self, params: dict[str, Tensor]) -> None:
         self._position, self._ahead, self._unbroken = self._unconstrained(params), [], 0
