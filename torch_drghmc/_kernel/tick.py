@@ -44,13 +44,15 @@ def tick(
     if state.walker is not None and state.steps_taken is not None:
         start = select(state.steps_taken > 0, state.walker, top)
     point = _leapfrog(
-        density, parameters.metric, start, parameters.step_sizes.index_select(0, stage)
+        density, parameters.metric, start, parameters.step_sizes.index_select(0, stage.long())
     )
     finite = (point.log_prob - point.kinetic).abs() < math.inf
     arrived = active
     if state.steps_taken is not None:
         steps_taken = state.steps_taken + active
-        arrived = active & (~finite | (steps_taken >= parameters.num_steps.index_select(0, stage)))
+        arrived = active & (
+            ~finite | (steps_taken >= parameters.num_steps.index_select(0, stage.long()))
+        )
         state = state._replace(walker=point, steps_taken=torch.where(arrived, 0, steps_taken))
 
     rise = torch.where(finite, point.rise_from(top), math.inf)
