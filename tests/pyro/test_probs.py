@@ -1,5 +1,7 @@
 """Torch clamps ``probs``, rounds integers and turns validation off. None may change the answer."""
 
+import math
+
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -119,3 +121,20 @@ def test_a_rough_tail_with_few_draws_is_no_cause_for_a_warning(seed):
     mcmc = MCMC(DRGHMC(model), seed=seed, disable_progbar=True)
     mcmc.run()
     assert not mcmc.result.warnings
+
+
+@pytest.mark.parametrize("successes", [0.0, 400.0, 1000.0])
+def test_a_binomial_keeps_its_digits_at_any_logit(successes):
+    def model():
+        logit = pyro.sample("logit", dist.ImproperUniform(dist.constraints.real, (), ()))
+        pyro.sample("y", dist.Binomial(1000, logits=logit), obs=torch.tensor(successes))
+
+    logits = torch.tensor([-3e9, -40, -0.4, 0, 2, 40, 3e9], dtype=torch.float64).requires_grad_()
+    sides = F.logsigmoid(torch.stack([logits, -logits]))
+    exact = successes * sides[0] + (1000 - successes) * sides[1]
+    with isolated(0):
+        level, slope = posterior_of(DRGHMC(model)).density(logits.detach().float()[:, None])
+    ways = math.log(math.comb(1000, int(successes)))
+    torch.testing.assert_close(level.double(), exact.detach() + ways, atol=2e-3, rtol=1e-5)
+    expected = torch.autograd.grad(exact.sum(), logits)[0]
+    torch.testing.assert_close(slope[:, 0].double(), expected, atol=1e-3, rtol=1e-5)

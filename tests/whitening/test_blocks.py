@@ -9,7 +9,9 @@ import torch
 from benchmarks.models.latent import flat, penalty
 from benchmarks.models.writing import half_normal, normal, observe, uniform
 from torch_drghmc import DRGHMC
+from torch_drghmc._kernel.centring import Centring
 from torch_drghmc._pyro.posterior import isolated
+from torch_drghmc._warmup.trial import leaves_a_funnel
 from torch_drghmc._whitening import transport
 
 from ..helpers import assert_normal, both_back_ends, draws_of, fit, posterior_of
@@ -86,6 +88,19 @@ def with_a_scale_for_each_step():
     seen(level)
 
 
+def with_a_walk_of_scales():
+    penalty("slow", (logs := flat("logs", N - 1)).diff(), 0.3)
+    penalty("walk", (level := flat("x", N)).diff(), logs.exp())
+    seen(level)
+
+
+def with_ordered_scales():
+    support = dist.constraints.positive_ordered_vector
+    drift, noise = pyro.sample("scales", dist.ImproperUniform(support, (), (2,)))
+    penalty("walk", (level := flat("x", N)).diff(), drift)
+    observe(dist.Normal(level, noise), Y)
+
+
 def counts():
     penalty("walk", (level := flat("x", N)).diff(), half_normal("drift", 1.0))
     observe(dist.Poisson(level.exp()), (3 * Y.abs()).round())
@@ -104,7 +119,8 @@ def bounded():
 
 GAUSSIAN = [
     by_factor, by_cumsum, by_two_sums, by_a_loop_of_sites, by_a_loop_of_shocks, by_a_precision,
-    with_sums_to_zero, with_a_season, crossed, with_a_scale_for_each_step,
+    with_sums_to_zero, with_a_season, crossed, with_a_scale_for_each_step, with_a_walk_of_scales,
+    with_ordered_scales,
 ]  # fmt: skip
 
 
@@ -140,7 +156,9 @@ def test_a_gaussian_block_becomes_a_unit_normal_whatever_the_rest(model, back_en
 
 
 @pytest.mark.parametrize(
-    "model", [by_two_sums, with_sums_to_zero, counts, trials, bounded], ids=lambda m: m.__name__
+    "model",
+    [by_two_sums, with_sums_to_zero, counts, trials, bounded, with_ordered_scales],
+    ids=lambda m: m.__name__,
 )
 def test_the_map_its_inverse_and_its_jacobian_agree(model, float64):
     with isolated(0):
@@ -214,3 +232,35 @@ def test_exact_draws_stay_exact_under_a_bad_precision(back_end, monkeypatch):
     assert_normal(draws["log_drift"], 0.0, 0.5)
     assert_normal(draws["x"].diff() / draws["log_drift"].exp()[..., None], 0.0, 1.0)
     assert_normal(draws["x"][..., -1] / draws["log_drift"].exp(), 0.0, 20**0.5)
+
+
+@pytest.mark.parametrize(("rows", "columns", "is_block"), [(30, 25, False), (200, 8, True)])
+def test_one_factor_of_a_product_is_a_block_only_if_the_other_is_small(rows, columns, is_block):
+    def model():
+        product = normal("left", 0.0, 1.0, rows, 2) @ normal("right", 0.0, 1.0, 2, columns)
+        observe(dist.Normal(product.flatten(), 0.3), torch.linspace(-1, 1, rows * columns))
+
+    with isolated(0):
+        target = posterior_of(DRGHMC(model)).target(None)
+        found = target.whitener.propose(torch.randn(16, target.coordinates.size).double())
+    assert (found is not None) == is_block
+
+
+def test_ordered_scales_are_built_down_from_the_greatest(float64):
+    with isolated(0):
+        target, _, found = whitened(with_ordered_scales)
+        z = torch.randn(20, target.coordinates.size)
+        scales = target.outputs.split(target.output(found.located(z)[0]))["scales"]
+    torch.testing.assert_close(scales[:, 1].log(), target.coordinates.split(z)["scales"][:, 0])
+
+
+def test_a_hierarchy_outside_the_block_keeps_its_centring(float64):
+    def model():
+        scales = normal("logs", 0.0, half_normal("spread", 1.0), N).exp()
+        observe(dist.Normal(normal("x", 0.0, half_normal("drift", 1.0), N), scales), Y)
+
+    with isolated(0):
+        target, whitening, _ = whitened(model)
+    everywhere = Centring.as_written(whitening.anchors[0])._replace(moved=target.hierarchy.movable)
+    assert leaves_a_funnel(whitening, everywhere)
+    assert not leaves_a_funnel(whitening, everywhere._replace(moved=whitening.block))

@@ -24,6 +24,7 @@ from .reads import DispatchMode
 _FRAMEWORKS = (TORCH, PYRO, folder_of("opt_einsum"))
 _IN_A_LIBRARY, _IN_A_LOOP = "inside a library", "in a while loop"
 NO_LINE = "an operation"
+_GRADIENTS_A_RUN = 10_000  # on an easy posterior, with the warm-up
 
 
 def user_line(failure: TracebackType | None = None) -> str:
@@ -80,10 +81,25 @@ def advice(line: str) -> str:
     )
 
 
+def time_ahead(seconds: float) -> str:
+    """Of a run in which each gradient is a run of the model that takes these seconds."""
+    total = seconds * _GRADIENTS_A_RUN
+    span = f"{total / 60:,.0f} minutes" if total >= 120 else f"{total:.0f} s"
+    return (
+        f"A gradient takes {1e3 * seconds:,.1f} ms, so a run on defaults will take about {span}, "
+        "and longer if the posterior is hard."
+    )
+
+
 def _describe(file: str, line: int) -> str:
     text = linecache.getline(file, line).strip()
-    is_looped = any(line in loop for loop in _while_loops("".join(linecache.getlines(file))))
+    is_looped = any(line in loop for loop in while_loops(file))
     return f"{file}:{line}" + f" (`{text}`)" * bool(text) + f" {_IN_A_LOOP}" * is_looped
+
+
+def while_loops(file: str) -> list[range]:
+    """The lines of each."""
+    return _while_loops("".join(linecache.getlines(file)))
 
 
 @functools.lru_cache(8)

@@ -9,8 +9,10 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, suppress
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from pyro import poutine
+from pyro.distributions import constraints
 from pyro.infer.mcmc.util import TraceEinsumEvaluator
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
@@ -26,7 +28,7 @@ from .._density.recording import Recorder
 from .._kernel.centring import Centring, Located
 from .._settings import check_names
 from . import multivariate, observations, priors
-from .dependence import Dependence, Dependents, Unforeseen
+from .dependence import Dependence, Dependents, Unforeseen, base_support
 from .devices import Colocation, on_device
 from .observations import Observations, outside_support
 from .placing import Placer, Treatment, imputed_sites
@@ -235,6 +237,21 @@ class BoundModel:
         is_plain = self.is_foreseeable and self.like.is_cpu and not self.call.needs_mending
         return Expectation(self._dependents, self.unclamped.has_clamps) if is_plain else None
 
+    def latents_on(self, support: constraints.Constraint) -> list[str]:
+        """The sites that have this support, and the usual transform to it."""
+        return [
+            name
+            for name in self.latents
+            if base_support(self.prototype.nodes[name]["fn"]) is support
+            and name not in self.given_transforms
+        ]
+
+    def ordered_scales(self) -> list[np.ndarray]:
+        """For each site of ordered positive values, its coordinates (vectors, length)."""
+        layout, names = self.coordinates, self.latents_on(constraints.positive_ordered_vector)
+        places = layout.split(torch.arange(layout.size, device="cpu")) if names else {}
+        return [places[name].numpy().reshape(-1, places[name].shape[-1]) for name in names]
+
     def run_latents(self, choose: Callable[[Any], Tensor]) -> None:
         """Run the model only as far as its last continuous latent."""
         left = set(self.latents)
@@ -312,7 +329,7 @@ class BoundModel:
                 if name not in stand_ins and (closed := multivariate.stand_in(nodes[name])):
                     stand_ins[name] = closed
             for name in self._trials:
-                if exact := priors.from_probs(nodes[name]):
+                if exact := priors.of_trials(nodes[name]):
                     stand_ins[name] = exact
             for name, stand_in in stand_ins.items():
                 nodes[name]["fn"] = stand_in

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import sys
+import time
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -26,7 +27,7 @@ from .._density.batching import Batched
 from .._density.constructors import Connected
 from .._density.density import Density
 from .._density.gradients import WithGradient
-from .._density.lines import advice
+from .._density.lines import advice, time_ahead
 from .._density.recording import collector_paused
 from .._density.reuse import Store
 from .._engine.engine import runners
@@ -37,7 +38,6 @@ from .._settings import Settings, check_names
 from .._start.search import ATTEMPTS, borrow, search
 from .._target import Target
 from .._whitening.whitener import Whitener
-from .dependence import base_support
 from .devices import on_device
 from .edges import rounded_edges
 from .model import BoundModel, Expectation
@@ -145,9 +145,12 @@ class Posterior:
             else:
                 self._of_a_model((kernel.model, args, kwargs, transforms, kernel.max_plate_nesting))
         if obstacle := self.density.batched.obstacle:
+            began = time.perf_counter()
+            self.density(self._points[:1])
+            ahead = time_ahead(time.perf_counter() - began)
             warn(
                 f"The model cannot be batched, so chains run one at a time, which is much slower: "
-                f"{obstacle}. {advice(obstacle)}"
+                f"{obstacle}. {ahead} {advice(obstacle)}"
             )
 
     def _of_a_potential(self, transforms: Mapping[str, Transform]) -> None:
@@ -199,7 +202,8 @@ class Posterior:
             self.density = Density(WithGradient(log_prob), self._points, self.back_ends, **keywords)
         else:
             self.density, self.hierarchy = self._with_centring(movable, keywords)
-        self._whitener = Whitener(log_prob, self.density, self.back_ends, self.like)
+        ordered = self.model.ordered_scales() if self.model else ()
+        self._whitener = Whitener(log_prob, self.density, self.back_ends, self.like, ordered)
 
     def _movable(self, settings: Settings, warmup_steps: int | None) -> Tensor | None:
         """The coordinates whose centring is given or will be learned, if any."""
@@ -297,12 +301,7 @@ class Posterior:
             predictions=Predictions(model, self._points, self.back_ends, self._store)
             if has_data
             else None,
-            simplexes=[
-                name
-                for name in model.latents
-                if base_support(model.prototype.nodes[name]["fn"]) is constraints.simplex
-                and name not in model.given_transforms
-            ],
+            simplexes=model.latents_on(constraints.simplex),
             rounded_sites=lambda rows: rounded_edges(model, rows.to(dtype)),
             clamped_site=(lambda point: model.clamped_site(point.to(dtype)))
             if model.unclamped.has_clamps

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import pyro.distributions as dist
 import torch
 import torch.nn.functional as F
+from pyro.ops.special import log_binomial
 from torch import Tensor
 from torch.distributions.utils import clamp_probs
 
@@ -100,7 +101,12 @@ def from_standard(form: LocationScale, found: Standardized | Located) -> Tensor:
     return log_prob - found.value if form.kind == "LogNormal" else log_prob
 
 
-def from_probs(site: Any) -> Computed | None:
+def of_trials(site: Any) -> Computed | None:
+    """For a Bernoulli or a binomial site whose own log density would lose its digits."""
+    return _from_probs(site) or _from_logits(site)
+
+
+def _from_probs(site: Any) -> Computed | None:
     """For trials that were given ``probs``. Torch goes through the logit, and then subtracts two
     multiples of it, which leaves no digits once the logit is no longer clamped."""
     base, successes = innermost(site["fn"]), site["value"]
@@ -116,6 +122,19 @@ def from_probs(site: Any) -> Computed | None:
             (trials + 1).lgamma() - (successes + 1).lgamma() - (failures + 1).lgamma()
         )
     return Computed(site["fn"], log_prob)
+
+
+def _from_logits(site: Any) -> Computed | None:
+    """For a binomial that was given ``logits``. Where all its trials succeed, torch subtracts two
+    equal multiples of the logit, and far out the rounding of that makes false peaks."""
+    base, successes = innermost(site["fn"]), site["value"]
+    if family_of(base) != "Binomial" or base._param is not vars(base).get("logits"):
+        return None
+    is_likely, trials = base.logits > 0, base.total_count
+    rarer = torch.where(is_likely, -base.logits, base.logits)
+    count = torch.where(is_likely, trials - successes, successes)
+    ways = log_binomial(trials, successes, getattr(base, "approx_log_prob_tol", 0.0))
+    return Computed(site["fn"], count * rarer - trials * F.softplus(rarer) + ways)
 
 
 def has_exact_edges(distribution: Any) -> bool:

@@ -43,7 +43,7 @@ def _plates(site: Any) -> frozenset[str]:
 
 
 def _log_prob(site: Any) -> Tensor:
-    distribution = (site["is_observed"] and priors.from_probs(site)) or site["fn"]
+    distribution = (site["is_observed"] and priors.of_trials(site)) or site["fn"]
     return scale_and_mask(distribution.log_prob(site["value"]), site["scale"], site["mask"])
 
 

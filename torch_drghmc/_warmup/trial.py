@@ -16,6 +16,7 @@ from .._engine import cost
 from .._engine.chains import Tuning
 from .._engine.engine import runs_natively
 from .._kernel import noise
+from .._kernel.centring import Centring
 from .._kernel.metric import HOST, Metric
 from .._kernel.whitening import Whitening
 from .._start.search import chains_needed
@@ -59,12 +60,19 @@ def whiten(checkup: Checkup) -> Checkup:
     whitener, anchors = fit.target.whitener, _anchors(checkup)
     assert whitener is not None
     whitening = fit.ranks.first(lambda: whitener.propose(anchors))
-    if whitening is None:
+    if whitening is None or leaves_a_funnel(whitening, state.tuning.centring):
         return checkup.with_state(may_whiten=False)
     more = cost.tape_seconds(*whitener.work(whitening), len(state.origin), state.origin.device)
     if hoped * (each + more) > least * each:  # A later window may show that it is worth it.
         return checkup
     return _tried(checkup, whitening, own)
+
+
+def leaves_a_funnel(whitening: Whitening, centring: Centring | None) -> bool:
+    """A whitening replaces the centring, so a hierarchy outside its block would lose it."""
+    if centring is None:
+        return False
+    return int(((centring.moved.cpu() > 0) & ~whitening.block).sum()) >= FEWEST_IN_A_BLOCK
 
 
 def _memory(checkup: Checkup) -> tuple[float, float]:

@@ -19,6 +19,7 @@ from .._density.program import Node, Program, instances
 from . import linear
 
 _SHORT_SERIES = 8
+_FEWEST_IN_A_FACTOR, _COMPARABLE = 16, 0.25  # coordinates, and a share of the block's
 
 
 class Reach(NamedTuple):
@@ -64,6 +65,7 @@ class Selection:
     def _follow(self, program: Program, values: dict[Node, Any]) -> None:
         self._conflicts: set[tuple[int, int]] = set()
         self._candidates = 0
+        self._factors = 0  # the coordinates that enter linearly in a product with others that do
         for node in program.nodes:
             if node.is_data or not linear.is_real(node):
                 continue
@@ -108,6 +110,8 @@ class Selection:
         right = Reach(right.every) if divides else right
         squared = left.linear & right.linear
         self._candidates |= squared
+        if left.linear & ~squared and right.linear & ~squared:
+            self._factors |= left.linear ^ right.linear
         for one, other in ((left, right), (right, left)):
             if (own := one.linear | one.squared) and (scales := other.every & ~squared):
                 self._conflicts.add((own & ~scales, scales))
@@ -119,7 +123,8 @@ class Selection:
         )
 
     def block(self) -> np.ndarray:
-        """A mask of the coordinates."""
+        """A mask of the coordinates. It is empty for a product of two factors of comparable size,
+        as in a matrix factorization: whitening one leaves the other as slow."""
         pairs = [(a & self._candidates, b & self._candidates) for a, b in sorted(self._conflicts)]
         pairs = [pair for pair in pairs if all(pair)]
         rivals = np.zeros(self._size)
@@ -133,4 +138,6 @@ class Selection:
                     np.median(rivals[mask_of(side & chosen, self._size)]) for side in pair
                 )
                 chosen &= ~pair[int(scales >= own)]
-        return mask_of(chosen, self._size)
+        left_out = (self._candidates & self._factors & ~chosen).bit_count()
+        is_a_product = left_out >= max(_FEWEST_IN_A_FACTOR, _COMPARABLE * chosen.bit_count())
+        return mask_of(0 if is_a_product else chosen, self._size)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -126,8 +127,10 @@ class Transport:
         program: Program,
         block: np.ndarray,
         like: Tensor,
+        ordered: Sequence[np.ndarray],
     ) -> None:
-        """``program`` is the recording whose nodes the atoms are, in the run's own dtype."""
+        """``program`` is the recording whose nodes the atoms are, in the run's own dtype.
+        ``ordered`` are as for ``Whitener``."""
 
         # Entries that should cancel, as in a walk's precision, must do so if a run is widened.
         self._wide = torch.float64 if has_float64(like.device) else like.dtype
@@ -145,6 +148,7 @@ class Transport:
         self._is_free, self._own, self._centre = map(placed, (~block, own, expansion.centre))
         self._order, self._rank = placed(structure.order), placed(structure.rank)
         self._bounded = placed(np.flatnonzero(expansion.is_bounded))
+        self._ordered = [placed(rows) for rows in ordered if not block[rows].any()]
         self._lines = [placed(lines) for lines in expansion.summed]
         self._length = structure.count + 2 * structure.long_rows
 
@@ -218,8 +222,17 @@ class Transport:
             )
         return factor, reflections, mean
 
+    def _with_ordered_shifted(self, point: Tensor, sign: int) -> Tensor:
+        """Pyro builds ordered scales up from the least, which the data fix least well, and so puts
+        the others on a curved ridge. The sampler starts from the greatest. The Jacobian is 1."""
+        for rows in self._ordered:
+            shifted = point[rows[:, 0]] + sign * point[rows[:, 1:]].exp().sum(-1)
+            point = point.index_put((rows[:, 0],), shifted)
+        return point
+
     def forward(self, point: Tensor) -> tuple[Tensor, Tensor]:
         """To the model's own coordinates. Also the log Jacobian."""
+        point = self._with_ordered_shifted(point, -1)
         factor, reflections, mean = self._factored(point)
         white = point[self._own[self._order]].to(mean.dtype)
         log_jacobian = factor.entries[: self._cholesky.size].log().sum()
@@ -251,4 +264,5 @@ class Transport:
         white = self._cholesky.times_transposed(factor, unknowns[self._order]) - mean
         for reflection in reflections:
             white = reflection(white - reflection.shift, -1)
-        return (point.index_put((self._own,), white[self._rank].to(point.dtype)),)
+        point = point.index_put((self._own,), white[self._rank].to(point.dtype))
+        return (self._with_ordered_shifted(point, 1),)

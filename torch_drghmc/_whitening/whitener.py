@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -56,16 +57,18 @@ class Whitener:
         density: Density,
         back_ends: BackEnds,
         like: Tensor,
+        ordered: Sequence[np.ndarray] = (),
     ) -> None:
         """``log_prob`` takes one point in the model's own coordinates, and ``density`` is its
-        own."""
+        own. Each of ``ordered`` has the coordinates (vectors, length) of a site of ordered positive
+        values."""
         self._log_prob, self._density, self._back_ends, self._like = (
             log_prob,
             density,
             back_ends,
             like,
         )
-        self._store = Store()
+        self._store, self._ordered = Store(), ordered
         self._analysis: _BlockFound | None = None
         self._built: dict[int, tuple[Whitening, Whitened]] = {}  # by the identity of the anchors
 
@@ -135,7 +138,7 @@ class Whitener:
     def _whitened(self, whitening: Whitening) -> Whitened:
         structure, program, _ = self._analysis_of(whitening)
         fitted, block = structure.expansion.fitted(whitening.anchors), whitening.block.numpy()
-        transport = Transport(structure, fitted, program, block, self._like)
+        transport = Transport(structure, fitted, program, block, self._like, self._ordered)
         own = moved_to(whitening.anchors[:2], self._like)
         noted: list[Any] = []
 
