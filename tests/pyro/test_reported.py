@@ -1,6 +1,7 @@
 """Models of kinds that users of other samplers have reported trouble with."""
 
 import math
+import sys
 
 import pyro
 import pyro.distributions as dist
@@ -11,6 +12,7 @@ from pyro.infer.autoguide import init_to_generated, init_to_value
 from pyro.infer.reparam import HaarReparam, LocScaleReparam
 
 from torch_drghmc import DRGHMC, MCMC
+from torch_drghmc._engine.engine import Engine
 
 from ..helpers import assert_mean
 
@@ -128,8 +130,37 @@ def test_an_adaptive_solver_gets_advice_that_fits():
             x, time = x - step * rate * x, time + step
         pyro.sample("y", dist.Normal(x, 0.1), obs=torch.tensor(0.4))
 
-    with pytest.raises(UserWarning, match="in a while loop.*fixed step"):
+    with pytest.raises(UserWarning, match=r"in a while loop.*will take about \d+.*fixed step"):
         run(model)
+
+
+def test_a_loop_with_too_many_paths_is_reported_before_the_first_tick(monkeypatch):
+    def model():
+        x, steps = pyro.sample("x", dist.Normal(0.0, 1.0)), 0
+        while steps < 100 * x.sigmoid():
+            steps += 1
+        pyro.sample("y", dist.Normal(x + steps / 1000, 0.1), obs=torch.tensor(0.4))
+
+    monkeypatch.delattr(Engine, "advance")
+    with pytest.raises(UserWarning, match=r"too many ways.*will take about \d+.*fixed number"):
+        run(model)
+
+
+@pytest.mark.skipif(sys.gettrace() is not None, reason="a tracer is in use")
+def test_a_loop_that_never_ends_at_absurd_values_does_not_hang_the_search():
+    longest = []
+
+    def model():
+        x, steps = pyro.sample("x", dist.Normal(0.0, 1.0)), 0
+        size = abs(x.item())
+        longest.append(size)
+        while steps < size:
+            steps += 1
+        pyro.sample("y", dist.Normal(x, 1.0), obs=torch.tensor(1.0))
+
+    with pytest.warns(UserWarning, match="cannot be batched"):
+        assert_mean(run(model, num_samples=100, num_chains=4).samples["x"], 0.5)
+    assert max(longest) > 1e10 and sys.gettrace() is None
 
 
 def test_a_complex_density_is_refused_by_its_site():

@@ -138,6 +138,10 @@ class Batched:
         """For rows at which a guard of the runner has failed."""
         return self._paths(rows.dtype)(rows, shared)
 
+    @property
+    def has_warned_of_branches(self) -> bool:
+        return any(paths.has_warned for paths in self._other_paths.values())
+
     def in_float64(self, rows: Tensor, *shared: Tensor) -> Outputs | None:
         """For a few rows, with nothing lowered. None without a recording, or without float64."""
         runner = self.runner()

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .._base import alerts
+from .loops import Bounded
 from .program import aten, instances
 from .reads import CONSTRUCTORS, SCALAR_WARNING, DispatchMode
 from .substitutes import substituted
@@ -28,7 +29,7 @@ class Connected:
     whether it needs any."""
 
     def __init__(self, function: Callable[..., Any], watches: bool = True) -> None:
-        self._function, self._calls = function, 0 if watches else _WATCHED_CALLS
+        self._function, self._calls = Bounded(function), 0 if watches else _WATCHED_CALLS
         self.needs_mending = self.reads_numbers = False
         self.legacy_places: set[Place] = set()
 

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
+from .._base.alerts import warn
 from .agreement import Outputs
+from .lines import advice, time_ahead
 from .mapping import Runner, joined
 
 _MOST_RECORDED = 16
 _RECORDED_FOR_SEARCHES, _SEARCHED_DIRECTLY = 2, 4  # paths in all, and rows in one call
+_TELLING_ROWS = 100  # on no recorded path
 
 
 class OtherPaths:
@@ -27,13 +31,30 @@ class OtherPaths:
         self._directly, self._record = directly, record
         self._runners: list[Runner] = []
         self._recordings_left = _MOST_RECORDED
+        self._rows = self._unrecorded = 0
+        self._seconds = 0.0  # that the unrecorded rows took
+        self.has_warned = False
 
     def __call__(
         self, rows: Tensor, shared: Outputs, first: Runner | None = None, is_search: bool = False
     ) -> Outputs:
         """A search may have thousands of rows on paths that no chain takes. It gets the function's
         values at a few of those, and NaN at the rest."""
-        return self._through([*filter(None, [first]), *self._runners], rows, shared, is_search)
+        found = self._through([*filter(None, [first]), *self._runners], rows, shared, is_search)
+        if first is not None and first.program.guards and not is_search:
+            self._rows += len(rows)
+            self._review(first.program.guards)
+        return found
+
+    def _review(self, guards: Sequence[str]) -> None:
+        """Such a model may take minutes to reach the first tick, so it is reported at once."""
+        if not self.has_warned and self._unrecorded > max(_TELLING_ROWS, self._rows / 2):
+            self.has_warned, line = True, max(guards, key=guards.count)
+            warn(
+                f"The model branches on a latent value at {line}, in too many ways to record. "
+                f"The draws are right, but most gradients are runs of the model. "
+                f"{time_ahead(self._seconds / self._unrecorded)} {advice(line)}"
+            )
 
     def _through(
         self, paths: Sequence[Runner], rows: Tensor, shared: Outputs, is_search: bool
@@ -64,7 +85,11 @@ class OtherPaths:
         """``spared`` recordings are left for the chains."""
         results: list[Outputs] = []
         for index, row in enumerate(rows):
+            began = time.perf_counter()
             truth = self._directly(row, shared)
+            if not self._recordings_left:
+                self._unrecorded += 1
+                self._seconds += time.perf_counter() - began
             if self._recordings_left > spared and truth[0].isfinite().all():
                 self._recordings_left -= 1
                 if (path := self._record(row, shared, truth)) is not None:

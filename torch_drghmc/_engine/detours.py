@@ -24,6 +24,7 @@ class Detours:
         if not len(rows):
             return carry
         self._count += len(rows)
+        self._warned |= density.batched.has_warned_of_branches
         self._line = self._line or density.runner.program.guards[int(detour.guard[rows[0]]) - 1]
         log_prob, gradient = density.batched.off_path(detour.position[rows], *density.shared)
         return carry._replace(
