@@ -11,6 +11,7 @@ from torch_drghmc._base.estimators import by_ranks
 from ..harness import cli
 from ..harness.running import default_run
 from ..models.real import MODELS, bound, read
+from ..references import uk_drivers
 
 _WARMUP, _CHAINS = 500, 2
 
@@ -110,7 +111,12 @@ def main():
         rate = [1000 * least_ess(run) / run["gradients"] for run in ended]
         cells = [f"{sum(not run['warned'] for run in ended)} of {len(runs)}"]
         cells += [f"{seconds:.1f}", f"{np.median(rate):.3g}"] if ended else ["unfinished", ""]
-        if not options.without_stan:
+        if name == "uk_drivers":
+            raw = read(name, options.posteriordb)
+            exact = cli.recorded(options, f"real-{name}-exact", lambda r=raw: uk_drivers.moments(r))
+            z = max((largest_z(run, {"sites": exact}) for run in ended), default=np.nan)
+            cells += ["", "", f"{z:.1f}"]
+        elif not options.without_stan:
             theirs = cli.recorded(options, f"real-{name}-stan", lambda n=name: stan(n, options))
             stans = theirs["setup"] + theirs["sampling"] * 1000 / least_ess(theirs)
             z = f"{max(largest_z(run, theirs) for run in ended):.1f}" if ended else ""
