@@ -143,9 +143,13 @@ class Batched:
         return any(paths.has_warned for paths in self._other_paths.values())
 
     def in_float64(self, rows: Tensor, *shared: Tensor) -> Outputs | None:
-        """For a few rows, with nothing lowered. None without a recording, or without float64."""
-        runner = self.runner()
-        return None if runner is None else _in_float64(runner, rows, shared)
+        """For a few rows. None without a recording, or without float64."""
+        if (runner := self.runner()) is None:
+            return None
+        if isinstance(runner, TorchRunner) or not runner.program.has_tapes:
+            return _in_float64(runner, rows, shared)  # That is quicker than lowering it.
+        # A tape that was ordered for the native engine takes torch seconds for each row.
+        return self(rows.double(), *shared)
 
     def recheck(self, points: Tensor, *shared: Tensor, floor: float = -math.inf) -> bool:
         """Whether the runner agrees with the function at those ``points`` where the first output

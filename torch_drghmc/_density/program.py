@@ -183,6 +183,10 @@ class Program:
         return Work(len(sizes), sum(sizes), sum(products(n) for n in self.nodes if n.shape), widest)
 
     @functools.cached_property
+    def has_tapes(self) -> bool:
+        return any(node.name == "tape" for node in self.nodes)
+
+    @functools.cached_property
     def exact(self) -> set[Node]:
         """The nodes whose last bit may decide a rounding or a comparison. In those a division
         must not become a product: 41 × (1 / 41) is below 1."""

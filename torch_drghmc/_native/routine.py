@@ -22,7 +22,8 @@ from .steps import DATA, KEPT, Buffer, Operand, Role, Step
 from .tiling import tiled
 from .values import Value
 
-_LARGEST_WORKSPACE = 2**28  # bytes for each thread
+# Bytes for each thread. Torch can take fewer rows at once, but is far too slow on a deep tape.
+_LARGEST_WORKSPACE, _LARGEST_WITH_TAPES = 2**28, 2**30
 _ROOM_STEP = 2**16  # bytes
 _DISPATCH_SLOTS = 3  # an instruction costs about as much as this many slots of work
 
@@ -46,6 +47,7 @@ class Routine:
         if built is None:
             raise Unsupported("it was not built")
         self.library, self.callee = built, callee
+        self.has_tapes: bool = program.has_tapes or (callee is not None and callee.has_tapes)
         self._held: dict[int, Tensor] = {}
         builder = Builder()
         inputs = [
@@ -128,7 +130,7 @@ class Routine:
                 )
         end, read = allocate(prologue + body, start)
         self.workspace_size: int = end
-        if self.workspace_size > _LARGEST_WORKSPACE:
+        if self.workspace_size > (_LARGEST_WITH_TAPES if self.has_tapes else _LARGEST_WORKSPACE):
             raise Unsupported("its intermediate values are large")
 
         data, size = dict.fromkeys([*read, *map(buffer_of, self._shared)]), 0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import heapq
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -64,7 +65,21 @@ def minimum_degree(
                 break
         for vertex in touched:
             heapq.heappush(heap, (len(graph[vertex]), vertex))
-    return np.r_[order, np.flatnonzero(is_hub)].astype(np.int64)
+    return np.r_[_depth_first(order, graph), np.flatnonzero(is_hub)].astype(np.int64)
+
+
+def _depth_first(order: list[int], later: list[set[int]]) -> list[int]:
+    """The postorder of the elimination tree. It has the same fill, and keeps columns that work on
+    each other together in the cache. ``later`` has each unknown's neighbours at its elimination."""
+    rank = {vertex: place for place, vertex in enumerate(order)}
+    children: dict[int | None, list[int]] = defaultdict(list)
+    for vertex in order:
+        children[min(later[vertex], key=rank.__getitem__, default=None)].append(vertex)
+    found, pending = [], children[None]
+    while pending:
+        found.append(vertex := pending.pop())
+        pending += children[vertex]
+    return found[::-1]
 
 
 class Factor(NamedTuple):

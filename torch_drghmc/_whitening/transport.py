@@ -60,13 +60,14 @@ class Structure:
         self.rank = rank = self.order.argsort()
         self.long_rows = 1 + int(expansion.long_rows.weight.row.max(initial=-1))
         rows, columns = np.sort(rank[np.array(pattern)], 0)[::-1]
-        self.cholesky = Cholesky(size, rows, columns, 1 + self.long_rows)
+        by_column = np.lexsort((rows, columns))  # as the factorization reads them
+        self.cholesky = Cholesky(size, rows[by_column], columns[by_column], 1 + self.long_rows)
 
         # The values are the factorization's, and then each long row's offset and weight.
         self.sides = sides = size + len(keys)
         self.count = count = sides + (1 + self.long_rows) * size
         places = np.where(entries.row == size, sides, 0) + rank[entries.column]
-        places[is_below] = size + which
+        places[is_below] = size + by_column.argsort()[which]
         weight, row, _ = expansion.long_rows
         along = sides + (1 + row.row) * size + np.r_[rank, 0][row.column]
         ridge = _RIDGE / np.maximum(expansion.centre**2, 1)
