@@ -96,12 +96,15 @@ def test_an_operation_that_the_engine_lacks_goes_to_torch():
     assert_normal(result.draws, 0.0, 1.0)
 
 
-def test_a_convolution_is_batched():
+@pytest.mark.parametrize(("axes", "route"), [(1, "native"), (2, "torch")])
+def test_a_convolution_is_batched(axes, route):
     def log_prob(x):
-        return normal(torch.nn.functional.conv1d(torch.eye(3)[:, None], x[:, None])[..., 0].T)
+        shape = (-1, 1, 3, *[1] * (axes - 1))
+        convolve = getattr(torch.nn.functional, f"conv{axes}d")
+        return normal(convolve(torch.eye(3).view(shape), x.view(shape)).flatten(1).T)
 
     result = quiet_sample(log_prob, torch.randn(128, 3))
-    assert result.route == "torch"
+    assert result.route == route
     assert_normal(result.draws, 0.0, 1.0)
 
 

@@ -247,5 +247,21 @@ WITH_GRADIENTS = {
         *torch.linalg.slogdet(_square(a)),
         *torch.linalg.slogdet(_square(b).T),
     ],
+    "exponentials": lambda a, b: [
+        torch.matrix_exp(a[:, :3] / 9),
+        torch.matrix_exp(torch.stack([a[:, :3], 3 * (b[:, :3] - b[:, :3].T)])),
+    ],
+    "convolutions": lambda a, b: [
+        F.conv1d(a, b[None, :, :2], b[0, :1]),
+        F.conv1d(a[:, None], torch.tensor([[[1.0, -2.0]]]).to(a), padding="same", dilation=2),
+        F.conv1d(torch.stack([a, b]), torch.cat([a, b])[:, None, :3], None, 2, 3, 2, groups=3),
+        F.conv1d(torch.arange(24.0).view(2, 2, 6).to(a) / 9, b[:, :4].view(3, 2, 2)),
+    ],
+    "paddings": lambda a, b: [
+        F.pad(a, (2, 3), mode="replicate"),
+        F.pad(b[None], (3, 1), mode="reflect"),
+        torch.block_diag(a, b[0], b[0, 0], torch.eye(2).to(a)),
+    ],
+    "sums without NaN": lambda a, b: [a.where(b > 0, torch.nan).nansum(d) for d in (None, 1)],
     "distances": lambda a, b: [torch.cdist(a, b + 3), aten._euclidean_dist(a, b + 3)],
 }

@@ -17,6 +17,7 @@ aten = torch.ops.aten
 
 _SEQUENCES = {list, tuple}
 _PRODUCTS = {"mm", "mv", "bmm", "addmm", "addmv", "baddbmm"}
+_PRODUCTS_AN_EXPONENTIAL = 40  # of matrices
 _PRODUCTS_A_ROW = 3  # of a tape, which takes as long as these in a matrix routine
 _STEPWISE = {"floor", "ceil", "trunc", "round", "frac", "fmod", "remainder", "floor_divide", "sign"}
 # These raise on a NaN, and read their status on the host.
@@ -236,6 +237,8 @@ def products(node: Node) -> int:
         return _PRODUCTS_A_ROW * len(node.op.rows)
     if node.name in _PRODUCTS:
         return node.size * node.args[-2].shape[-1]
+    if node.name == "linalg_matrix_exp":
+        return _PRODUCTS_AN_EXPONENTIAL * node.size * node.shape[-1]
     if "linalg" in node.name or "cholesky" in node.name:
         return node.size * node.args[0].shape[-1]
     return 0

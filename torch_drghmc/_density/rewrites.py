@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .convolutions import convolution, convolution_gradient
 from .program import aten
 
 # Beyond this, log(1 + exp(x)) is x even in float64.
@@ -111,6 +112,8 @@ def _power(x: Tensor, exponent: float) -> Any:
 
 REWRITES: dict[Any, Callable[..., Any]] = {
     aten.binary_cross_entropy_with_logits.default: _cross_entropy,
+    aten.convolution.default: convolution,
+    aten.convolution_backward.default: convolution_gradient,
     aten.mse_loss.default: _squared_error,
     aten.mse_loss_backward.default: _squared_error_gradient,
     aten.embedding_dense_backward.default: _embedding_gradient,

@@ -75,6 +75,12 @@ def _joined(c: Context, parts: Sequence[Any], dim: int = 0) -> Value:
     return values[0].at(c.node.op([value.addresses for value in values], dim))
 
 
+@lowers("block_diag")
+def _block_diagonal(c: Context, parts: Sequence[Any]) -> Value:
+    values = [c.value(part) for part in parts]
+    return values[0].at(torch.block_diag(*[value.addresses for value in values]))
+
+
 @lowers("constant_pad_nd")
 def _padded(c: Context, x: Any, widths: Sequence[int], value: float = 0) -> Value:
     x = c.value(x)
@@ -174,6 +180,23 @@ def _unfold_backward(c: Context, gradient: Any, sizes: Sequence[int], *window: i
     zeros = c.value(0).expand(sizes)
     places = torch.arange(zeros.size, device="cpu").reshape(zeros.shape).unfold(*window)
     return write(c, zeros, places, gradient, accumulate=True)
+
+
+def _padded_places(c: Context, shape: Sequence[int], widths: Sequence[int]) -> Tensor:
+    """The flat places that a padding reads. Torch's own finds them, and takes only real numbers."""
+    every = torch.arange(torch.Size(shape).numel(), dtype=torch.float64, device="cpu")
+    return getattr(aten, c.node.name.removesuffix("_backward"))(every.view(shape), widths).long()
+
+
+@lowers("replication_pad1d reflection_pad1d")
+def _extended(c: Context, x: Value, widths: Sequence[int]) -> Value:
+    return _read(c, x, _padded_places(c, x.shape, widths))
+
+
+@lowers("replication_pad1d_backward reflection_pad1d_backward")
+def _extended_backward(c: Context, gradient: Any, x: Any, widths: Sequence[int]) -> Value:
+    places = _padded_places(c, x.shape, widths)
+    return write(c, c.value(0).expand(x.shape), places, gradient, accumulate=True)
 
 
 @lowers("masked_scatter")

@@ -18,6 +18,8 @@ from .registry import Context, lowers
 _LARGEST_FACTOR = 128
 _LARGEST_ELIMINATION = 32
 _LARGEST_SHORTER_SIDE = 1024
+_MOST_SQUARINGS = 32
+_TAYLOR_DEGREES = {torch.float32: 8, torch.float64: 14}  # for a norm of ½
 
 
 def _product(c: Context, a: Any, b: Any) -> Value:
@@ -198,6 +200,24 @@ def _lu_solve(
         raise Unsupported("it has no instructions for LU factors")
     inverse = inverse.transposed if adjoint else inverse
     return inverse @ c.value(b) if left else c.value(b) @ inverse
+
+
+@lowers("linalg_matrix_exp")
+def _exponential(c: Context, matrix: Value) -> Value:
+    """By scaling and squaring. Each lane masks the squarings that it does not need."""
+    _side(matrix, _LARGEST_ELIMINATION)
+    norm = matrix.map("abs").sum([-1]).largest([-2])
+    needed = [norm > 2.0 ** (power - 1) for power in range(_MOST_SQUARINGS + 1)]
+    scale = needed.pop().choose(c.value(math.nan), 1)
+    for halves in needed:
+        scale = halves.choose(scale * 0.5, scale)
+    scaled, identity, degree = matrix * scale, _identity(c, matrix), _TAYLOR_DEGREES[matrix.dtype]
+    result = identity + scaled * (1 / degree)
+    for order in range(degree - 1, 0, -1):
+        result = identity + (scaled @ result) * (1 / order)
+    for squares in needed:
+        result = squares.choose(result @ result, result)
+    return result
 
 
 def _differences(c: Context, a: Any, b: Any, order: float) -> Value:

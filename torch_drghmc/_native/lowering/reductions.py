@@ -33,6 +33,11 @@ def _sum(c: Context, x: Any, dims: Any = None, keepdim: bool = False, dtype: Any
     return c.value(x).sum(_dims(c.value(x), dims))
 
 
+@lowers("nansum")
+def _nansum(c: Context, x: Any, *args: Any, **kwargs: Any) -> Value:
+    return _sum(c, is_nan(c.value(x)).choose(0, c.value(x)), *args, **kwargs)
+
+
 @lowers("mean")
 def _mean(c: Context, x: Any, dims: Any = None, keepdim: bool = False, dtype: Any = None) -> Value:
     return _sum(c, x, dims) / _count(x, dims)
