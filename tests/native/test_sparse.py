@@ -73,3 +73,10 @@ def test_a_shuffled_band_gets_little_fill_or_little_depth(is_shallow):
     factorization, substitution = Cholesky(size, *np.sort(rank[pattern], 0)[::-1], 1).tapes
     assert len(substitution.rows) <= (3 if is_shallow else 2) * size
     assert factorization.depth < 150 or not is_shallow
+
+
+def test_an_order_finishes_one_branch_of_the_elimination_tree_before_the_next():
+    """Here each branch is a band, and the bands are interleaved."""
+    rows = np.arange(5, 100)
+    order = minimum_degree(100, rows, rows - 5, is_shallow=True)
+    assert np.count_nonzero(np.diff(order % 5)) == 4

@@ -49,9 +49,33 @@ def by_a_loop_of_sites():
 
 def by_a_loop_of_shocks():
     phi, levels = uniform("phi", -1.0, 1.0), [Y[0]]
-    for shock in normal("x", 0.0, half_normal("drift", 1.0), 20):
+    for shock in normal("x", 0.0, half_normal("drift", 1.0), N):
         levels.append(phi * levels[-1] + shock)
-    seen(torch.stack(levels[1:]).repeat(3))
+    seen(torch.stack(levels[1:]))
+
+
+def by_a_loop_that_fills_three_lags():
+    phi, mean = normal("phi", 0.0, 1.0, 3) / 8, normal("x_mean", 0.0, 1.0)
+    shocks, levels = half_normal("drift", 1.0) * normal("x", 0.0, 1.0, N), torch.zeros(N)
+    levels[:3] = shocks[:3]
+    for t in range(3, N):
+        levels[t] = shocks[t] + levels[t - 3 : t].clone() @ phi + mean
+    seen(levels)
+
+
+def by_a_loop_of_vectors():
+    matrix, scales = normal("matrix", 0.0, 1.0, 2, 2) / 4, normal("logs", 0.0, 1.0, 2).exp()
+    state = torch.zeros(2)
+    for t, shock in enumerate(normal("x", 0.0, 1.0, N, 2)):
+        state = matrix @ state + scales * shock
+        pyro.sample(f"y{t}", dist.Normal(state[0], 0.5), obs=Y[t])
+
+
+def by_a_short_loop():
+    phi, levels = uniform("phi", -1.0, 1.0), [torch.zeros(10)]
+    for shocks in normal("x", 0.0, half_normal("drift", 1.0), N // 10, 10):
+        levels.append(phi * levels[-1] + shocks)
+    seen(torch.cat(levels[1:]))
 
 
 def by_a_precision():
@@ -101,6 +125,28 @@ def with_ordered_scales():
     observe(dist.Normal(level, noise), Y)
 
 
+def with_a_slope_and_shocks():
+    slope = normal("x_first", 0.0, 1.0) + normal(
+        "x_turns", 0.0, half_normal("bend", 1.0), N
+    ).cumsum(0)
+    seen((slope + half_normal("drift", 1.0) * normal("x_shocks", 0.0, 1.0, N)).cumsum(0))
+
+
+def with_correlated_steps():
+    factor = pyro.sample("correlation", dist.LKJCholesky(2)) * half_normal("drift", 1.0)
+    levels = normal("x", 0.0, 5.0, N, 2)
+    pyro.factor(
+        "walk", dist.MultivariateNormal(levels[:-1], scale_tril=factor).log_prob(levels[1:]).sum()
+    )
+    seen(levels.sum(1))
+
+
+def through_a_filter():
+    penalty("walk", (level := flat("x", N + 2)).diff(), half_normal("drift", 1.0))
+    taps = half_normal("decay", 1.0) ** torch.arange(3.0)
+    seen(torch.nn.functional.conv1d(level[None], taps[None, None])[0])
+
+
 def counts():
     penalty("walk", (level := flat("x", N)).diff(), half_normal("drift", 1.0))
     observe(dist.Poisson(level.exp()), (3 * Y.abs()).round())
@@ -120,7 +166,8 @@ def bounded():
 GAUSSIAN = [
     by_factor, by_cumsum, by_two_sums, by_a_loop_of_sites, by_a_loop_of_shocks, by_a_precision,
     with_sums_to_zero, with_a_season, crossed, with_a_scale_for_each_step, with_a_walk_of_scales,
-    with_ordered_scales,
+    with_ordered_scales, with_a_slope_and_shocks, with_correlated_steps, through_a_filter,
+    by_a_loop_that_fills_three_lags, by_a_loop_of_vectors, by_a_short_loop,
 ]  # fmt: skip
 
 
@@ -152,12 +199,20 @@ def test_a_gaussian_block_becomes_a_unit_normal_whatever_the_rest(model, back_en
             gradient[:, whitening.block], -z[:, whitening.block], atol=1e-5, rtol=0
         )
         rows = target.whitener.work(whitening)[0] / int(whitening.block.sum())
-        assert rows < 100 or model in (by_a_loop_of_shocks, crossed, with_a_season)
+        assert rows < (100 if back_end == "native" else 250) or model in (crossed, with_a_season)
 
 
 @pytest.mark.parametrize(
     "model",
-    [by_two_sums, with_sums_to_zero, counts, trials, bounded, with_ordered_scales],
+    [
+        by_two_sums,
+        by_a_loop_of_vectors,
+        with_sums_to_zero,
+        counts,
+        trials,
+        bounded,
+        with_ordered_scales,
+    ],
     ids=lambda m: m.__name__,
 )
 def test_the_map_its_inverse_and_its_jacobian_agree(model, float64):

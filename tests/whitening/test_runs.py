@@ -3,11 +3,14 @@
 import logging
 
 import pyro
+import pyro.distributions as dist
 import pytest
 import torch
 
 from benchmarks.models import latent
+from benchmarks.models.writing import half_normal, normal, observe
 from torch_drghmc import DRGHMC, MCMC, Result
+from torch_drghmc._kernel.whitening import Whitening
 from torch_drghmc._run import checkpoint
 from torch_drghmc._whitening import transport
 
@@ -17,13 +20,13 @@ pytestmark = pytest.mark.slow
 STEPS = 300
 
 
-def exact_means(y):
+def exact_means(y, most_drift=0.5):
     """Of the drift, the noise and the levels. The walk's precision is diagonal in its
     eigenvectors."""
     steps = torch.eye(len(y), dtype=torch.float64).diff(dim=0)
     values, axes = torch.linalg.eigh(steps.T @ steps)
     grid = torch.cartesian_prod(
-        torch.linspace(1e-3, 0.5, 200), torch.linspace(0.6, 1.5, 100)
+        (torch.arange(200) + 0.5) * most_drift / 200, torch.linspace(0.6, 1.5, 100)
     ).double()
     (drift, noise), seen = grid.T[..., None], axes.T @ y.double()
     variance = drift**2 / values[1:] + noise**2
@@ -54,6 +57,63 @@ def test_a_random_walk_is_right_and_quick(capsys):
     assert "Verdict: good" in shown
     last = mcmc._posterior.density(mcmc.result.final_position)[0]
     torch.testing.assert_close(mcmc.result.log_prob[:, -1], last, rtol=0, atol=0.01)
+
+
+def of_a_walk(y, by_a_loop=False):
+    def model():
+        drift, noise = half_normal("drift", 1.0), half_normal("noise", 2.0)
+        if by_a_loop:
+            levels = [normal("start", 0.0, 100.0)]
+            for shock in normal("shocks", 0.0, 1.0, len(y) - 1):
+                levels.append(levels[-1] + drift * shock)
+            level = torch.stack(levels)
+        else:
+            latent.penalty("walk", (level := latent.flat("level", len(y))).diff(), drift)
+        observe(dist.Normal(level, noise), y)
+
+    return model
+
+
+def test_a_loop_of_shocks_is_whitened_by_its_states(monkeypatch):
+    monkeypatch.setattr("torch_drghmc._warmup.trial._MEMORIES_A_RUN", 10**6)
+    monkeypatch.setattr("torch_drghmc._warmup.trial._WHITENED_MEMORY", 1)
+    y = latent.walk_data(STEPS)
+    y = y + 0.5 * torch.randn(STEPS, generator=torch.Generator().manual_seed(0)).cumsum(0)
+    mcmc = default_run(of_a_walk(y, by_a_loop=True))
+    assert isinstance(mcmc.result.tuning["reparameterize"], Whitening)
+    for name in ("drift", "noise"):
+        assert_mean(draws_of(mcmc)[name], exact_means(y, 1.0)[name], least_ess=800)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_level_that_does_not_move_is_followed_down_its_neck(seed):
+    """Below a drift of about 3e-4, float32 cannot factorize the precision."""
+    y = 5 + torch.randn(400, generator=torch.Generator().manual_seed(seed))
+    mcmc = default_run(of_a_walk(y), seed=seed)
+    assert not mcmc.result.warnings
+    assert_mean(draws_of(mcmc)["drift"], exact_means(y, 0.15)["drift"], least_ess=500)
+
+
+def test_the_sign_of_a_whitened_factor_is_folded():
+    generator, loadings = torch.Generator().manual_seed(0), torch.tensor([1, 0.5, -0.7, 1.2])
+    y = 0.3 * torch.randn(150, 1, generator=generator).cumsum(0) * loadings
+    y = y + 0.5 * torch.randn(150, 4, generator=generator)
+
+    def model():
+        latent.penalty("walk", (factor := normal("factor", 0.0, 10.0, 150)).diff(), 0.3)
+        scales = normal("log_scales", 0.0, 1.0, 4).exp()
+        observe(
+            dist.Normal(
+                (factor[:, None] * normal("loadings", 0.0, 1.0, 4)).flatten(), scales.repeat(150)
+            ),
+            y.flatten(),
+        )
+
+    with pytest.warns(UserWarning, match="copies"):
+        mcmc = default_run(model)
+    found = draws_of(mcmc)["loadings"]
+    assert not mcmc.result.warnings
+    torch.testing.assert_close((found / found[..., :1]).mean((0, 1)), loadings, atol=0.1, rtol=0)
 
 
 def test_on_the_torch_route():

@@ -14,7 +14,16 @@ from .._density.rounding import last_digit, roughness
 from .._engine.engine import runs_natively
 from .._health.arithmetic import as_problem
 from .._health.problems import present
-from .._health.smoothness import ROUGH, Cause, extremes, find_flaw, float64_helps, lacks_gradient
+from .._health.smoothness import (
+    ROUGH,
+    Cause,
+    extremes,
+    find_flaw,
+    float64_helps,
+    in_float64,
+    lacks_gradient,
+)
+from .._kernel.whitening import Whitening
 from .._start.scouts import TOLERABLE
 from .._target import Target
 from .checkup import Checkup
@@ -23,7 +32,7 @@ from .report import Effect
 from .windows import WarmupState
 
 _COARSE = 0.03  # the spacing of floats, over the width of a coordinate given the others
-_BEYOND = 1.5  # times as far out as the chains have been
+_BEYOND, _BEYOND_IN_A_NECK = 1.5, 2.0  # times as far out as the chains have been
 _CAP_IF_FLAWED = 2_000  # iterations. No length of warm-up mends rounding or a wrong gradient.
 
 
@@ -41,8 +50,10 @@ def clean_gradient(checkup: Checkup) -> Checkup:
 
 def widen(checkup: Checkup) -> Checkup:
     """Go on in float64, if float32 is too coarse where the chains now are."""
-    fit, density = checkup.fit, checkup.density
-    needs = density.runner is not None and _needs_float64(fit.target, density, *_late(checkup))
+    fit, density, whitening = checkup.fit, checkup.density, checkup.state.tuning.whitening
+    if density.runner is None:
+        return checkup
+    needs = _needs_float64(fit.target, density, whitening, *_late(checkup))
     return _in_float64(checkup) if fit.ranks.any(needs) else checkup
 
 
@@ -107,7 +118,13 @@ def _reachable(position: Tensor, log_prob: Tensor) -> float:
     return float(log_prob.nanmedian()) - TOLERABLE * (position.shape[1] + 3)
 
 
-def _needs_float64(target: Target, density: Density, position: Tensor, log_prob: Tensor) -> bool:
+def _needs_float64(
+    target: Target,
+    density: Density,
+    whitening: Whitening | None,
+    position: Tensor,
+    log_prob: Tensor,
+) -> bool:
     """Whether float32 is too coarse for the density, or for the positions, at these rows."""
     if position.dtype == torch.float64:
         return False
@@ -122,8 +139,24 @@ def _needs_float64(target: Target, density: Density, position: Tensor, log_prob:
     if (spacing * steepness).max() > _COARSE:
         return float64_helps(density, points[:1]) is not None
     rough = roughness(density, points) - last_digit(log_prob.nanmedian())
-    is_rough = rough.max() > ROUGH or rough.mean() > ROUGH / 10
-    return bool(is_rough and float64_helps(density, points))
+    if rough.max() > ROUGH or rough.mean() > ROUGH / 10:
+        return bool(float64_helps(density, points))
+    return whitening is not None and _fails_in_a_neck(density, whitening, position[near])
+
+
+def _fails_in_a_neck(density: Density, whitening: Whitening, position: Tensor) -> bool:
+    """Whitened chains go freely down a neck, where the prior's precision is so vast that float32
+    loses the data's beside it. The draws will reach further down than a window has."""
+    free = (~whitening.block).nonzero()[:, 0].to(position.device)
+    if not len(free):
+        return False
+    center, ends = median(position[:, free]), extremes(position[:, free])
+    points = position[:1].repeat(1 + len(ends), 1)
+    points[:, free] = torch.cat([center[None], center + _BEYOND_IN_A_NECK * (ends - center)])
+    if (found := in_float64(density, points)) is None:
+        return False
+    wide, narrow = (level - level[0] for level in (found[0], density(points)[0]))
+    return bool(((wide > -TOLERABLE) & ~((wide - narrow).abs() < ROUGH)).any())
 
 
 def _in_float64(checkup: Checkup) -> Checkup:

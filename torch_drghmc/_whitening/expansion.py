@@ -21,7 +21,8 @@ from .._density.mapping import without_fallback_warning
 from .._density.program import Node, Program
 from .._kernel import noise
 from . import linear
-from .forms import Features, QuadraticForm
+from .forms import EMPTY, Features, QuadraticForm
+from .recurrences import FEWEST_STEPS, Recurrences
 from .selection import Selection, bits_of, mask_of
 
 _MOST_SUMS = 8  # that become unknowns
@@ -48,7 +49,8 @@ def values_at(program: Program, point: Tensor) -> dict[Node, Any]:
 
 class Expansion:
     """The unknowns are the block's coordinates less those of ``centre``. But where the model takes
-    a cumulative sum of some, that sum is the unknown, since the data see it and not its steps. And
+    a cumulative sum of some, that sum is the unknown, since the data see it and not its steps. So
+    are the states of a loop: see ``recurrences``. And
     a coordinate that is mapped to an interval counts by its place in that, from 0 to 1."""
 
     def __init__(
@@ -74,9 +76,10 @@ class Expansion:
                 self._varying.add(node)
         point = probed[0][position][torch.from_numpy(block)]
         self.centre = np.where(self.is_bounded, point.sigmoid().numpy(), point.numpy())
-        self.summed: list[
-            np.ndarray
-        ] = []  # lines of unknowns, in the order in which they are summed
+        # Lines of unknowns, in the order in which they are summed.
+        self.summed: list[np.ndarray] = []
+        self.shocks, self._may_recur = EMPTY, True  # as in ``Recurrences``
+        self._substitution: QuadraticForm | None = None
         self._classify()
         while not self._forwards(block):
             pass
@@ -157,6 +160,7 @@ class Expansion:
             QuadraticForm.of(others, self.size, feature, number),
         )
         self._forms = {position: QuadraticForm.total([basis, *offsets]).distinct()[0]}
+        recurrences = Recurrences(self._program.nodes, self._linear, self.features, self.size)
         for node in self._program.nodes:
             if node not in self._linear or node in self._picks or node.dtype is None:
                 continue
@@ -175,21 +179,37 @@ class Expansion:
                 return False
             else:
                 self._forms[node] = linear.accumulated(form, linear.lines_of(node))
+            if self._may_recur:
+                self._forms[node] = recurrences.taken(
+                    node, self._forms[node], self._probed[0][node]
+                )
+        if 0 < recurrences.longest < FEWEST_STEPS:  # A few steps are better left as they are.
+            self._may_recur = False
+            return False
+        if recurrences.shocks:
+            self.shocks = QuadraticForm.total(recurrences.shocks)
+            self._substitution = recurrences.substitution()
         return True
 
+    def _by_states(self, value: Any) -> QuadraticForm:
+        """Its form, once all the unknowns are known."""
+        form, substitution = self._form(value), self._substitution
+        return form if substitution is None else self.features.product(form, substitution).merged()
+
     def _takes_as_unknown(self, form: QuadraticForm, lines: np.ndarray) -> bool:
-        """The cumulative sum of this form's rows, if each row has an unknown of its own."""
+        """The cumulative sum of this form's rows, if each row has unknowns of its own. Where it has
+        several, as a level has a slope and a shock, each series of them is summed."""
         form = form.take(form.column < self.size)
         form = form.take(np.bincount(form.column)[form.column] == 1)  # A shared drift is no step.
-        columns = np.full(lines.size, -1)
-        columns[form.row] = form.column
-        found = columns[lines]
-        found = found[:, (found >= 0).all(0)]
-        is_own = len(np.unique(form.row)) == len(form.row) and found.shape[1] > 2
-        if not is_own or len(self.summed) == _MOST_SUMS:
+        form = form.take(np.lexsort((form.column, form.row)))
+        series = np.arange(len(form.row)) - form.row.searchsorted(form.row)
+        if (count := series.max(initial=-1) + 1) + len(self.summed) > _MOST_SUMS:
             return False
-        self.summed.append(found)
-        return True
+        columns = np.full((count, lines.size), -1)
+        columns[series, form.row] = form.column
+        found = [own[:, (own >= 0).all(0)] for own in columns[:, lines]]
+        self.summed += (found := [own for own in found if own.shape[1] > 2])
+        return bool(found)
 
     def _backwards(self) -> tuple[list[QuadraticTerms], list[QuadraticTerms]]:
         """The Gaussian terms, and the others."""
@@ -211,7 +231,7 @@ class Expansion:
             rows = linear.places(shape)
             sides = [
                 self.features.product(
-                    QuadraticForm.of(rows, linear.places(arg.shape)), self._form(arg)
+                    QuadraticForm.of(rows, linear.places(arg.shape)), self._by_states(arg)
                 )
                 for arg in node.args
             ]
@@ -224,12 +244,12 @@ class Expansion:
             if node in self._linear and node.dtype is not None:
                 others.append(
                     QuadraticTerms(
-                        QuadraticForm.total(parts).merged(), self._form(node), self._ones(node)
+                        QuadraticForm.total(parts).merged(), self._by_states(node), self._ones(node)
                     )
                 )
         first, count = 1, sum(node.size for node in self._frontier)
         for node in self._frontier:
-            rows, form = np.arange(node.size), self._form(node)
+            rows, form = np.arange(node.size), self._by_states(node)
             others.append(QuadraticTerms(QuadraticForm.of(rows, first + rows), form, form))
             others.append(
                 QuadraticTerms(QuadraticForm.of(rows, first + count + rows), form, self._ones(node))

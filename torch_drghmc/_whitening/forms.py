@@ -94,6 +94,7 @@ class Features:
         self.factors: list[tuple[int, ...]] = [()]  # the atoms of each feature
         self._numbers: dict[tuple[int, ...], int] = {(): 0}
         self._by_values: dict[bytes, tuple[int, np.ndarray]] = {}
+        self._reciprocals: dict[int, int] = {}  # of atoms
 
     def split(
         self, node: Node, values: np.ndarray, power: int = 1
@@ -128,6 +129,16 @@ class Features:
         keys, inverse = np.unique(one * count + other, return_inverse=True)
         both = (self.factors[key // count] + self.factors[key % count] for key in keys.tolist())
         return np.array([self._numbered(tuple(sorted(atoms))) for atoms in both])[inverse]
+
+    def reciprocal(self, features: np.ndarray) -> np.ndarray:
+        def of_an_atom(number: int) -> int:
+            if number not in self._reciprocals:
+                self._reciprocals[number], atom = len(self.atoms), self.atoms[number]
+                self.atoms.append(atom._replace(power=-atom.power))
+            return self._reciprocals[number]
+
+        each = (sorted(map(of_an_atom, self.factors[own])) for own in features.tolist())
+        return np.array([self._numbered(tuple(atoms)) for atoms in each])
 
     def product(self, left: QuadraticForm, right: QuadraticForm) -> QuadraticForm:
         """As matrices."""

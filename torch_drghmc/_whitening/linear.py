@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._density.program import Node, instances, replaced
+from .._density.program import Node, Program, aten, instances, replaced
+from .._density.recording import replay
 from .forms import MOST_ENTRIES, QuadraticForm, TooDense
 
 # Each element of the result is an element of an argument, or a fixed number.
@@ -21,9 +22,30 @@ MOVES = set(
 )
 SUMS = {"add", "sub", "rsub", "neg", "sum", "mean", "cumsum"}
 PRODUCTS = {"mul", "div", "mv", "mm", "dot", "bmm", "addmv", "addmm"}
+_LARGEST_INVERSE = 16  # rows
 
 # From a node or a constant, and a power, to the features and numbers of its elements.
 Split = Callable[[Any, int], tuple[np.ndarray, np.ndarray]]
+
+
+def with_small_inverses(program: Program, point: Tensor) -> Program:
+    """With each small triangular solve as a product with the inverse, which is plainly linear. A
+    multivariate normal's log density has one."""
+
+    def is_small(node: Node) -> bool:
+        is_a_solve = node.op is aten.linalg_solve_triangular.default
+        return is_a_solve and node.args[0].shape[-1] <= _LARGEST_INVERSE
+
+    def apply(node: Node, args: list[Any], kwargs: dict[str, Any]) -> Any:
+        if not (is_small(node) and kwargs.get("left", True)):
+            return node.op(*args, **kwargs)
+        matrix, right = args
+        identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+        return node.op(matrix, identity, **kwargs) @ right
+
+    if not any(map(is_small, program.nodes)):
+        return program
+    return replay(program, [point.clone()], lambda _, row: program.run(row, apply=apply))
 
 
 def is_real(value: Any) -> bool:

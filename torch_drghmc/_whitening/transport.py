@@ -22,6 +22,7 @@ from .._density.recording import active_recorder
 from .cholesky import Cholesky, Factor, minimum_degree
 from .expansion import Expansion
 from .forms import QuadraticForm, pairs
+from .recurrences import Shocks
 
 _RIDGE = 1e-12  # on the diagonal, over the square of a coordinate's size, where nothing else is
 _EDGE = 0.01  # the share of an interval within which its bound is felt
@@ -63,7 +64,7 @@ class Structure:
         by_column = np.lexsort((rows, columns))  # as the factorization reads them
         self.cholesky = Cholesky(size, rows[by_column], columns[by_column], 1 + self.long_rows)
 
-        # The values are the factorization's, and then each long row's offset and weight.
+        # The values are the factorization's, each long row's offset and weight, and the links.
         self.sides = sides = size + len(keys)
         self.count = count = sides + (1 + self.long_rows) * size
         places = np.where(entries.row == size, sides, 0) + rank[entries.column]
@@ -72,10 +73,18 @@ class Structure:
         along = sides + (1 + row.row) * size + np.r_[rank, 0][row.column]
         ridge = _RIDGE / np.maximum(expansion.centre**2, 1)
         self._entries = entries._replace(row=places)
+        shocks, start = expansion.shocks, count + 2 * self.long_rows
+        _, first, link = np.unique(
+            shocks.row * (size + 1) + shocks.column, return_index=True, return_inverse=True
+        )
+        # The places at which a loop's shocks depend on its states, in the order of the loop.
+        self.links = shocks.row[np.sort(first)], shocks.column[np.sort(first)]
+        self.length = start + len(first)
         self._fixed = [
             row._replace(row=np.where(row.column == size, count + row.row, along)),
             weight._replace(row=count + self.long_rows + weight.row, number=-2 * weight.number),
             QuadraticForm.of(rank, 0, 0, ridge),
+            shocks._replace(row=start + first.argsort().argsort()[link]),
         ]
 
     def values(self, fitted: np.ndarray) -> QuadraticForm:
@@ -151,15 +160,15 @@ class Transport:
         self._bounded = placed(np.flatnonzero(expansion.is_bounded))
         self._ordered = [placed(rows) for rows in ordered if not block[rows].any()]
         self._lines = [placed(lines) for lines in expansion.summed]
-        self._length = structure.count + 2 * structure.long_rows
+        self._shocks = Shocks(*structure.links, len(own), like) if len(structure.links[0]) else None
 
         used, feature = np.unique(values.feature, return_inverse=True)
-        is_dense = np.bincount(feature) >= _WIDESPREAD * self._length
+        is_dense = np.bincount(feature) >= _WIDESPREAD * structure.length
         is_dense[0] |= used[0] == 0
         in_dense = is_dense[feature]
         widespread = np.flatnonzero(is_dense)
         widespread = np.pad(widespread, (0, -len(widespread) % _BLOCK))
-        matrix = np.zeros((self._length, len(widespread)))
+        matrix = np.zeros((structure.length, len(widespread)))
         columns = (is_dense.cumsum() - 1)[feature[in_dense]]
         matrix[values.row[in_dense], columns] = values.number[in_dense]
         self._dense = placed(matrix), placed(widespread)
@@ -203,13 +212,14 @@ class Transport:
             return values
         return values.index_add(0, places, (numbers * features[feature]).to(dtype))
 
-    def _factored(self, point: Tensor) -> tuple[Factor, list[_Reflection], Tensor]:
-        """The long rows are taken in one by one, after the factor has whitened the rest. The last
-        result is the mean in the coordinates that are then left."""
+    def _factored(self, point: Tensor) -> tuple[Factor, list[_Reflection], Tensor, Tensor]:
+        """The long rows are taken in one by one, after the factor has whitened the rest. The third
+        result is the mean in the coordinates that are then left, and the last has the links."""
         count, long_rows = self._structure.count, self._structure.long_rows
         # A plain call is what the recording is checked against, so it takes all the digits.
         dtype = point.dtype if active_recorder() else self._wide
-        values, offsets, weights = self._values(point, dtype).split([count, long_rows, long_rows])
+        sizes = [count, long_rows, long_rows, len(self._structure.links[0])]
+        values, offsets, weights, links = self._values(point, dtype).split(sizes)
         factor = self._cholesky.factor(values)
         (mean, *rows), reflections = factor.solved.unbind(), list[_Reflection]()
         for row, offset, weight in zip(rows, offsets, weights, strict=True):
@@ -221,7 +231,7 @@ class Transport:
             reflections.append(
                 _Reflection(direction, spread.sqrt(), direction * (-offset / spread))
             )
-        return factor, reflections, mean
+        return factor, reflections, mean, links
 
     def _with_ordered_shifted(self, point: Tensor, sign: int) -> Tensor:
         """Pyro builds ordered scales up from the least, which the data fix least well, and so puts
@@ -234,7 +244,7 @@ class Transport:
     def forward(self, point: Tensor) -> tuple[Tensor, Tensor]:
         """To the model's own coordinates. Also the log Jacobian."""
         point = self._with_ordered_shifted(point, -1)
-        factor, reflections, mean = self._factored(point)
+        factor, reflections, mean, links = self._factored(point)
         white = point[self._own[self._order]].to(mean.dtype)
         log_jacobian = factor.entries[: self._cholesky.size].log().sum()
         for reflection in reversed(reflections):
@@ -243,6 +253,9 @@ class Transport:
                 log_jacobian - reflection.root.log(),
             )
         unknowns = self._cholesky.solve_transposed(factor, white + mean)[self._rank]
+        if self._shocks:
+            unknowns, log_scale = self._shocks.of(unknowns, links)
+            log_jacobian = log_jacobian + log_scale
         for lines in reversed(self._lines):
             unknowns = unknowns.index_put((lines[:, 1:],), unknowns[lines].diff())
         unknowns = unknowns + self._centre.to(mean.dtype)
@@ -253,7 +266,7 @@ class Transport:
         return point.index_put((self._own,), unknowns.to(point.dtype)), log_jacobian.to(point.dtype)
 
     def inverse(self, point: Tensor) -> tuple[Tensor]:
-        factor, reflections, mean = self._factored(point)
+        factor, reflections, mean, links = self._factored(point)
         unknowns = point[self._own].to(mean.dtype)
         if len(self._bounded):
             unknowns = unknowns.index_put(
@@ -262,6 +275,8 @@ class Transport:
         unknowns = unknowns - self._centre.to(mean.dtype)
         for lines in self._lines:
             unknowns = unknowns.index_put((lines,), unknowns[lines].cumsum(-1))
+        if self._shocks:
+            unknowns = self._shocks.states(unknowns, links)
         white = self._cholesky.times_transposed(factor, unknowns[self._order]) - mean
         for reflection in reflections:
             white = reflection(white - reflection.shift, -1)

@@ -26,6 +26,7 @@ from .._kernel.metric import moved_to
 from .._kernel.whitening import Whitening
 from .expansion import Expansion, values_at
 from .forms import TooDense
+from .linear import with_small_inverses
 from .selection import Selection
 from .transport import Structure, Transport
 
@@ -118,7 +119,9 @@ class Whitener:
         point = moved_to(probes[0], self._like)
         with as_untraceable():
             program = record(lambda row: [self._log_prob(row).to(row.dtype)], [point.clone()])
-            program = program.rebuilt(program.nodes, program.outputs[:1])
+            program = with_small_inverses(
+                program.rebuilt(program.nodes, program.outputs[:1]), point
+            )
             program = Merger(program).merged([point], []) or program
         wide, originals = on_the_host(program)
         probed = [values_at(wide, probe) for probe in probes]
