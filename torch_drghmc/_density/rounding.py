@@ -52,11 +52,21 @@ def smooth_range(density: Density, point: Tensor, coordinate: int, unit: float) 
 
 
 def rounding_excess(density: Density, points: Tensor, sound: Tensor) -> Tensor:
-    """By how much the log density at ``points`` may be too high, on the host: its excess over that
-    in float64, beyond the excess at the point ``sound``; and a penalty for roughness."""
-    excess = 10 * (roughness(density, points).cpu().double() - 0.1).clamp(min=0)
+    """By how much the log density at ``points`` may be too high, on the host: its ``false_rise``,
+    and a penalty for roughness."""
+    penalty = 10 * (roughness(density, points).cpu().double() - 0.1).clamp(min=0)
+    return penalty + false_rise(density, points, sound)
+
+
+def false_rise(density: Density, points: Tensor, sound: Tensor) -> Tensor:
+    """On the host: how far the log density at ``points`` is above that in float64, beyond the same
+    at the point ``sound``. Where a term is lost whole, as in log(1 + ξ x) / ξ for a tiny ξ, the
+    false density is smooth."""
     both = torch.cat([sound[None], points])
-    if both.dtype != torch.float64 and (wide := density.batched.in_float64(both, *density.shared)):
-        gaps = density(both)[0].cpu() - wide[0].cpu()
-        excess += (gaps[1:] - gaps[0]).nan_to_num(torch.inf).clamp(min=0)
-    return excess
+    if both.dtype == torch.float64 or not (
+        wide := density.batched.in_float64(both, *density.shared)
+    ):
+        return torch.zeros(len(points), dtype=points.dtype, device="cpu")
+    gaps = density(both)[0].cpu() - wide[0].cpu()
+    rise = (gaps[1:] - gaps[0].nan_to_num(0, 0, 0)).nan_to_num(torch.inf)
+    return rise.where(rise > SWAMPED, 0).to(points.dtype)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._density.density import Density
 from .._density.mapping import blockwise
-from .._density.rounding import roughness
+from .._density.rounding import false_rise, roughness
 from .._engine import cost
 from .._engine.chains import Tuning
 from .._fitting import climbing
@@ -93,6 +93,7 @@ def other_summits(
         candidates = candidates[(is_higher | is_rival)[candidates] | is_apart]
     if len(candidates):
         score = log_mass[candidates] - TOLERABLE * roughness(density, position[candidates])
+        score -= false_rise(density, position[candidates], best).to(like.device)
         candidates = candidates[score.argsort(descending=True)][: int((score > floor).sum())]
     return moved_to(position[candidates], HOST), moved_to(width[candidates], HOST), gradients
 

@@ -17,7 +17,7 @@ from .._base.lockstep import together
 from .._base.ranks import Ranks
 from .._base.statistics import median
 from .._density.density import Density
-from .._density.rounding import roughness
+from .._density.rounding import false_rise, roughness
 from .._engine.chains import Tuning
 from .._fitting import climbing
 from .._kernel import noise
@@ -96,6 +96,11 @@ def _regrouped(start: Start, kept: _Kept, gradients: int, ranks: Ranks) -> Arriv
     gradients += rows * climbing.GRADIENTS_TO_BEGIN + (rows - count) * GRADIENTS_A_SCOUT
     # Climbing finds the spikes that rounding makes.
     score = kept.log_mass - TOLERABLE * roughness(density, kept.position)
+    best, leader = score[:count].max(0)
+    if score.max() > best + _hopeless(dim):  # All the chains are about to follow the scouts.
+        score[count:] -= false_rise(density, kept.position[count:], kept.position[leader]).to(
+            score.device
+        )
     leads = score >= max(ranks.each(float(score.max()))) - _hopeless(dim)
     donors = ranks.rows(torch.stack(kept[:2], 1)[leads][-_MOST_DONORS:]).to(score.device)
     lags = ~leads[:count]
