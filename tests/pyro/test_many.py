@@ -8,6 +8,7 @@ import sys
 import threading
 from pathlib import Path
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -16,6 +17,7 @@ import torch
 from benchmarks.models import many, standard
 from torch_drghmc import DRGHMC, MCMC, ConvergenceWarning, Fits
 from torch_drghmc._engine import engine
+from torch_drghmc._pyro.fits import arguments_by_label
 from torch_drghmc._run import campaign, finished
 
 from ..helpers import assert_normal_mean_posterior, draws_of, normal_mean
@@ -225,3 +227,21 @@ def test_a_killed_call_resumes_on_two_ranks_and_each_gets_every_fit(tmp_path):
         fits = pickle.loads((tmp_path / f"{rank}.pickle").read_bytes())
         assert list(fits) == list(CURVES)
         assert_same_draws(fits, whole)
+
+
+@pytest.mark.parametrize("kind", ["generator", "iterable", "dataset"])
+@pytest.mark.parametrize("blank", [torch.zeros(2), np.zeros(2)], ids=["tensor", "array"])
+def test_a_source_that_refills_one_buffer_gives_each_data_set(kind, blank):
+    class Dataset:
+        def __getitem__(self, place):
+            blank[:] = range(3)[place]
+            return (blank,)
+
+    class Iterable:
+        def __iter__(self):
+            return iter(Dataset())
+
+    source = {"generator": iter(Dataset()), "iterable": Iterable(), "dataset": Dataset()}[kind]
+    assert [args[0].tolist() for args, _ in arguments_by_label(source).values()] == [
+        [0, 0], [1, 1], [2, 2],
+    ]  # fmt: skip

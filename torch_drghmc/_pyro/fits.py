@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import re
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
+from torch.utils._pytree import tree_map
 
 from .._base.alerts import ConvergenceWarning, listed, say, warn
 from .._result.result import table_of, verdict_of
@@ -21,7 +23,8 @@ _SHOWN = 5  # fits, or warnings
 
 
 def arguments_by_label(datasets: Any) -> dict[Hashable, Arguments]:
-    if isinstance(datasets, (str, bytes)) or not isinstance(datasets, Iterable):
+    is_iterable = isinstance(datasets, Iterable) or hasattr(datasets, "__getitem__")
+    if isinstance(datasets, (str, bytes)) or not is_iterable:
         raise TypeError(
             f"datasets must be a mapping or an iterable, got {type(datasets).__name__}."
         )
@@ -30,16 +33,23 @@ def arguments_by_label(datasets: Any) -> dict[Hashable, Arguments]:
             "datasets must give the model's arguments, and a pandas object does not. Write "
             "{label: (tensors of its rows) for label, rows in frame.groupby(...)}."
         )
-    if isinstance(datasets, Iterator):  # A generator may fill one buffer again and again.
-        datasets = [tree_map_only(Tensor, Tensor.clone, entry) for entry in datasets]
+    # Any other source makes each entry when it is asked, and may fill one buffer again and again.
+    is_held = isinstance(datasets, (list, tuple, dict, Tensor, np.ndarray))
     found: dict[Hashable, Arguments] = {}
     for label, entry in datasets.items() if isinstance(datasets, Mapping) else enumerate(datasets):
+        entry = entry if is_held else tree_map(_copied, entry)
         is_named = isinstance(entry, dict)
         args = () if is_named else entry if isinstance(entry, tuple) else (entry,)
         found[label] = tuple(args), dict(entry) if is_named else {}
     if not found:
         raise ValueError("datasets is empty.")
     return found
+
+
+def _copied(leaf: Any) -> Any:
+    if isinstance(leaf, Tensor):
+        return leaf.clone()
+    return copy.deepcopy(leaf) if hasattr(leaf, "__array__") else leaf
 
 
 class Fits(Mapping[Hashable, Any]):
