@@ -12,6 +12,7 @@ from pyro.infer.autoguide import init_to_generated, init_to_value
 from pyro.infer.reparam import HaarReparam, LocScaleReparam
 
 from torch_drghmc import DRGHMC, MCMC
+from torch_drghmc._density import loops
 from torch_drghmc._engine.engine import Engine
 
 from ..helpers import assert_mean
@@ -161,6 +162,23 @@ def test_a_loop_that_never_ends_at_absurd_values_does_not_hang_the_search():
     with pytest.warns(UserWarning, match="cannot be batched"):
         assert_mean(run(model, num_samples=100, num_chains=4).samples["x"], 0.5)
     assert max(longest) > 1e10 and sys.gettrace() is None
+
+
+@pytest.mark.skipif(sys.gettrace() is not None, reason="a tracer is in use")
+def test_the_limit_on_a_loop_does_not_cut_the_posterior_off(monkeypatch):
+    def model():
+        x, steps = pyro.sample("x", dist.Normal(0.0, 10.0)), 0
+        size = 3 + abs(x.item())
+        while steps < size:
+            steps += 1
+        pyro.sample("y", dist.Normal(x, 1.0), obs=torch.tensor(30.3))
+
+    monkeypatch.setattr(loops, "_LEAST_LIMIT", 0)
+    monkeypatch.setattr(loops, "_TIMES_THE_USUAL", 4)
+    with pytest.warns(UserWarning, match="cannot be batched"):
+        result = run(model, num_samples=100, num_chains=4)
+    assert_mean(result.samples["x"], 30.0)
+    assert not result.notes
 
 
 def test_a_complex_density_is_refused_by_its_site():

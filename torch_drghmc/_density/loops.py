@@ -9,6 +9,7 @@ from __future__ import annotations
 import functools
 import sys
 import sysconfig
+from collections import deque
 from collections.abc import Callable
 from types import CodeType, FrameType
 from typing import Any
@@ -16,8 +17,9 @@ from typing import Any
 from .._base.alerts import PACKAGE
 from .lines import while_loops
 
-# Of the lines that are executed inside loops: the limit is this many times those of the first run.
-_TIMES_THE_FIRST, _LEAST_LIMIT = 50, 20_000
+# Of the lines that are executed inside loops. The limit follows the median of the latest runs, so
+# it gives way where the chains go, and not where a search sends a few points.
+_TIMES_THE_USUAL, _LEAST_LIMIT, _LATEST_RUNS = 50, 20_000, 65
 _NOT_THE_USERS = (PACKAGE, sysconfig.get_path("stdlib"), "<frozen")
 
 
@@ -28,6 +30,7 @@ class Bounded:
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function, self._executed = function, 0
         self._limit: int | None = None  # 0 if there is no loop
+        self._latest = deque[int](maxlen=_LATEST_RUNS)
 
     def __call__(self, *args: Any) -> Any:
         if self._limit == 0 or sys.gettrace() is not None:  # A debugger must keep its tracer.
@@ -39,8 +42,9 @@ class Bounded:
         finally:
             if sys.gettrace() is tracer:
                 sys.settrace(None)
-        if self._limit is None:
-            self._limit = self._executed and max(_LEAST_LIMIT, _TIMES_THE_FIRST * self._executed)
+        self._latest.append(self._executed)
+        usual = sorted(self._latest)[len(self._latest) // 2]
+        self._limit = (self._limit or usual) and max(_LEAST_LIMIT, _TIMES_THE_USUAL * usual)
         return result
 
     def _on_call(self, frame: FrameType, event: str, argument: Any) -> Any:
