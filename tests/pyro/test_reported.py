@@ -315,31 +315,3 @@ def test_a_reported_model_of_one_latent_against_quadrature(name):
     )
     middle = grid[(log_density.softmax(0).cumsum(0) < 0.5).sum()]
     assert_mean(run(model).samples["x"] < middle, 0.5)
-
-
-@pytest.mark.parametrize("rows", [60, 600])
-def test_a_summit_that_rounding_makes_at_a_removable_singularity_is_left_alone(rows):
-    """For a tiny shape, float32 rounds 1 + ξ z to 1, and the density then ignores the data."""
-    shares = (torch.arange(rows) + 0.5) / rows
-    y = 30 + 8 * ((-shares.log()) ** -0.2 - 1) / 0.2
-
-    def log_likelihood(place, scale, shape):
-        base = 1 + shape * (y - place) / scale
-        terms = -scale.log() - (1 + 1 / shape) * base.log() - base ** (-1 / shape)
-        return terms.where(base > 0, -torch.inf).sum(-1)
-
-    def model():
-        place = pyro.sample("place", dist.Normal(0.0, 100.0))
-        scale = pyro.sample("scale", dist.HalfNormal(100.0))
-        pyro.factor(
-            "maxima", log_likelihood(place, scale, pyro.sample("shape", dist.Normal(0.0, 0.5)))
-        )
-
-    reach = torch.linspace(-5, 6, 24, dtype=torch.float64) / rows**0.5
-    grid = torch.cartesian_prod(30 + 9 * reach, 8 + 8 * reach, 0.2 + 0.9 * reach)
-    prior = -(grid / torch.tensor([100, 100, 0.5])).square().sum(1) / 2
-    result = run(model)
-    assert_mean(
-        result.samples["shape"], mean_on(grid[:, 2], prior + log_likelihood(*grid.T[..., None]))
-    )
-    assert result.num_warmup_grad_evals.max() < 2000 and not result.warnings

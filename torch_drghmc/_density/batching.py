@@ -22,7 +22,7 @@ from .reads import SCALAR_WARNING
 from .recording import Untraceable, collector_paused
 from .reuse import BackEnds, Recording, Stage, Store
 from .staging import Watch, as_untraceable, run_recorded
-from .widening import widened
+from .widening import perturbed, widened
 
 RowFunction = Callable[..., Outputs]  # of a row (dim,), then tensors that all rows share
 _CHECKED_ELEMENTS = 2**20  # in float64 at once, so that a check takes no more memory than the run
@@ -147,9 +147,21 @@ class Batched:
         if (runner := self.runner()) is None:
             return None
         if isinstance(runner, TorchRunner) or not runner.program.has_tapes:
-            return _in_float64(runner, rows, shared)  # That is quicker than lowering it.
+            # That is quicker than lowering it.
+            return _by_torch(widened(runner.program), rows, shared)
         # A tape that was ordered for the native engine takes torch seconds for each row.
         return self(rows.double(), *shared)
+
+    def with_error(self, rows: Tensor, *shared: Tensor) -> tuple[Tensor, Tensor] | None:
+        """The first output ``in_float64``, and a generous bound on its rounding error there."""
+        if (runner := self.runner()) is None:
+            return None
+        if runner.program.has_tapes:
+            found = self.in_float64(rows, *shared)
+            return (found[0], torch.zeros_like(found[0])) if found else None
+        first = runner.program.part([0, -1] if runner.program.guards else [0])
+        plain, other = (_by_torch(make(first), rows, shared) for make in (widened, perturbed))
+        return (plain[0], (other[0] - plain[0]).abs()) if plain and other else None
 
     def recheck(self, points: Tensor, *shared: Tensor, floor: float = -math.inf) -> bool:
         """Whether the runner agrees with the function at those ``points`` where the first output
@@ -250,7 +262,7 @@ class Batched:
             return [self._evaluate(nudged(point, step), shared) for step in (-1, 1, 2)]
 
         def recomputed(point: Tensor) -> tuple[Outputs, Outputs] | None:
-            if (wide := _in_float64(runner, point[None], shared)) is None:
+            if (wide := _by_torch(widened(runner.program), point[None], shared)) is None:
                 return None
             plain = TorchRunner(runner.program)(point[None], *shared)
             return [part[0] for part in plain], [part[0] for part in wide]
@@ -313,11 +325,12 @@ class Batched:
         return None
 
 
-def _in_float64(runner: Runner, rows: Tensor, shared: Outputs) -> Outputs | None:
+def _by_torch(program: Program, rows: Tensor, shared: Outputs) -> Outputs | None:
+    """Of a program in float64. None on a device that has no such type."""
     try:
-        wide, shared = TorchRunner(widened(runner.program)), [part.double() for part in shared]
-        size = max(1, _CHECKED_ELEMENTS // runner.program.work.widest)
-        outputs = blockwise(lambda block: wide(block.double(), *shared), rows, size)
+        runner, shared = TorchRunner(program), [part.double() for part in shared]
+        size = max(1, _CHECKED_ELEMENTS // program.work.widest)
+        outputs = blockwise(lambda block: runner(block.double(), *shared), rows, size)
     except (TypeError, RuntimeError):
         return None
-    return outputs[:-1] if runner.program.guards else outputs
+    return outputs[:-1] if program.guards else outputs

@@ -19,7 +19,7 @@ _SEQUENCES = {list, tuple}
 _PRODUCTS = {"mm", "mv", "bmm", "addmm", "addmv", "baddbmm"}
 _PRODUCTS_AN_EXPONENTIAL = 40  # of matrices
 _PRODUCTS_A_ROW = 3  # of a tape, which takes as long as these in a matrix routine
-_STEPWISE = {"floor", "ceil", "trunc", "round", "frac", "fmod", "remainder", "floor_divide", "sign"}
+STEPWISE = {"floor", "ceil", "trunc", "round", "frac", "fmod", "remainder", "floor_divide", "sign"}
 # These raise on a NaN, and read their status on the host.
 _RAISING = ("eig", "svd", "lstsq", "pinv")
 _LARGEST_CUBLAS_SOLVE = 512  # Torch gives a batch of larger triangular systems to MAGMA.
@@ -194,7 +194,7 @@ class Program:
         found: set[Node] = set()
         for node in reversed(self.nodes):
             is_whole = node.dtype is not None and not node.dtype.is_floating_point
-            if node in found or is_whole or node.name in _STEPWISE:
+            if node in found or is_whole or node.name in STEPWISE:
                 found.update(node.sources)
         return found
 

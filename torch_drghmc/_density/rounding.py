@@ -8,6 +8,7 @@ from torch import Tensor
 from .density import Density
 
 SWAMPED = 0.3  # nats of roughness, from which a density has peaks that are nothing but rounding
+_DEEP = 50  # nats below a point, beyond which a density's errors no longer matter
 _REACH, _RUNGS = 24, 256  # of a ladder of distances, in asinh: up to 10¹⁰ units, by steps of 10%
 
 
@@ -45,6 +46,10 @@ def smooth_range(density: Density, point: Tensor, coordinate: int, unit: float) 
     rough, level = (p.cpu().view(2, -1) for p in (roughness(density, points), density(points)[0]))
     # The floor of a deep valley is rough for its size alone.
     is_swamped = (rough > SWAMPED) & (rough > 1e-3 * (level - level[:, :1]).abs())
+    is_high = level > level[:, :1] - _DEEP
+    is_swamped[is_high] |= (
+        false_rise(density, points[is_high.flatten().to(points.device)], point) > 0
+    )
     return [
         float(own[max(int(swamped.int().argmax()) - 1, 0)]) if swamped.any() else end
         for own, swamped, end in zip(values, is_swamped, (-torch.inf, torch.inf), strict=True)
@@ -60,13 +65,16 @@ def rounding_excess(density: Density, points: Tensor, sound: Tensor) -> Tensor:
 
 def false_rise(density: Density, points: Tensor, sound: Tensor) -> Tensor:
     """On the host: how far the log density at ``points`` is above that in float64, beyond the same
-    at the point ``sound``. Where a term is lost whole, as in log(1 + ξ x) / ξ for a tiny ξ, the
-    false density is smooth."""
+    at the point ``sound``. It is infinite where even float64 is swamped.
+
+    That finds what ``roughness`` cannot. Where a term is lost whole, as in log(1 + a x) / a for a
+    tiny a, the false density is smooth, and may be far too high.
+    """
     both = torch.cat([sound[None], points])
-    if both.dtype == torch.float64 or not (
-        wide := density.batched.in_float64(both, *density.shared)
-    ):
+    if (found := density.batched.with_error(both, *density.shared)) is None:
         return torch.zeros(len(points), dtype=points.dtype, device="cpu")
-    gaps = density(both)[0].cpu() - wide[0].cpu()
-    rise = (gaps[1:] - gaps[0].nan_to_num(0, 0, 0)).nan_to_num(torch.inf)
-    return rise.where(rise > SWAMPED, 0).to(points.dtype)
+    wide, error = (part.cpu() for part in found)
+    gaps = density(both)[0].cpu() - wide
+    rise = (gaps[1:] - gaps[0].nan_to_num(0, 0, 0)).nan_to_num(torch.inf, torch.inf)
+    is_swamped = ~(error[1:] < SWAMPED + 10 * error[0].nan_to_num(torch.inf, torch.inf))
+    return rise.where(rise > SWAMPED, 0).masked_fill(is_swamped, torch.inf).to(points.dtype)

@@ -1,18 +1,49 @@
-"""A float32 program in float64."""
+"""A float32 program in float64, and one whose rounding errors are made on purpose."""
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .program import Node, Program, replaced
+from .program import STEPWISE, Node, Program, aten, replaced
+
+_ULPS = (3, 1, 6, 2, 7, 4, 5)  # in turn, so that the errors of nearby operations do not cancel
+# Terms are lost in these. A selection, such as a maximum, must still equal what it selected.
+_INEXACT = {
+    "add", "sub", "rsub", "sum", "cumsum", "exp", "pow", "sqrt", "lgamma", "erf", "erfc", "sigmoid",
+    "tanh", "cos", "cosh",
+}  # fmt: skip
 
 
 def widened(program: Program) -> Program:
     return _widened(program, lambda tensor: tensor)[0]
+
+
+def perturbed(program: Program) -> Program:
+    """In float64, with each result that varies with the first input shrunk by a few ulps.
+
+    How far that moves an output bounds its rounding error, as in Parker's Monte Carlo arithmetic
+    (1997). That holds too where a term is lost whole, and the false function is smooth.
+    """
+    wide, nodes, ulps = widened(program), [], itertools.cycle(_ULPS)
+    varying = {wide.inputs[0]}
+    shrunk: dict[Node, Node] = {}
+    for node in wide.nodes:
+        args, kwargs = node.arguments(lambda source: shrunk.get(source, source))
+        nodes.append(Node(node.op, args, kwargs, node.shape, node.dtype))
+        is_real = node.dtype in (None, torch.float64) and node.name not in STEPWISE
+        if is_real and not varying.isdisjoint(node.sources):
+            varying.add(node)
+            if node.dtype and node.name in _INEXACT:
+                factor = 1 - next(ulps) * torch.finfo(node.dtype).eps
+                nodes.append(Node(aten.mul.Scalar, (nodes[-1], factor), {}, node.shape, node.dtype))
+        shrunk[node] = nodes[-1]
+    outputs = replaced(Node, lambda node: shrunk.get(node, node), wide.outputs)
+    return wide.rebuilt(nodes, outputs, wide.guards)
 
 
 def on_the_host(program: Program) -> tuple[Program, dict[Node, Node]]:

@@ -51,7 +51,8 @@ def by_importance(proposed: Tensor) -> Mass:
     # error allows for the shortfall that log-normal ratios would have.
     ordered = proposed[proposed.isfinite()].sort().values
     sd = float(ordered[int(0.84 * len(ordered))] - ordered[len(ordered) // 2])
-    shortfall = max(sd - math.sqrt(2 * math.log(count)), 0) ** 2 / 2
+    unseen = max(sd - math.sqrt(2 * math.log(count)), 0)
+    shortfall = unseen * unseen / 2  # A power would raise where this is infinite.
     return Mass(float(proposed.logsumexp(0)) - math.log(count), error + shortfall)
 
 

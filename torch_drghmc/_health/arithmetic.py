@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from .._density.probabilities import pressed_rows
-from .._density.rounding import roughness
+from .._density.rounding import SWAMPED, roughness
 from .._kernel import noise
 from . import endings
 from .evidence import Evidence, final_check
 from .problems import ALL_BUT_CAUSES, KINDS, Finding, Problem, check
-from .smoothness import ROUGH, Cause, Flaw, extremes, in_float64
+from .smoothness import ROUGH, Cause, Flaw, extremes, float64_error, in_float64
 
 _WALL_PROBES, _BISECTIONS = 256, 8
 _COMPARED, _TOLERATED_DISTANCE = 1024, 0.01  # draws in float64, and a third of the error of 1,000
@@ -29,7 +29,17 @@ def _rounding_message(is_tested: bool) -> Finding:
     )
 
 
+def _lost_term_message() -> Finding:
+    return None, (
+        "Even float64 loses terms of the log density at some draws, so mass may be cut off or made "
+        "up there. Write log1p(x) for log(1 + x) and expm1(x) for exp(x) - 1, or narrow a prior "
+        "that reaches absurdly small or large values."
+    )
+
+
 _rounded = check("rounding", ALL_BUT_CAUSES)(_rounding_message)
+_FROM_LOST_TERMS = (*ALL_BUT_CAUSES, "rounding", "mass elsewhere", "recording differs")
+_lost_term = check("lost terms", _FROM_LOST_TERMS)(_lost_term_message)
 
 
 def as_problem(flaw: Flaw | None, name: str) -> Problem | None:
@@ -38,6 +48,8 @@ def as_problem(flaw: Flaw | None, name: str) -> Problem | None:
         return None
     if flaw.cause is Cause.DISCONTINUITY:
         return endings.discontinuous(name)
+    if flaw.cause is Cause.LOST_TERM:
+        return _lost_term()
     return (
         endings.detached()
         if flaw.cause is Cause.DETACHED
@@ -89,6 +101,21 @@ def rounding(run: Evidence) -> Finding | None:
     gaps = wide[0].cpu() - run.density(points)[0].cpu()
     distance = -(gaps.nanmedian() - gaps).abs().neg().expm1().nanmean() / 2
     return _rounding_message(True) if distance > _TOLERATED_DISTANCE else None
+
+
+@final_check("lost terms", _FROM_LOST_TERMS)
+def lost_terms(run: Evidence) -> Finding | None:
+    """Chains that reach such a place have gone over to float64. If a share of their draws is within
+    a decade of where it fails, a like share is probably beyond."""
+    if run.points.dtype != torch.float64:
+        return None
+    error = float64_error(run.density, extremes(run.points))
+    if error is None or error.max() < SWAMPED / 10:
+        return None
+    error = float64_error(run.density, run.points[:: -(-len(run.points) // _COMPARED)])
+    assert error is not None
+    limit = (10 * error.median()).clamp(SWAMPED / 10, 10 * SWAMPED)
+    return _lost_term_message() if (error > limit).double().mean() > _TOLERATED_DISTANCE else None
 
 
 EARLIER_DRAWS_CLAMPED = Problem(

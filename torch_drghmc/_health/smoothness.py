@@ -28,6 +28,7 @@ Evaluate = Callable[[Tensor], Sequence[Tensor]]
 class Cause(Enum):
     ROUNDING = "rounding, which float64 mends"
     ROUNDING_UNTESTED = "rounding, where float64 cannot be tried"
+    LOST_TERM = "rounding, in float64 too"
     DISCONTINUITY = "a discontinuity"
     DETACHED = "a missing term"
 
@@ -56,6 +57,8 @@ def find_flaw(density: Density, chains: Chains, metric: Metric, length: float = 
                 return Flaw(Cause.ROUNDING)
         elif _is_rough_or_flat(density, points):
             return Flaw(Cause.ROUNDING_UNTESTED)
+    if loses_terms(density, start):
+        return Flaw(Cause.LOST_TERM)
 
     # A discontinuity keeps its size in a shorter interval. A missing term shrinks with the
     # interval, and the error of the integration far faster.
@@ -93,6 +96,18 @@ def lacks_gradient(density: Density, position: Tensor) -> Tensor:
 def in_float64(density: Density, rows: Tensor) -> Sequence[Tensor] | None:
     found = density.batched.in_float64(rows, *density.shared)
     return found and (found[0], found[1].nan_to_num(0, 0, 0))
+
+
+def loses_terms(density: Density, rows: Tensor) -> bool:
+    """At most of these rows, even in float64."""
+    error = float64_error(density, rows[:_LINES])
+    return error is not None and bool(error.median() > ROUGH)
+
+
+def float64_error(density: Density, rows: Tensor) -> Tensor | None:
+    """On the host: a generous bound on the rounding error of the log density in float64."""
+    found = density.batched.with_error(rows, *density.shared)
+    return found and found[1].cpu().nan_to_num(torch.inf, torch.inf)
 
 
 def _residuals(evaluate: Evaluate, start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .._density.density import Density
+from .._density.rounding import false_rise
 from .._engine.chains import Chains, Tuning
 from .._engine.engine import Engine, Stretch
 from .._fitting.gaussians import Gaussian
@@ -27,6 +28,7 @@ from .redraws import FEWEST_TRIES, Redraw, redrawn, tries
 _MOST_HOPS = 8  # between draws
 # Iterations between hops. The redraw of a whole block needs no help from them, and no repeats.
 _GAP, _GAP_IF_WHOLE = 3, 12
+_SUSPECT_RISE = 5  # nats in one hop, besides one for each coordinate
 
 Move = Callable[[Tensor, Tensor], Tensor]  # from the positions and a counter for each
 
@@ -60,6 +62,16 @@ class Hopper:
         position = chains.position
         for number, move in enumerate(self.moves, 2):
             position = self._in_any_copy(move, position, noise.mix(counters + number))
+        moved = chains._replace(position=position).evaluated(self._density, self._metric)
+        rise = moved.log_prob - chains.log_prob
+        rows = (rise > _SUSPECT_RISE + position.shape[1]).nonzero()[:, 0]
+        if not len(rows):
+            return moved
+        # A proposal's tail can reach a false summit, which no chain would leave. Refusing such
+        # moves is exact for the density without it.
+        sound = chains.position[chains.log_prob.argsort()[len(position) // 2]]
+        is_false = (false_rise(self._density, position[rows], sound) > 0).to(rows.device)
+        position = position.index_copy(0, rows[is_false], chains.position[rows[is_false]])
         return chains._replace(position=position).evaluated(self._density, self._metric)
 
     def _log_prob(self, rows: Tensor) -> Tensor:

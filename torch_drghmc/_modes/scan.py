@@ -306,6 +306,7 @@ class Scanner:
         """Far from the chains, a high density may be nothing but rounding. The heavy points there
         get the lower of their values in both precisions, less a penalty for roughness."""
         level, is_open = lines.level.copy(), is_far.copy()
+        is_spoiled = np.zeros_like(is_open)
         for _ in range(4):
             weights = (lines._replace(level=level).weights() * is_open).ravel()
             places = np.argsort(-weights)[:_MOST_CONFIRMED]
@@ -316,11 +317,11 @@ class Scanner:
                 self._density, points, moved_to(self._panel.position[0, -1], self._like)
             )
             level.ravel()[places] -= error.numpy()
-            is_open.ravel()[places] = False
+            is_open.ravel()[places], is_spoiled.ravel()[places] = False, error.numpy() >= 1
             if error.max() < 1:
                 break
-        else:  # There is rounding wherever one looks.
-            level[is_open] = -np.inf
+        else:  # Along these coordinates there is rounding wherever one looks.
+            level[is_open & is_spoiled.any((1, 2), keepdims=True)] = -np.inf
         return lines._replace(level=level)
 
     def _proposal(self, lines: _Lines, weights: np.ndarray, row: int) -> Redraw:

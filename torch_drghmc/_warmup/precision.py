@@ -17,22 +17,22 @@ from .._health.problems import present
 from .._health.smoothness import (
     ROUGH,
     Cause,
+    Flaw,
     extremes,
     find_flaw,
     float64_helps,
-    in_float64,
     lacks_gradient,
+    loses_terms,
 )
-from .._kernel.whitening import Whitening
+from .._health.tails import fails_further_out
 from .._start.scouts import TOLERABLE
-from .._target import Target
 from .checkup import Checkup
 from .fit import Fit
 from .report import Effect
 from .windows import WarmupState
 
 _COARSE = 0.03  # the spacing of floats, over the width of a coordinate given the others
-_BEYOND, _BEYOND_IN_A_NECK = 1.5, 2.0  # times as far out as the chains have been
+_BEYOND = 1.5  # times as far out as the chains have been
 _CAP_IF_FLAWED = 2_000  # iterations. No length of warm-up mends rounding or a wrong gradient.
 
 
@@ -50,10 +50,8 @@ def clean_gradient(checkup: Checkup) -> Checkup:
 
 def widen(checkup: Checkup) -> Checkup:
     """Go on in float64, if float32 is too coarse where the chains now are."""
-    fit, density, whitening = checkup.fit, checkup.density, checkup.state.tuning.whitening
-    if density.runner is None:
-        return checkup
-    needs = _needs_float64(fit.target, density, whitening, *_late(checkup))
+    fit, density = checkup.fit, checkup.density
+    needs = density.runner is not None and _needs_float64(checkup, *_late(checkup))
     return _in_float64(checkup) if fit.ranks.any(needs) else checkup
 
 
@@ -73,8 +71,19 @@ def audit(checkup: Checkup) -> Checkup:
     flaw = fit.ranks.first(lambda: find_flaw(density, state.chains, state.tuning.metric))
     if flaw is None:  # An earlier one lay on the chains' way, and not where they are now.
         return checkup.with_state(problems=(), budget=fit.budget)
-    if flaw.cause is Cause.ROUNDING:
-        return _in_float64(checkup)
+    return _in_float64(checkup) if flaw.cause is Cause.ROUNDING else _flawed(checkup, flaw)
+
+
+def look_for_lost_terms(checkup: Checkup) -> Checkup:
+    """On a false summit every window has laggards, and a window with a repair gets no audit."""
+    position = checkup.state.chains.position
+    if checkup.fit.ranks.first(lambda: loses_terms(checkup.density, position)):
+        return _flawed(checkup, Flaw(Cause.LOST_TERM))
+    return checkup
+
+
+def _flawed(checkup: Checkup, flaw: Flaw) -> Checkup:
+    fit, state = checkup[:2]
     checkup = checkup.with_state(problems=present(as_problem(flaw, fit.label(flaw.coordinate))))
     if flaw.cause is Cause.DISCONTINUITY:
         checkup = checkup.with_state(discontinuous=True)
@@ -118,14 +127,9 @@ def _reachable(position: Tensor, log_prob: Tensor) -> float:
     return float(log_prob.nanmedian()) - TOLERABLE * (position.shape[1] + 3)
 
 
-def _needs_float64(
-    target: Target,
-    density: Density,
-    whitening: Whitening | None,
-    position: Tensor,
-    log_prob: Tensor,
-) -> bool:
+def _needs_float64(checkup: Checkup, position: Tensor, log_prob: Tensor) -> bool:
     """Whether float32 is too coarse for the density, or for the positions, at these rows."""
+    target, density = checkup.fit.target, checkup.density
     if position.dtype == torch.float64:
         return False
     near = log_prob > _reachable(position, log_prob)  # Far below, all is rough for being vast.
@@ -141,22 +145,10 @@ def _needs_float64(
     rough = roughness(density, points) - last_digit(log_prob.nanmedian())
     if rough.max() > ROUGH or rough.mean() > ROUGH / 10:
         return bool(float64_helps(density, points))
-    return whitening is not None and _fails_in_a_neck(density, whitening, position[near])
-
-
-def _fails_in_a_neck(density: Density, whitening: Whitening, position: Tensor) -> bool:
-    """Whitened chains go freely down a neck, where the prior's precision is so vast that float32
-    loses the data's beside it. The draws will reach further down than a window has."""
-    free = (~whitening.block).nonzero()[:, 0].to(position.device)
-    if not len(free):
-        return False
-    center, ends = median(position[:, free]), extremes(position[:, free])
-    points = position[:1].repeat(1 + len(ends), 1)
-    points[:, free] = torch.cat([center[None], center + _BEYOND_IN_A_NECK * (ends - center)])
-    if (found := in_float64(density, points)) is None:
-        return False
-    wide, narrow = (level - level[0] for level in (found[0], density(points)[0]))
-    return bool(((wide > -TOLERABLE) & ~((wide - narrow).abs() < ROUGH)).any())
+    whitening = checkup.state.tuning.whitening
+    return checkup.window.judged and fails_further_out(
+        density, position[near], whitening and whitening.block
+    )
 
 
 def _in_float64(checkup: Checkup) -> Checkup:

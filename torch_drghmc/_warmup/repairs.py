@@ -55,7 +55,8 @@ def restart_laggards(checkup: Checkup) -> Checkup:
     if lags is None:
         return checkup
     what = f"restarted {int(fit.ranks.sum(lags.sum()))} laggards"
-    return _without(checkup, lags).after(Effect.REPAIRED, what)
+    checkup = _without(checkup, lags).after(Effect.REPAIRED, what)
+    return precision.look_for_lost_terms(checkup) if window.judged else checkup
 
 
 def restart_stragglers(checkup: Checkup) -> Checkup:

@@ -1,0 +1,62 @@
+"""Whether float32 holds in the tails, which the draws will reach and a window has not.
+
+A formula such as (1 - exp(-k t)) / k turns into a staircase as k shrinks, and then into a constant.
+Neither is rough over a few ulps.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .._base.statistics import median
+from .._density.density import Density
+from .._engine import cost
+from .smoothness import ROUGH, in_float64
+
+_MOST_COORDINATES, _MOST_IF_DEAR, _DEAR_SECONDS = 8, 2, 1e-4
+_TIED = 0.5  # the correlation from which a coordinate is taken along, as on a ridge
+_DEPTH = 6  # nats below a window's outermost points, down to which a run may get
+_TELLING_RESIDUAL = 0.1  # nats
+
+
+def fails_further_out(density: Density, position: Tensor, whitened: Tensor | None) -> bool:
+    """Up to twice as far out as the rows ``position``.
+
+    Under a whitening, only the coordinates outside its block are tried. Down a neck, float32 loses
+    the data's precision beside the prior's, and no residual of the gradient shows that.
+    """
+    seconds = cost.gradient_seconds(density, position.device)
+    rays = _rays(
+        position, whitened, _MOST_IF_DEAR if seconds > _DEAR_SECONDS else _MOST_COORDINATES
+    )
+    if not len(rays):
+        return False
+    level, gradient = (part.unflatten(0, rays.shape[:2]) for part in density(rays.flatten(0, 1)))
+    slope = (gradient[:, :-2:2] + 4 * gradient[:, 1::2] + gradient[:, 2::2]) / 6
+    residual = level[:, ::2].diff() - (slope * rays[:, ::2].diff(dim=1)).sum(-1)
+    is_sound = (residual.abs() < _TELLING_RESIDUAL) | (level[:, :-2:2] < level[:, :1] - _DEPTH)
+    if (whitened is None and is_sound.all()) or not (
+        found := in_float64(density, rays.flatten(0, 1))
+    ):
+        return False
+    wide = found[0].view(level.shape)
+    wide = wide + (level - wide)[:, 0].nanmedian()
+    return bool(((wide > wide[:, :1] - _DEPTH) & ~((wide - level).abs() < ROUGH)).any())
+
+
+def _rays(position: Tensor, whitened: Tensor | None, most: int) -> Tensor:
+    """(rays, 5, dim): outwards from both ends of the most far-flung coordinates."""
+    offset, spread = position - median(position), position.std(0)
+    is_free = spread > 0 if whitened is None else ~whitened.to(position.device) & (spread > 0)
+    reach = (offset.abs().amax(0) / spread).where(is_free, 0)
+    columns = reach.topk(min(most, int(is_free.sum()))).indices
+    if not len(columns):
+        return position[:0]
+    scores = ((position - position.mean(0)) / spread).where(is_free, 0)
+    correlation = scores[:, columns].T @ scores / (len(position) - 1)
+    slopes = correlation.where(correlation.abs() > _TIED, 0) * spread / spread[columns, None]
+    (low, lowest), (high, highest) = offset[:, columns].min(0), offset[:, columns].max(0)
+    ways = torch.cat([low[:, None] * slopes, high[:, None] * slopes])
+    along = torch.linspace(0, 1, 5, dtype=position.dtype, device=position.device)[:, None]
+    return position[torch.cat([lowest, highest])][:, None] + along * ways[:, None]
