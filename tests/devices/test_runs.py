@@ -319,6 +319,27 @@ def test_a_whitened_block(device):
     whitened.assert_exact(draws_of(mcmc))
 
 
+def test_a_whitened_loop(device, monkeypatch):
+    def means(shocks):
+        levels = [shocks[0]]
+        for shock in shocks[1:]:
+            levels.append(0.9 * levels[-1] + shock)
+        return torch.stack(levels)
+
+    def model(y):
+        shocks = pyro.sample("shocks", dist.Normal(0 * y, 1.0).to_event(1))
+        pyro.sample("y", dist.Normal(means(shocks), 0.2).to_event(1), obs=y)
+
+    monkeypatch.setattr("torch_drghmc._warmup.trial._memory", lambda checkup: (10**5, 10**9))
+    y = torch.arange(24.0).sin()
+    kernel = {"reparameterize": fit(model, y, num_chains=16).result.tuning["reparameterize"]}
+    assert isinstance(kernel["reparameterize"], whitened.Whitening)
+    mcmc = fit(model, y.to(device), kernel=kernel, num_chains=64, num_samples=20)
+    design = torch.stack([means(unit) for unit in torch.eye(len(y))], 1) / 0.2
+    exact = torch.linalg.solve(design.T @ design + torch.eye(len(y)), design.T @ y / 0.2)
+    assert_mean(on_host(mcmc)["shocks"], exact)
+
+
 def test_the_evidence_and_the_predictive_groups(device):
     pytest.importorskip("arviz")
     mcmc = fit(normal_mean, comparing.Y.to(device))

@@ -147,8 +147,7 @@ class Batched:
         if (runner := self.runner()) is None:
             return None
         if isinstance(runner, TorchRunner) or not runner.program.has_tapes:
-            # That is quicker than lowering it.
-            return _by_torch(widened(runner.program), rows, shared)
+            return _in_float64(runner.program, rows, shared)  # That is quicker than lowering it.
         # A tape that was ordered for the native engine takes torch seconds for each row.
         return self(rows.double(), *shared)
 
@@ -160,7 +159,7 @@ class Batched:
             found = self.in_float64(rows, *shared)
             return (found[0], torch.zeros_like(found[0])) if found else None
         first = runner.program.part([0, -1] if runner.program.guards else [0])
-        plain, other = (_by_torch(make(first), rows, shared) for make in (widened, perturbed))
+        plain, other = (_in_float64(first, rows, shared, make) for make in (widened, perturbed))
         return (plain[0], (other[0] - plain[0]).abs()) if plain and other else None
 
     def recheck(self, points: Tensor, *shared: Tensor, floor: float = -math.inf) -> bool:
@@ -262,7 +261,7 @@ class Batched:
             return [self._evaluate(nudged(point, step), shared) for step in (-1, 1, 2)]
 
         def recomputed(point: Tensor) -> tuple[Outputs, Outputs] | None:
-            if (wide := _by_torch(widened(runner.program), point[None], shared)) is None:
+            if (wide := _in_float64(runner.program, point[None], shared)) is None:
                 return None
             plain = TorchRunner(runner.program)(point[None], *shared)
             return [part[0] for part in plain], [part[0] for part in wide]
@@ -325,10 +324,11 @@ class Batched:
         return None
 
 
-def _by_torch(program: Program, rows: Tensor, shared: Outputs) -> Outputs | None:
-    """Of a program in float64. None on a device that has no such type."""
+def _in_float64(
+    program: Program, rows: Tensor, shared: Outputs, make: Callable[[Program], Program] = widened
+) -> Outputs | None:
     try:
-        runner, shared = TorchRunner(program), [part.double() for part in shared]
+        runner, shared = TorchRunner(make(program)), [part.double() for part in shared]
         size = max(1, _CHECKED_ELEMENTS // program.work.widest)
         outputs = blockwise(lambda block: runner(block.double(), *shared), rows, size)
     except (TypeError, RuntimeError):
