@@ -51,13 +51,14 @@ def jumps_message(weights: Sequence[float]) -> Finding:
     )
 
 
-@check("mass elsewhere", SYMPTOMS)
+# The mass that was found may be a part of the neck.
+@check("mass elsewhere", tuple(kind for kind in SYMPTOMS if kind != "thin neck"))
 def mass_elsewhere(name: str, log_ratio: float) -> Finding:
-    how_much = f"e^{log_ratio:.0f} times as much" if log_ratio > 5 else "comparable"
+    how_much = f"e^{log_ratio:.0f}" if log_ratio > 4 else f"{math.exp(log_ratio):.2g}"
     return name, (
-        f"A search found {how_much} mass at another value of {name} than where the chains are, "
-        "and the warm-up could not take it in. The posterior may have many modes. Raise "
-        "warmup_steps if you set it, or use smoother priors."
+        f"A search found {how_much} times as much mass at another value of {name} as where the "
+        "chains are, and the warm-up could not take it in. The posterior may have many modes. "
+        "Raise warmup_steps if you set it, or use smoother priors."
     )
 
 
