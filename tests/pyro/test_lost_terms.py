@@ -98,6 +98,22 @@ def test_a_false_rise_is_found_in_either_precision_and_a_step_is_none(dtype):
     assert (100 < lost_in_float32 < 1000) if dtype == torch.float32 else lost_in_float32 == 0
 
 
+def on_another_branch(x):
+    return -x.square().sum() + (0 if x[0] < 1 else 30)
+
+
+def with_a_root_of_an_exact_zero(x):
+    return -x.square().sum() + ((x + 64).sum() - x.sum() - 64).detach().sqrt()
+
+
+@pytest.mark.filterwarnings("ignore:The (model|log density)")
+@pytest.mark.parametrize("log_prob", [on_another_branch, with_a_root_of_an_exact_zero])
+def test_a_true_rise_is_not_taken_for_a_false_one(log_prob):
+    points = torch.tensor([[0.5], [0.25], [2.0]])
+    density = from_one_chain(log_prob, points[:1].repeat(3, 1), BACK_ENDS["torch"])
+    assert density.runner and not false_rise(density, points[1:], points[0]).any()
+
+
 @pytest.mark.parametrize("rows", [60, 600])
 def test_a_summit_that_rounding_makes_at_a_removable_singularity_is_left_alone(rows):
     """For a tiny shape, float32 rounds 1 + ξ z to 1, and the density then ignores the data."""

@@ -147,12 +147,14 @@ class Batched:
         if (runner := self.runner()) is None:
             return None
         if isinstance(runner, TorchRunner) or not runner.program.has_tapes:
-            return _in_float64(runner.program, rows, shared)  # That is quicker than lowering it.
+            found = _in_float64(runner.program, rows, shared)  # That is quicker than lowering it.
+            return found[:-1] if found and runner.program.guards else found
         # A tape that was ordered for the native engine takes torch seconds for each row.
         return self(rows.double(), *shared)
 
     def with_error(self, rows: Tensor, *shared: Tensor) -> tuple[Tensor, Tensor] | None:
-        """The first output ``in_float64``, and a generous bound on its rounding error there."""
+        """The first output ``in_float64``, and a generous bound on its rounding error there. At a
+        row that takes another branch than the recording, they are infinity and zero."""
         if (runner := self.runner()) is None:
             return None
         if runner.program.has_tapes:
@@ -160,7 +162,14 @@ class Batched:
             return (found[0], torch.zeros_like(found[0])) if found else None
         first = runner.program.part([0, -1] if runner.program.guards else [0])
         plain, other = (_in_float64(first, rows, shared, make) for make in (widened, perturbed))
-        return (plain[0], (other[0] - plain[0]).abs()) if plain and other else None
+        if not (plain and other):
+            return None
+        # The perturbation may take an exact zero out of a root's domain, which says nothing.
+        error = (other[0] - plain[0]).abs().nan_to_num(0, 0)
+        if not first.guards:
+            return plain[0], error
+        is_off = plain[1] != 0
+        return plain[0].masked_fill(is_off, torch.inf), error.masked_fill(is_off, 0)
 
     def recheck(self, points: Tensor, *shared: Tensor, floor: float = -math.inf) -> bool:
         """Whether the runner agrees with the function at those ``points`` where the first output
@@ -333,4 +342,4 @@ def _in_float64(
         outputs = blockwise(lambda block: runner(block.double(), *shared), rows, size)
     except (TypeError, RuntimeError):
         return None
-    return outputs[:-1] if program.guards else outputs
+    return outputs

@@ -76,5 +76,5 @@ def false_rise(density: Density, points: Tensor, sound: Tensor) -> Tensor:
     wide, error = (part.cpu() for part in found)
     gaps = density(both)[0].cpu() - wide
     rise = (gaps[1:] - gaps[0].nan_to_num(0, 0, 0)).nan_to_num(torch.inf, torch.inf)
-    is_swamped = ~(error[1:] < SWAMPED + 10 * error[0].nan_to_num(torch.inf, torch.inf))
+    is_swamped = error[1:] > SWAMPED + 10 * error[0]
     return rise.where(rise > SWAMPED, 0).masked_fill(is_swamped, torch.inf).to(points.dtype)

@@ -107,7 +107,7 @@ def loses_terms(density: Density, rows: Tensor) -> bool:
 def float64_error(density: Density, rows: Tensor) -> Tensor | None:
     """On the host: a generous bound on the rounding error of the log density in float64."""
     found = density.batched.with_error(rows, *density.shared)
-    return found and found[1].cpu().nan_to_num(torch.inf, torch.inf)
+    return found and found[1].cpu()
 
 
 def _residuals(evaluate: Evaluate, start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
