@@ -1,4 +1,4 @@
-"""Likelihoods with a removable singularity, near which rounding gives a smooth, false density."""
+"""Likelihoods whose formulas lose a term near a removable singularity, or overflow."""
 
 import pyro
 import pyro.distributions as dist
@@ -96,6 +96,39 @@ def test_a_false_rise_is_found_in_either_precision_and_a_step_is_none(dtype):
     _, lost_in_float32, lost = rise = false_rise(density, points[1:], points[0])
     assert rise[0] == 0 and lost == torch.inf
     assert (100 < lost_in_float32 < 1000) if dtype == torch.float32 else lost_in_float32 == 0
+
+
+def with_an_outlier(size):
+    y = dist.Normal(0.0, 1.0).icdf((torch.arange(2000) + 0.5) / 2000)
+    y[0] = size
+
+    def model():
+        scale = pyro.sample("scale", dist.LogNormal(0.0, 2.0))
+        center = pyro.sample("center", dist.Normal(0.0, 3.0))
+        pyro.factor("y", ((-((y - center) / scale).square() / 2).exp() / scale).log().sum())
+
+    return model, y
+
+
+@pytest.mark.slow
+def test_a_density_that_underflows_in_float32_alone_is_right_and_unwarned():
+    model, y = with_an_outlier(25.0)
+    assert_mean(run(model).samples["scale"], float(y.std()) * (1 + 0.75 / len(y)))
+
+
+@pytest.mark.slow
+def test_a_density_that_underflows_in_float64_too_is_warned_of():
+    with pytest.warns(ConvergenceWarning, match="overflows or underflows"):
+        run(with_an_outlier(90.0)[0])
+
+
+def test_a_wall_that_the_model_means_is_not_warned_of():
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        pyro.factor("y", ((x > 0) * (-x).exp()).log())
+
+    grid = torch.linspace(0.001, 6, 3000)
+    assert_mean(run(model).samples["x"], mean_on(grid, -grid.square() / 2 - grid))
 
 
 def on_another_branch(x):

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._base import alerts
-from .agreement import Outputs, agree_but_for_rounding, nudged
+from .agreement import Outputs, agree, agree_but_for_rounding, nudged
 from .gradients import WithGradient
 from .lines import NO_LINE, line_of, line_without_a_derivative
 from .mapping import FAILURES, Runner, TorchRunner, blockwise, joined
@@ -185,15 +185,19 @@ class Batched:
             self.obstacle = str(obstacle)
         return False
 
-    def confirms(self, points: Tensor, *shared: Tensor) -> bool:
-        """A ``recheck`` that also fails if the function is finite at none of the points."""
-        runner = self._as_run(points.dtype)
-        points, *rest = (part.to(self.dtype) for part in (points, *shared))
+    def confirms(self, point: Tensor, *shared: Tensor) -> bool:
+        """A ``recheck`` at one point (1, dim). A function that is not finite there may only
+        overflow where the runner does not, so a new recording at that point stands in for it."""
+        if (runner := self._as_run(point.dtype)) is None:
+            return True
+        narrow, *rest = (part.to(self.dtype) for part in (point, *shared))
         truths: dict[int, Outputs] = {}
-        return runner is None or (
-            self._agrees(runner, points, rest, -math.inf, truths)
-            and any(truth[0].isfinite().all() for truth in truths.values())
-        )
+        if not self._agrees(runner, narrow, rest, -math.inf, truths):
+            return False
+        if truths and truths[0][0].isfinite().all():
+            return True
+        fresh = self._new_path(point[0], shared, truths[0]) if truths else None
+        return fresh is not None and agree(fresh(point, *shared)[0][0], self(point, *shared)[0][0])
 
     def _as_run(self, dtype: torch.dtype) -> Any:
         """The runner that chains of this dtype use, for points of the function's own."""

@@ -3,19 +3,15 @@
 from __future__ import annotations
 
 import torch
-from torch import Tensor
 
 from .._density.probabilities import pressed_rows
 from .._density.rounding import SWAMPED, roughness
-from .._kernel import noise
 from . import endings
 from .evidence import Evidence, final_check
 from .problems import ALL_BUT_CAUSES, KINDS, Finding, Problem, check
 from .smoothness import ROUGH, Cause, Flaw, extremes, float64_error, in_float64
 
-_WALL_PROBES, _BISECTIONS = 256, 8
 _COMPARED, _TOLERATED_DISTANCE = 1024, 0.01  # draws in float64, and a third of the error of 1,000
-_PRESSING_SHARE = 1e-3  # of all proposals
 
 
 def _rounding_message(is_tested: bool) -> Finding:
@@ -153,37 +149,3 @@ def rounded_onto_an_edge(run: Evidence) -> Finding | None:
         f"{str(run.target.like.dtype).removeprefix('torch.')} rounds it onto the edge, and what "
         "lies beyond is cut off. Sample it on an unbounded scale, such as its log or logit."
     )
-
-
-def nan_wall(run: Evidence) -> str | None:
-    """A note, if the chains press against a region in which the density is NaN. They are right for
-    a density that is zero there, which may or may not be what the model means."""
-    counts = run.counts
-    if counts.nonfinite.sum() < _PRESSING_SHARE * counts.gradients.sum() + 1:
-        return None
-    point = _just_beyond_a_wall(run)
-    if point is None:
-        return None
-    site = run.target.nan_site(run.target.in_own_coordinates(point[None], run.tuning)[0])
-    return (
-        f"The log density{f' of site {site!r}' if site else ''} is NaN in a region that the chains "
-        "press against, and was taken to be zero there. If that is not what the model means, "
-        "constrain its parameters or mend the formula."
-    )
-
-
-def _just_beyond_a_wall(run: Evidence) -> Tensor | None:
-    """A wild proposal that overflows has a very low density before it, and a wall does not."""
-    density, inside = run.density, run.recent[: 16 if run.density.rowwise else _WALL_PROBES]
-    floor = density(inside)[0].sort().values[len(inside) // 50]
-    outside = inside + 2 * run.tuning.metric.velocity(noise.fixed_normals(len(inside), inside))
-    hits = density(outside)[0].isnan()
-    inside, outside = inside[hits], outside[hits]
-    if not len(inside):
-        return None
-    for _ in range(_BISECTIONS):
-        middle = (inside + outside) / 2
-        is_nan = density(middle)[0].isnan()[:, None]
-        inside, outside = torch.where(is_nan, inside, middle), torch.where(is_nan, middle, outside)
-    level, best = density(inside)[0].max(0)
-    return outside[best] if level > floor else None

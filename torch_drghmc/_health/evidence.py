@@ -39,6 +39,7 @@ class Evidence:
     reduction_factor: float
     mode_weights: Sequence[float]  # as the warm-up estimated them, if the chains jump
     mode_changes: int  # from one draw to the next, in all ranks
+    has_redraws: bool
 
     @functools.cached_property
     def totals(self) -> Counts:

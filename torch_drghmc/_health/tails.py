@@ -15,6 +15,7 @@ from .._engine import cost
 from .smoothness import ROUGH, in_float64
 
 _MOST_COORDINATES, _MOST_IF_DEAR, _DEAR_SECONDS = 8, 2, 1e-4
+_STRIDES, _STRIDES_IF_DEAR = 64, 8
 _TIED = 0.5  # the correlation from which a coordinate is taken along, as on a ridge
 _DEPTH = 6  # nats below a window's outermost points, down to which a run may get
 _TELLING_RESIDUAL = 0.1  # nats
@@ -60,3 +61,19 @@ def _rays(position: Tensor, whitened: Tensor | None, most: int) -> Tensor:
     ways = torch.cat([low[:, None] * slopes, high[:, None] * slopes])
     along = torch.linspace(0, 1, 5, dtype=position.dtype, device=position.device)[:, None]
     return position[torch.cat([lowest, highest])][:, None] + along * ways[:, None]
+
+
+def strides(position: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Some of these draws, and each moved by the difference of two others. Unlike a metric, such a
+    stride has the posterior's own scale even where redraws do the kernel's work."""
+    start = position[:: max(1, len(position) // count)][:count]
+    return start, start + start.roll(1, 0) - start.roll(len(start) // 2, 0)
+
+
+def overflows_nearby(density: Density, position: Tensor, log_prob: Tensor) -> bool:
+    """Whether float32 ends, a stride from these draws, where float64 is as high as they are."""
+    is_dear = cost.gradient_seconds(density, position.device) > _DEAR_SECONDS
+    ends = strides(position, _STRIDES_IF_DEAR if is_dear else _STRIDES)[1]
+    ends = ends[~density(ends)[0].isfinite()]
+    found = in_float64(density, ends) if len(ends) else None
+    return found is not None and bool((found[0] > log_prob.min()).any())

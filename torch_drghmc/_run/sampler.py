@@ -10,7 +10,7 @@ from torch import Tensor
 from .._base.alerts import listed, warn
 from .._base.ranks import Ranks
 from .._engine.engine import Engine, Stretch
-from .._health import arithmetic, smoothness
+from .._health import arithmetic, smoothness, walls
 from .._health.evidence import Evidence, examine
 from .._health.monitor import WATCHED_CHAINS, Moments, start_monitor
 from .._health.problems import Problem, present
@@ -158,9 +158,10 @@ class Sampler:
             reduction_factor=self.engine.settings.reduction_factor,
             mode_weights=weights.tolist(),
             mode_changes=int(ranks.sum(state.visits.changes.sum())) if state.visits else 0,
+            has_redraws=bool(warmup.redraws),
         )
         problems = examine(evidence, earlier)
-        wall = next(filter(None, ranks.each(arithmetic.nan_wall(evidence))), None)
+        wall = next(filter(None, ranks.each(walls.nan_wall(evidence))), None)
         notes = (*warmup.notes, *filter(None, [self._note_of_copies(warmup), wall]))
         for note in notes:
             warn(note)

@@ -24,7 +24,7 @@ from .._health.smoothness import (
     lacks_gradient,
     loses_terms,
 )
-from .._health.tails import fails_further_out
+from .._health.tails import fails_further_out, overflows_nearby
 from .._start.scouts import TOLERABLE
 from .checkup import Checkup
 from .fit import Fit
@@ -145,8 +145,10 @@ def _needs_float64(checkup: Checkup, position: Tensor, log_prob: Tensor) -> bool
     rough = roughness(density, points) - last_digit(log_prob.nanmedian())
     if rough.max() > ROUGH or rough.mean() > ROUGH / 10:
         return bool(float64_helps(density, points))
+    if not checkup.window.judged:
+        return False
     whitening = checkup.state.tuning.whitening
-    return checkup.window.judged and fails_further_out(
+    return overflows_nearby(density, position[near], log_prob[near]) or fails_further_out(
         density, position[near], whitening and whitening.block
     )
 
