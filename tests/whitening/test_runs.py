@@ -74,6 +74,18 @@ def of_a_walk(y, by_a_loop=False):
     return model
 
 
+def test_laplace_noise_gets_the_curvature_of_its_kink():
+    y = latent.walk_data(STEPS)
+
+    def model():
+        latent.penalty("walk", (level := latent.flat("level", STEPS)).diff(), torch.tensor(0.03))
+        observe(dist.Laplace(level, 0.5), y)
+
+    result = default_run(model).result
+    assert isinstance(result.tuning["reparameterize"], Whitening)
+    assert result.num_grad_evals.sum() < 50_000
+
+
 def test_a_loop_of_shocks_is_whitened_by_its_states(monkeypatch):
     monkeypatch.setattr("torch_drghmc._warmup.trial._MEMORIES_A_RUN", 10**6)
     monkeypatch.setattr("torch_drghmc._warmup.trial._WHITENED_MEMORY", 1)

@@ -314,8 +314,14 @@ class Expansion:
             bend = torch.zeros_like(slope)
             if slope.requires_grad:
                 (bend,) = torch.autograd.grad((slope * signs).sum(), shift)
-        curvature = (-bend * signs).nan_to_num(0, 0, 0).mean(0).clamp(min=0)
-        pull = (slope + curvature * value).detach().nan_to_num(0, 0, 0).mean(0)
+        slope, value = slope.detach(), value.detach()
+        # All the curvature of |x| is at its kink, where no anchor is. By Stein's identity, its mean
+        # is also the regression of the slope on the value.
+        offset = value - value.mean(0)
+        secant = (slope * offset).sum(0) / offset.square().sum(0)
+        bend = torch.where((bend == 0).all(0), secant, bend * signs)
+        curvature = (-bend).nan_to_num(0, 0, 0).mean(0).clamp(min=0)
+        pull = (slope + curvature * value).nan_to_num(0, 0, 0).mean(0)
         return np.r_[1, -curvature.numpy() / 2, pull.numpy()]
 
 
