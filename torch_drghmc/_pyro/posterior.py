@@ -342,7 +342,8 @@ class Posterior:
                 raise ValueError(f"initial_params is not a valid start: {cause} there.")
             raise ValueError(
                 f"Found no finite start in {attempts} attempts: {cause}. Check the model and its "
-                "data, or give a start with init_strategy=init_to_value(values=...)."
+                "data, or give a start with init_strategy=init_to_value(values=...). A product of "
+                "many probabilities underflows, so add their logs instead."
             )
         return borrow(position, failed) if len(failed) else position
 
