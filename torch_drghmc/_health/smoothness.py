@@ -19,7 +19,7 @@ from .._kernel.metric import Metric
 ROUGH = 0.5  # nats of rounding error at a single point
 _INTERVALS, _ZOOMS = 16, 5
 _LINES, _DEAR_LINES, _DEAR_SECONDS = 15, 7, 1e-4
-_TELLING_RESIDUAL = 0.1  # nats along a line of half an sd
+TELLING_RESIDUAL = 0.1  # nats along a line of half an sd
 _MOST_EXTREMES = 28  # coordinates
 
 Evaluate = Callable[[Tensor], Sequence[Tensor]]
@@ -41,12 +41,12 @@ class Flaw(NamedTuple):
 def find_flaw(density: Density, chains: Chains, metric: Metric, length: float = 0.5) -> Flaw | None:
     """Integrate the gradient along short lines from the chains, and try each cause of a
     residual."""
-    is_dear = cost.gradient_seconds(density, chains.position.device) > _DEAR_SECONDS
-    start, momentum = (part[: _DEAR_LINES if is_dear else _LINES] for part in chains[:2])
+    lines = _DEAR_LINES if is_dear(density, chains.position.device) else _LINES
+    start, momentum = (part[:lines] for part in chains[:2])
     end = start + metric.velocity(momentum / momentum.norm(dim=-1, keepdim=True)) * length
     evaluate: Evaluate = density
     points, residual = _residuals(evaluate, start, end)
-    if not _size(residual) > _TELLING_RESIDUAL:
+    if not _size(residual) > TELLING_RESIDUAL:
         return None
 
     if start.dtype != torch.float64:
@@ -87,6 +87,11 @@ def find_flaw(density: Density, chains: Chains, metric: Metric, length: float = 
     return None if lacks_gradient(density, points[:, 0]).any() else Flaw(Cause.DETACHED)
 
 
+def is_dear(density: Density, device: torch.device) -> bool:
+    """Whether a gradient costs so much that a check should take few."""
+    return cost.gradient_seconds(density, device) > _DEAR_SECONDS
+
+
 def lacks_gradient(density: Density, position: Tensor) -> Tensor:
     """At which rows the density is finite and autograd's gradient is not."""
     log_prob, gradient = density.raw(position)
@@ -110,15 +115,20 @@ def float64_error(density: Density, rows: Tensor) -> Tensor | None:
     return found and found[1].cpu()
 
 
+def simpson_residual(points: Tensor, log_prob: Tensor, gradient: Tensor) -> Tensor:
+    """Over each pair of intervals along lines of evenly spaced points: the change in the log
+    density, less the integral of its gradient."""
+    mean_gradient = (gradient[:, :-2:2] + 4 * gradient[:, 1::2] + gradient[:, 2::2]) / 6
+    return log_prob[:, ::2].diff(dim=1) - (mean_gradient * points[:, ::2].diff(dim=1)).sum(-1)
+
+
 def _residuals(evaluate: Evaluate, start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
     """The points (lines, intervals + 1, dim), and Simpson's error on each pair of intervals."""
     along = torch.linspace(0, 1, _INTERVALS + 1, dtype=start.dtype, device=start.device)
     points = start[:, None].lerp(end[:, None], along[:, None])
     log_prob, gradient = evaluate(points.flatten(0, 1))
     log_prob, gradient = log_prob.view(points.shape[:2]), gradient.view(points.shape)
-    mean_gradient = (gradient[:, :-2:2] + 4 * gradient[:, 1::2] + gradient[:, 2::2]) / 6
-    predicted = (mean_gradient * points[:, ::2].diff(dim=1)).sum(-1)
-    residual = (log_prob[:, ::2].diff(dim=1) - predicted).nan_to_num(0, 0, 0)
+    residual = simpson_residual(points, log_prob, gradient).nan_to_num(0, 0, 0)
     harmless = last_digit(log_prob[:, :1])
     return points, residual - residual.clamp(-harmless, harmless)
 
@@ -132,7 +142,7 @@ def _is_rough_or_flat(density: Density, points: Tensor) -> bool:
     """What rounding does, and a discontinuity or a missing term does not."""
     level = density(points.flatten(0, 1))[0].view(points.shape[:2])
     ulp = torch.finfo(level.dtype).eps * level.abs().nanmedian()
-    return bool(roughness(density, points[:, 0]).mean().maximum(ulp) > _TELLING_RESIDUAL / 10)
+    return bool(roughness(density, points[:, 0]).mean().maximum(ulp) > TELLING_RESIDUAL / 10)
 
 
 def _discontinuous_coordinate(evaluate: Evaluate, start: Tensor, end: Tensor) -> int:

@@ -11,14 +11,12 @@ from torch import Tensor
 
 from .._base.statistics import median
 from .._density.density import Density
-from .._engine import cost
-from .smoothness import ROUGH, in_float64
+from .smoothness import ROUGH, TELLING_RESIDUAL, in_float64, is_dear, simpson_residual
 
-_MOST_COORDINATES, _MOST_IF_DEAR, _DEAR_SECONDS = 8, 2, 1e-4
+_MOST_COORDINATES, _MOST_IF_DEAR = 8, 2
 _STRIDES, _STRIDES_IF_DEAR = 64, 8
 _TIED = 0.5  # the correlation from which a coordinate is taken along, as on a ridge
 _DEPTH = 6  # nats below a window's outermost points, down to which a run may get
-_TELLING_RESIDUAL = 0.1  # nats
 
 
 def fails_further_out(density: Density, position: Tensor, whitened: Tensor | None) -> bool:
@@ -27,16 +25,13 @@ def fails_further_out(density: Density, position: Tensor, whitened: Tensor | Non
     Under a whitening, only the coordinates outside its block are tried. Down a neck, float32 loses
     the data's precision beside the prior's, and no residual of the gradient shows that.
     """
-    seconds = cost.gradient_seconds(density, position.device)
-    rays = _rays(
-        position, whitened, _MOST_IF_DEAR if seconds > _DEAR_SECONDS else _MOST_COORDINATES
-    )
+    most = _MOST_IF_DEAR if is_dear(density, position.device) else _MOST_COORDINATES
+    rays = _rays(position, whitened, most)
     if not len(rays):
         return False
     level, gradient = (part.unflatten(0, rays.shape[:2]) for part in density(rays.flatten(0, 1)))
-    slope = (gradient[:, :-2:2] + 4 * gradient[:, 1::2] + gradient[:, 2::2]) / 6
-    residual = level[:, ::2].diff() - (slope * rays[:, ::2].diff(dim=1)).sum(-1)
-    is_sound = (residual.abs() < _TELLING_RESIDUAL) | (level[:, :-2:2] < level[:, :1] - _DEPTH)
+    residual = simpson_residual(rays, level, gradient)
+    is_sound = (residual.abs() < TELLING_RESIDUAL) | (level[:, :-2:2] < level[:, :1] - _DEPTH)
     if (whitened is None and is_sound.all()) or not (
         found := in_float64(density, rays.flatten(0, 1))
     ):
@@ -72,8 +67,8 @@ def strides(position: Tensor, count: int) -> tuple[Tensor, Tensor]:
 
 def overflows_nearby(density: Density, position: Tensor, log_prob: Tensor) -> bool:
     """Whether float32 ends, a stride from these draws, where float64 is as high as they are."""
-    is_dear = cost.gradient_seconds(density, position.device) > _DEAR_SECONDS
-    ends = strides(position, _STRIDES_IF_DEAR if is_dear else _STRIDES)[1]
+    count = _STRIDES_IF_DEAR if is_dear(density, position.device) else _STRIDES
+    ends = strides(position, count)[1]
     ends = ends[~density(ends)[0].isfinite()]
     found = in_float64(density, ends) if len(ends) else None
     return found is not None and bool((found[0] > log_prob.min()).any())
