@@ -58,6 +58,54 @@ def test_so_has_a_softmax(family):
     torch.testing.assert_close(log_likelihoods(observe, a), F.logsigmoid(a), rtol=1e-4, atol=1e-4)
 
 
+def with_a_larger_sum(e):
+    total = e.sum(-1, keepdim=True)
+    total += 1
+    return dist.Bernoulli((e / total)[1]), ONE
+
+
+LABEL = torch.tensor(1)
+WEIGHTED = {
+    "weights": lambda e: (dist.Categorical(e), LABEL),
+    "softmax by hand": lambda e: (dist.Categorical(e / e.sum(-1, keepdim=True)), LABEL),
+    "multinomial": lambda e: (dist.Multinomial(3, e), torch.tensor([1.0, 2.0])),
+    "ratio": lambda e: (dist.Bernoulli((e / e.sum(-1, keepdim=True))[0]), ONE),
+    "mixture": lambda e: (
+        dist.MixtureSameFamily(dist.Categorical(e), dist.Normal(torch.arange(2.0), 1.0)),
+        ONE,
+    ),
+    "capped weights": lambda e: (
+        dist.Categorical(e.clamp(min=torch.finfo().tiny, max=1 - torch.finfo().eps)),
+        LABEL,
+    ),
+    "written sum": with_a_larger_sum,
+    "strides": lambda e: (dist.Bernoulli((e * e[:, None]).T.sigmoid().t().view(-1)), ONE),
+    "whole numbers": lambda e: (dist.Bernoulli(torch.arange(2).sigmoid()), ONE),
+}
+
+
+@pytest.mark.parametrize("form", WEIGHTED)
+def test_weights_above_one_have_pyros_density(form):
+    def site(a):
+        return WEIGHTED[form](torch.stack([a / 2, a]).exp())
+
+    def observe(a):
+        distribution, value = site(a)
+        pyro.sample("y", distribution, obs=value)
+
+    a = torch.tensor([-9.0, -2, -0.3, 0.4, 1])
+    expected = torch.stack([d.log_prob(value).sum() for d, value in map(site, a)])
+    torch.testing.assert_close(log_likelihoods(observe, a), expected, rtol=1e-4, atol=1e-4)
+
+
+def test_weights_by_hand_have_their_exact_logs_beyond_the_clamp():
+    def observe(a):
+        pyro.sample("y", dist.Categorical(torch.stack([a + 3, 0 * a + 3]).exp()), obs=0 * LABEL)
+
+    a = torch.tensor([-60.0, -25, 0.5, 18])
+    torch.testing.assert_close(log_likelihoods(observe, a), F.logsigmoid(a), rtol=1e-4, atol=1e-4)
+
+
 def test_a_clamp_of_the_users_own_stays():
     a = torch.tensor([-60.0, 0.0])
     found = log_likelihoods(

@@ -3,6 +3,9 @@
 Torch turns a probability p into log(p) and log1p(-p) after clamping it to [eps, 1 - eps]. Here each
 probability is followed from the function that made it, such as a sigmoid, whose two logs are known
 exactly. Any other is clamped only at FLOOR, and ``pressed_rows`` tells where that could matter.
+
+The logs of a sigmoid or a normal CDF hold for every argument. An exponential or a normalized weight
+need not be a probability at all, so its logs are used only near 0 and 1, and change no other value.
 """
 
 from __future__ import annotations
@@ -25,6 +28,7 @@ from .reads import is_torchs_clamp
 FLOOR = 2.0**-100  # Its reciprocal times a count still fits a float32. It also marks our clamps.
 _ULPS = 64  # A probability below this many eps may be a difference that has lost its digits.
 TELLING = 0.05  # nats
+_NEAR = 2.0**-10  # to 0 or 1. Further in, the log of a float32 has digits enough.
 
 Lazy = Callable[[], Tensor]
 
@@ -43,6 +47,7 @@ class _Probability(NamedTuple):
     offset: float = 0.0
     slope: float = 1.0
     exponent: Tensor | None = None  # if P is its exponential
+    is_cdf: bool = False  # so that the logs hold everywhere
 
     def affine(self, offset: float, slope: float) -> _Probability:
         return self._replace(offset=offset + slope * self.offset, slope=slope * self.slope)
@@ -57,7 +62,7 @@ def _symmetric(log_cdf: Callable[[Tensor], Tensor], x: Tensor, scale: float = 1)
     def log(factor: float) -> Lazy:
         return lambda: log_cdf(x if factor == 1 else factor * x)
 
-    return _Probability(log(scale), log(-scale))
+    return _Probability(log(scale), log(-scale), is_cdf=True)
 
 
 def _log_normal_cdf(x: Tensor) -> Tensor:
@@ -71,8 +76,7 @@ def _exponential(x: Tensor) -> _Probability:
     def log_rest() -> Tensor:
         return (-x.clamp(max=-FLOOR / 2).expm1()).log()
 
-    # Above zero it is no probability, and torch's clamp at 1 is what the model has always meant.
-    return _Probability(lambda: x.clamp(-1 / FLOOR, 0), log_rest, exponent=x)
+    return _Probability(lambda: x.clamp(min=-1 / FLOOR), log_rest, exponent=x)
 
 
 _ROOT_2 = math.sqrt(2)
@@ -105,7 +109,7 @@ class _Unclamping(TorchFunctionMode):
         self._floor, self.has_clamps = floor, False
         # By identity. Each tensor is held, with the tensors that its form reads and their versions.
         self._forms: dict[int, tuple[_Probability, list[tuple[Tensor, int]]]] = {}
-        self._totals: dict[int, tuple[Tensor, Tensor]] = {}  # of a softmax: the sum and its terms
+        self._totals: dict[int, tuple[Tensor, Tensor, int]] = {}  # a sum, its terms, its version
         self._logs: dict[tuple[int, str], tuple[Tensor, Lazy]] = {}  # that torch is about to take
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -132,14 +136,13 @@ class _Unclamping(TorchFunctionMode):
     def _follow(self, name: str, func: Any, args: Any, kwargs: Any, result: Tensor) -> None:
         form: _Probability | None
         if name in _SOURCES and len(args) == 1 and not kwargs:
-            form, reads = _SOURCES[name](args[0]), [(args[0], _writes(args[0]))]
+            x = args[0] if args[0].dtype == result.dtype else args[0].to(result.dtype)
+            form, reads = _SOURCES[name](x), [(args[0], _writes(args[0]))]
         elif name == "softmax":
             form, reads = self._softmax(*args, **kwargs), [(args[0], _writes(args[0]))]
         elif (known := self._form_of(args[0])) is not None:
-            form, reads = (
-                self._derived(known, name, func, args, kwargs, result),
-                self._forms[id(args[0])][1],
-            )
+            form = self._derived(known, name, func, args, kwargs, result)
+            reads = self._forms[id(args[0])][1]
         else:
             return
         if form is not None:
@@ -160,26 +163,28 @@ class _Unclamping(TorchFunctionMode):
         if name in _RESHAPES:
 
             def reshaped(log: Lazy) -> Lazy:
-                return lambda: func(log(), *args[1:], **kwargs)
+                # A log may have other strides than its probability, which a view cannot take.
+                return lambda: (Tensor.reshape if name == "view" else func)(
+                    log(), *args[1:], **kwargs
+                )
 
-            return _Probability(
-                reshaped(form.log), reshaped(form.log_rest), form.offset, form.slope
+            if name == "view" and (kwargs or result.dtype != args[0].dtype):
+                return None
+            return form._replace(
+                log=reshaped(form.log), log_rest=reshaped(form.log_rest), exponent=None
             )
         if operation == "neg":
             return form.affine(0, -1)
         if operation in _WITH_A_NUMBER and isinstance(other, (int, float)):
             return form.affine(*_WITH_A_NUMBER[operation](other))
-        if (
-            name == "clamp"
-            and form.logs()
-            and _guards_only_the_ends(result.dtype, *args[1:], **kwargs)
-        ):
-            return form
+        if name == "clamp" and form.logs():
+            is_idle = _guards_only_the_ends(form, result.dtype, *args[1:], **kwargs)
+            return form if is_idle else None
         if name == "sum" and args[1:] == (-1,) and kwargs == {"keepdim": True}:
-            self._totals[id(result)] = result, args[0]
+            self._totals[id(result)] = result, args[0], _writes(result)
         if (
             operation in ("div", "truediv")
-            and self._totals.get(id(other), (0, 0))[1] is args[0]
+            and self._adds_up(args[0], other)
             and (logs := form.logs())
         ):
             return _Probability(
@@ -197,20 +202,17 @@ class _Unclamping(TorchFunctionMode):
             return _symmetric(F.logsigmoid, x)
         return None
 
+    def _adds_up(self, terms: Tensor, total: Any) -> bool:
+        _, summed, version = self._totals.get(id(total), (None, None, 0))
+        return summed is terms and _writes(total) == version
+
     def _floored(self, probability: Tensor) -> Tensor:
         return probability.clamp(min=self._floor).clamp(max=1).log()
 
     def _unclamped(self, probs: Tensor) -> Tensor:
         """A stand-in for the clamped tensor, whose two logs are the exact ones."""
-        self.has_clamps, form, eps = True, self._form_of(probs), torch.finfo(probs.dtype).eps
-
-        def floored_rest() -> Tensor:
-            # Near 0, 1 - p has lost the digits of p that a count of failures would multiply.
-            return torch.where(
-                probs < 0.5, (-probs.clamp(0, 0.5)).log1p(), self._floored(1 - probs)
-            )
-
-        log, log_rest = (form and form.logs()) or (lambda: self._floored(probs), floored_rest)
+        self.has_clamps, eps = True, torch.finfo(probs.dtype).eps
+        log, log_rest = self._logs_of(probs, self._form_of(probs))
         clamped = probs.clamp(min=eps, max=1 - eps)
         negated = -clamped
         self._logs[id(clamped), "log"] = clamped, log
@@ -219,17 +221,35 @@ class _Unclamping(TorchFunctionMode):
         self._logs[id(negated), "log1p"] = negated, log_rest
         return clamped
 
+    def _logs_of(self, probs: Tensor, form: _Probability | None) -> tuple[Lazy, Lazy]:
+        """Of ``probs``, and of one minus it."""
+        if form is None or (exact := form.logs()) is None:
+            # Near 0, 1 - p has lost the digits of p that a count of failures would multiply.
+            return lambda: self._floored(probs), lambda: torch.where(
+                probs < 0.5, (-probs.clamp(0, 0.5)).log1p(), self._floored(1 - probs)
+            )
+        if form.is_cdf:
+            return exact
+        return (
+            lambda: torch.where(probs >= _NEAR, probs.clamp(_NEAR, 1).log(), exact[0]()),
+            lambda: torch.where(
+                probs <= 1 - _NEAR, (-probs.clamp(0, 1 - _NEAR)).log1p(), exact[1]()
+            ),
+        )
+
 
 def _writes(tensor: Tensor) -> int:
     return 0 if tensor.is_inference() else tensor._version
 
 
-def _guards_only_the_ends(dtype: torch.dtype, min: Any = None, max: Any = None) -> bool:
+def _guards_only_the_ends(
+    form: _Probability, dtype: torch.dtype, min: Any = None, max: Any = None
+) -> bool:
     """As the transform to the unit interval does. A user's own clamp is part of the model."""
     if isinstance(min, Tensor) or isinstance(max, Tensor):
         return False
     limits = torch.finfo(dtype)
-    return min == limits.tiny and max in (None, 1 - limits.eps)
+    return min == limits.tiny and (max is None or (form.is_cdf and max == 1 - limits.eps))
 
 
 class Unclamped:
