@@ -14,7 +14,9 @@ import pyro.distributions as dist
 import torch
 import torch.distributed
 
+from benchmarks.models import latent
 from examples.eight_schools import model as eight_schools
+from torch_drghmc import DRGHMC, MCMC
 from torch_drghmc._run import checkpoint, driver
 
 from .helpers import EIGHT_SCHOOLS, assert_mean, fit, normal, quiet_sample
@@ -74,6 +76,31 @@ def beyond_the_clamp():
 def clamped(folder, num_samples, **keywords):
     keywords = {"num_chains": 32, "checkpoint": folder, "num_samples": num_samples} | keywords
     return fit(beyond_the_clamp, **keywords).result
+
+
+def whitened(folder, num_samples, **keywords):
+    keywords = {"num_chains": 16, "checkpoint": folder, "num_samples": num_samples} | keywords
+    return fit(latent.walk(300), **keywords).result
+
+
+def by_weights(y):
+    """The shares are Dirichlet(2 + counts). Format 4 capped each weight at 1."""
+    weights = pyro.sample("weights", dist.Gamma(2.0, 0.5).expand([2]).to_event(1))
+    with pyro.plate("rows", len(y)):
+        pyro.sample("y", dist.Categorical(weights), obs=y)
+
+
+LABELS = torch.arange(2).repeat_interleave(torch.tensor([4, 32]))
+
+
+def weighted(folder, num_samples, **keywords):
+    keywords = {"num_chains": 32, "checkpoint": folder, "num_samples": num_samples} | keywords
+    return fit(by_weights, LABELS, **keywords).result
+
+
+def many(folder, model, datasets, **keywords):
+    mcmc = MCMC(DRGHMC(model), 20, num_chains=16, seed=0, checkpoint=folder, **keywords)
+    return mcmc.run_many(datasets)
 
 
 def save_often(assign=setattr):
