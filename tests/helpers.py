@@ -14,8 +14,8 @@ from torch_drghmc._density.mapping import TorchRunner
 from torch_drghmc._health import mixing_checks
 from torch_drghmc._health.monitor import Moments
 from torch_drghmc._native.machine import NativeRunner
-from torch_drghmc._pyro.mcmc_kernel import setup_of
-from torch_drghmc._pyro.posterior import Posterior
+from torch_drghmc._pyro.drivers.mcmc_kernel import setup_of
+from torch_drghmc._pyro.model.posterior import Posterior
 
 BACK_ENDS = {"native": [NativeRunner], "torch": [TorchRunner]}
 both_back_ends = pytest.mark.parametrize("back_end", BACK_ENDS)

@@ -13,7 +13,7 @@ from benchmarks import references
 from benchmarks.generated import grammar, judge, quadrature
 from benchmarks.models import registry
 from benchmarks.speed import verdict
-from torch_drghmc._pyro.model import BoundModel
+from torch_drghmc._pyro.model.bound import BoundModel
 
 pytestmark = pytest.mark.slow
 

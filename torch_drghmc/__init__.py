@@ -2,9 +2,9 @@
 
 from . import diagnostics
 from ._base.alerts import ConvergenceWarning
-from ._pyro.fits import Fits
-from ._pyro.mcmc import MCMC
-from ._pyro.mcmc_kernel import DRGHMC
+from ._pyro.drivers.fits import Fits
+from ._pyro.drivers.mcmc import MCMC
+from ._pyro.drivers.mcmc_kernel import DRGHMC
 from ._result.result import Result
 from ._sample import sample
 

@@ -64,8 +64,8 @@ def stan(name, options):
 
 
 def _declared(model):
-    from torch_drghmc._pyro.model import BoundModel
-    from torch_drghmc._pyro.posterior import isolated
+    from torch_drghmc._pyro.model.bound import BoundModel
+    from torch_drghmc._pyro.model.isolation import isolated
 
     with isolated(0):
         return BoundModel(model, (), {}, {}, None).latents

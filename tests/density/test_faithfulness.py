@@ -14,7 +14,7 @@ from torch_drghmc._density.constructors import Connected
 from torch_drghmc._density.density import from_one_chain
 from torch_drghmc._density.mapping import TorchRunner, blockwise
 from torch_drghmc._density.recording import record
-from torch_drghmc._pyro.posterior import isolated
+from torch_drghmc._pyro.model.isolation import isolated
 
 from ..helpers import BACK_ENDS, assert_case, both_back_ends
 

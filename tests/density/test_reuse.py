@@ -13,8 +13,8 @@ import torch
 from torch_drghmc import DRGHMC, MCMC
 from torch_drghmc._density import reuse, staging
 from torch_drghmc._native.routine import Routine
-from torch_drghmc._pyro.mcmc_kernel import setup_of
-from torch_drghmc._pyro.posterior import isolated
+from torch_drghmc._pyro.drivers.mcmc_kernel import setup_of
+from torch_drghmc._pyro.model.isolation import isolated
 from torch_drghmc._run import progress
 
 from ..helpers import EIGHT_SCHOOLS, assert_normal_mean_posterior, normal_mean, posterior_of

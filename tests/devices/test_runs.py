@@ -15,7 +15,7 @@ import torch
 from benchmarks.models import latent
 from examples.eight_schools import model as eight_schools
 from torch_drghmc import DRGHMC, MCMC, ConvergenceWarning, Result
-from torch_drghmc._pyro.posterior import isolated
+from torch_drghmc._pyro.model.isolation import isolated
 from torch_drghmc._whitening.cholesky import minimum_degree
 
 from ..fitting.test_hierarchies import every_family

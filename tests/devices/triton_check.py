@@ -32,8 +32,8 @@ from torch_drghmc._engine.engine import Engine
 from torch_drghmc._kernel import noise
 from torch_drghmc._kernel.centring import Centring
 from torch_drghmc._kernel.metric import Metric
-from torch_drghmc._pyro.mcmc_kernel import setup_of
-from torch_drghmc._pyro.posterior import isolated
+from torch_drghmc._pyro.drivers.mcmc_kernel import setup_of
+from torch_drghmc._pyro.model.isolation import isolated
 
 from ..helpers import posterior_of
 

@@ -14,7 +14,7 @@ from torch_drghmc._fitting import misfits
 from torch_drghmc._fitting.hierarchy import learn
 from torch_drghmc._health import necks
 from torch_drghmc._kernel.centring import Centring, Located
-from torch_drghmc._pyro.posterior import isolated
+from torch_drghmc._pyro.model.isolation import isolated
 
 from ..helpers import (
     EIGHT_SCHOOLS,

@@ -13,7 +13,7 @@ from torch_drghmc._engine.engine import Engine
 from torch_drghmc._fitting.gaussians import Gaussian
 from torch_drghmc._kernel.metric import Metric
 from torch_drghmc._modes.escapes import are_tails
-from torch_drghmc._pyro.mcmc_kernel import setup_of
+from torch_drghmc._pyro.drivers.mcmc_kernel import setup_of
 
 from ..helpers import BACK_ENDS, both_back_ends, fit, normal
 

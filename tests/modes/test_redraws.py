@@ -15,7 +15,7 @@ from torch_drghmc._kernel import noise
 from torch_drghmc._modes import ties
 from torch_drghmc._modes.blocks import BlockLearner
 from torch_drghmc._modes.redraws import Redraw, redrawn
-from torch_drghmc._pyro.posterior import isolated
+from torch_drghmc._pyro.model.isolation import isolated
 
 from .. import resumable
 from ..helpers import (

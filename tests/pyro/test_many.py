@@ -17,7 +17,7 @@ import torch
 from benchmarks.models import many, standard
 from torch_drghmc import DRGHMC, MCMC, ConvergenceWarning, Fits
 from torch_drghmc._engine import engine
-from torch_drghmc._pyro.fits import arguments_by_label
+from torch_drghmc._pyro.drivers.fits import arguments_by_label
 from torch_drghmc._run import campaign, finished
 
 from ..helpers import assert_normal_mean_posterior, draws_of, normal_mean

@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 
 from torch_drghmc import DRGHMC, MCMC
-from torch_drghmc._pyro.posterior import isolated
+from torch_drghmc._pyro.model.isolation import isolated
 
 from ..helpers import assert_case, assert_mean, fit, normal, posterior_of, quiet_sample
 

@@ -22,7 +22,7 @@ from pyro.infer.reparam import (
 from pyro.nn import PyroModule, PyroSample
 
 from torch_drghmc import DRGHMC, ConvergenceWarning
-from torch_drghmc._pyro.posterior import isolated
+from torch_drghmc._pyro.model.isolation import isolated
 
 from ..helpers import (
     BACK_ENDS,

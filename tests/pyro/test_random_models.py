@@ -10,7 +10,7 @@ from pyro import poutine
 from torch.distributions import biject_to, transforms
 
 from torch_drghmc import DRGHMC
-from torch_drghmc._pyro.posterior import isolated
+from torch_drghmc._pyro.model.isolation import isolated
 
 from ..helpers import both_back_ends, posterior_of
 

@@ -323,7 +323,9 @@ def test_two_ranks_share_a_run_and_survive_a_death(tmp_path):
 
 def test_a_run_that_picks_its_chains_keeps_those_of_its_checkpoint(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("torch_drghmc._pyro.mcmc.pick_chains", lambda *_: 12)  # as 124b072 did
+        patch.setattr(
+            "torch_drghmc._pyro.drivers.mcmc.pick_chains", lambda *_: 12
+        )  # as 124b072 did
         first = resumable.hierarchy(tmp_path, None, num_chains=None).result
     again = resumable.hierarchy(tmp_path, None, num_chains=None).result
     assert len(first.draws) == 12 and torch.equal(again.draws, first.draws)

@@ -13,8 +13,8 @@ from torch_drghmc._base import trees
 from torch_drghmc._base.lockstep import Lockstep, Member, together
 from torch_drghmc._base.ranks import Ranks
 from torch_drghmc._engine.engine import Engine
-from torch_drghmc._pyro.mcmc_kernel import setup_of
-from torch_drghmc._pyro.posterior import isolated
+from torch_drghmc._pyro.drivers.mcmc_kernel import setup_of
+from torch_drghmc._pyro.model.isolation import isolated
 from torch_drghmc._start import descent
 from torch_drghmc._warmup import beginning, measuring, review, schedule
 from torch_drghmc._warmup.deciding import Move

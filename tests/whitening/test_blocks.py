@@ -10,7 +10,7 @@ from benchmarks.models.latent import flat, penalty
 from benchmarks.models.writing import half_normal, normal, observe, uniform
 from torch_drghmc import DRGHMC
 from torch_drghmc._kernel.centring import Centring
-from torch_drghmc._pyro.posterior import isolated
+from torch_drghmc._pyro.model.isolation import isolated
 from torch_drghmc._warmup.trial import leaves_a_funnel
 from torch_drghmc._whitening import transport
 

@@ -16,23 +16,24 @@ from pyro.infer.mcmc.util import select_samples
 from torch import Tensor
 from torch.distributions import Transform
 
-from .._base.alerts import held_back, warn
-from .._base.interrupts import restoring
-from .._base.ranks import Ranks
-from .._result.export import to_arviz
-from .._result.result import Result, sample_stats, without_draws
-from .._run.bridging import Finale, LogEvidence, log_evidence, warn_of_doubt
-from .._run.campaign import Campaign, names_of
-from .._run.checkpoint import saved_chains
-from .._run.driver import Run, announce
-from .._run.goal import pick_chains
-from .._run.progress import Progress
-from .._settings import MOST_CHAINS, RunOptions, choose_seed, whole_number
-from . import derived, groups, normalizing, scoring
+from ..._base.alerts import held_back, warn
+from ..._base.interrupts import restoring
+from ..._base.ranks import Ranks
+from ..._result.export import to_arviz
+from ..._result.result import Result, sample_stats, without_draws
+from ..._run.bridging import Finale, LogEvidence, log_evidence, warn_of_doubt
+from ..._run.campaign import Campaign, names_of
+from ..._run.checkpoint import saved_chains
+from ..._run.driver import Run, announce
+from ..._run.goal import pick_chains
+from ..._run.progress import Progress
+from ..._settings import MOST_CHAINS, RunOptions, choose_seed, whole_number
+from ..model.bound import BoundModel
+from ..model.isolation import isolated
+from ..model.posterior import NothingToSample, Posterior
+from ..outputs import derived, groups, normalizing, scoring
 from .fits import Arguments, Fits, announce_many, arguments_by_label
 from .mcmc_kernel import DRGHMC, set_potential, setup_of
-from .model import BoundModel
-from .posterior import NothingToSample, Posterior, isolated
 
 _DEFAULT_ESS = 1000
 _FITS_A_TRIM = 256  # of the kernel's store

@@ -6,11 +6,11 @@ from collections.abc import Callable, Mapping, Sequence
 
 from torch import Tensor
 
-from .._base.alerts import listed, warn
-from .._settings import check_names
+from ..._base.alerts import listed, warn
+from ..._settings import check_names
+from ..model.bound import BoundModel
+from ..model.observations import observed_sites
 from . import normalizing, scoring
-from .model import BoundModel
-from .observations import observed_sites
 from .simulating import simulate
 
 Draws = Mapping[str, Tensor]

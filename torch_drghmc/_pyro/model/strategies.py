@@ -18,16 +18,16 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 from torch.distributions import constraints
 
-from .._base import alerts, generators
-from .._base.layout import Layout
-from .._base.statistics import center_and_spread, median
-from .._density.mapping import FAILURES
-from .._engine.chains import scatter
-from .._kernel import noise
-from .._settings import check_names
-from .._target import Prior
+from ..._base import alerts, generators
+from ..._base.layout import Layout
+from ..._base.statistics import center_and_spread, median
+from ..._density.mapping import FAILURES
+from ..._engine.chains import scatter
+from ..._kernel import noise
+from ..._settings import check_names
+from ..._target import Prior
+from .bound import BoundModel
 from .dependence import base_support
-from .model import BoundModel
 from .sites import to_support
 
 _RADIUS = 2.0

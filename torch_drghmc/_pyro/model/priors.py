@@ -13,8 +13,8 @@ from pyro.ops.special import log_binomial
 from torch import Tensor
 from torch.distributions.utils import clamp_probs
 
-from .._base import simplex
-from .._kernel.centring import Located, Standardized
+from ..._base import simplex
+from ..._kernel.centring import Located, Standardized
 
 _LARGEST_JOINT_NORMAL = 128
 _WRAPPERS = (

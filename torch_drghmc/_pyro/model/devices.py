@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .._density.program import instances, replaced
+from ..._density.program import instances, replaced
 
 
 class Colocation(TorchFunctionMode):

@@ -13,10 +13,10 @@ import numpy as np
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
-from .._base.alerts import ConvergenceWarning, listed, say, warn
-from .._result.result import table_of, verdict_of
-from .._result.summary import GOOD
-from .._settings import check_prob
+from ..._base.alerts import ConvergenceWarning, listed, say, warn
+from ..._result.result import table_of, verdict_of
+from ..._result.summary import GOOD
+from ..._settings import check_prob
 
 Arguments = tuple[tuple[Any, ...], dict[str, Any]]
 _SHOWN = 5  # fits, or warnings

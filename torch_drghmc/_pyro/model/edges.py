@@ -5,10 +5,10 @@ from __future__ import annotations
 from torch import Tensor
 from torch.distributions import Transform, constraints
 
-from .._density.batching import Batched
-from .._density.mapping import TorchRunner
+from ..._density.batching import Batched
+from ..._density.mapping import TorchRunner
+from .bound import BoundModel
 from .dependence import base_support, parameters
-from .model import BoundModel
 from .sites import to_support
 
 _LOST = 0.1  # of an unconstrained value, on its way to the support and back

@@ -7,18 +7,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base.interrupts import restoring
-from .._base.ranks import Ranks
-from .._engine.chains import Tuning
-from .._engine.engine import Engine
-from .._run.driver import announce
-from .._run.run_state import Sampling
-from .._run.sampler import Sampler
-from .._settings import Settings
-from .._warmup.fit import Length
-from .._warmup.windows import WarmupState
-from .posterior import Posterior, isolated
-from .sites import to_support
+from ..._base.interrupts import restoring
+from ..._base.ranks import Ranks
+from ..._engine.chains import Tuning
+from ..._engine.engine import Engine
+from ..._run.driver import announce
+from ..._run.run_state import Sampling
+from ..._run.sampler import Sampler
+from ..._settings import Settings
+from ..._warmup.fit import Length
+from ..._warmup.windows import WarmupState
+from ..model.isolation import isolated
+from ..model.posterior import Posterior
+from ..model.sites import to_support
 
 # Draws are computed ahead, for up to this many modelled seconds, and dropped if the driver moves
 # the chain.

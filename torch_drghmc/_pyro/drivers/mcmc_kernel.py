@@ -10,13 +10,14 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 from torch.distributions import Transform
 
-from .._base.alerts import warn
-from .._base.interrupts import restoring
-from .._base.layout import Layout
-from .._density.reuse import Store
-from .._engine.chains import Tuning
-from .._settings import MOST_PLATES, Settings, choose_seed, whole_number
-from .posterior import NothingToSample, Posterior, isolated
+from ..._base.alerts import warn
+from ..._base.interrupts import restoring
+from ..._base.layout import Layout
+from ..._density.reuse import Store
+from ..._engine.chains import Tuning
+from ..._settings import MOST_PLATES, Settings, choose_seed, whole_number
+from ..model.isolation import isolated
+from ..model.posterior import NothingToSample, Posterior
 from .single_chain import SingleChain
 
 _NUTS_KEYWORDS = (

@@ -8,7 +8,7 @@ import functools
 import sys
 from types import CodeType, FrameType
 
-from .._base.alerts import PACKAGE, PYRO, TORCH
+from ..._base.alerts import PACKAGE, PYRO, TORCH
 
 _CATCHING = ("ValueError", "Exception", "BaseException")
 

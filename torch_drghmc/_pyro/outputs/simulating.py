@@ -11,14 +11,14 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .._base.alerts import PACKAGE, PYRO, TORCH
-from .._density.mapping import without_fallback_warning
-from . import priors
-from .dependence import base_support, has_data
+from ..._base.alerts import PACKAGE, PYRO, TORCH
+from ..._density.mapping import without_fallback_warning
+from ..model import priors
+from ..model.bound import BoundModel
+from ..model.dependence import base_support, has_data
+from ..model.observations import counted, observed_sites
+from ..model.sites import is_latent
 from .derived import check_inputs, check_room
-from .model import BoundModel
-from .observations import counted, observed_sites
-from .sites import is_latent
 
 _FILLS = {"normal_", "uniform_", "exponential_", "cauchy_", "bernoulli_", "log_normal_"}
 _CHUNK_ELEMENTS = 2**22

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._density.batching import Batched
-from .._density.reuse import BackEnds, Store
-from .._kernel import noise
-from .._target import PREDICTIONS
-from .model import BoundModel
+from ..._density.batching import Batched
+from ..._density.reuse import BackEnds, Store
+from ..._kernel import noise
+from ..._target import PREDICTIONS
+from .bound import BoundModel
 from .observations import observed_sites, unwrapped
 
 

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform
 
-from .._base.layout import Layout
-from .._density.memory import storage_key
-from .._kernel.centring import Centring, Located, Standardized
+from ..._base.layout import Layout
+from ..._density.memory import storage_key
+from ..._kernel.centring import Centring, Located, Standardized
 from . import priors
 from .sites import Latent, to_support
 

@@ -3,106 +3,43 @@
 from __future__ import annotations
 
 import functools
-import sys
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
-import numpy as np
-import pyro
 import torch
-from pyro import poutine
-from pyro.poutine import runtime
 from torch import Tensor
 from torch.distributions import Transform, constraints
 from torch.utils._pytree import tree_leaves
 
-from .._base import generators, threads
-from .._base.alerts import warn
-from .._base.interrupts import SAVERS, unmasked
-from .._base.layout import Layout
-from .._density.batching import Batched
-from .._density.constructors import Connected
-from .._density.density import Density
-from .._density.gradients import WithGradient
-from .._density.lines import advice, time_ahead
-from .._density.recording import collector_paused
-from .._density.reuse import Store
-from .._engine.engine import runners
-from .._fitting.hierarchy import Hierarchy
-from .._kernel.centring import Centring, Located
-from .._run.folders import digest
-from .._settings import Settings, check_names
-from .._start.search import ATTEMPTS, borrow, search
-from .._target import Target
-from .._whitening.whitener import Whitener
+from ..._base.alerts import warn
+from ..._base.interrupts import unmasked
+from ..._base.layout import Layout
+from ..._density.batching import Batched
+from ..._density.constructors import Connected
+from ..._density.density import Density
+from ..._density.gradients import WithGradient
+from ..._density.lines import advice, time_ahead
+from ..._density.recording import collector_paused
+from ..._density.reuse import Store
+from ..._engine.engine import runners
+from ..._fitting.hierarchy import Hierarchy
+from ..._kernel.centring import Centring, Located
+from ..._run.folders import digest
+from ..._settings import Settings, check_names
+from ..._start.search import ATTEMPTS, borrow, search
+from ..._target import Target
+from ..._whitening.whitener import Whitener
+from .bound import BoundModel, Expectation
 from .devices import on_device
 from .edges import rounded_edges
-from .model import BoundModel, Expectation
 from .observations import observed_sites
 from .placing import Placer
 from .predictions import Predictions
 from .probing import candidates, points_to_trace_at
 from .strategies import Starts, flatten_params, prior_bulk
-from .validation import WhereCaught
-
-
-def _saved_handlers_and_flags() -> Callable[[], None]:
-    modules = pyro.distributions.util, pyro.infer.util, pyro.poutine.util
-    validates = [module._VALIDATION_ENABLED for module in modules]
-    handlers, plates = [*runtime._PYRO_STACK], [*runtime._DIM_ALLOCATOR._stack]
-
-    def restore() -> None:
-        runtime._PYRO_STACK[:], runtime._DIM_ALLOCATOR._stack[:] = handlers, plates
-        for module, flag in zip(modules, validates, strict=True):
-            module._VALIDATION_ENABLED = flag
-
-    return restore
-
-
-SAVERS.append(_saved_handlers_and_flags)
-
-
-@contextmanager
-def isolated(seed: int | None = None) -> Iterator[None]:
-    """Hide the model from outer handlers, and restore validation and the global random streams."""
-    with threads.alone():  # Pyro has one stack of handlers for the whole process.
-        torch_validation = torch.distributions.Distribution._validate_args
-        try:
-            with (
-                poutine.block(),
-                pyro.validation_enabled(False),
-                generators.forked(seed),
-                torch.inference_mode(False),
-                torch.no_grad(),
-                threads.one_thread(),
-                _light_broadcasting(),
-            ):
-                torch.distributions.Distribution._validate_args = WhereCaught()  # type: ignore[assignment]
-                yield
-        finally:
-            torch.distributions.Distribution._validate_args = torch_validation
-
-
-@contextmanager
-def _light_broadcasting() -> Iterator[None]:
-    """Torch's ``broadcast_shapes``, which many distributions call, takes a second to import
-    sympy."""
-    usual = torch.broadcast_shapes
-
-    def light(*shapes: Any) -> torch.Size:
-        try:
-            return torch.Size(np.broadcast_shapes(*shapes))
-        except (TypeError, ValueError):
-            return usual(*shapes)
-
-    torch.broadcast_shapes = usual if "sympy" in sys.modules else light
-    try:
-        yield
-    finally:
-        torch.broadcast_shapes = usual
 
 
 class NothingToSample(Exception):

@@ -15,8 +15,8 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import constraints
 
-from .._density.flow import Flow
-from .._density.recording import Recorder
+from ..._density.flow import Flow
+from ..._density.recording import Recorder
 from . import priors
 
 

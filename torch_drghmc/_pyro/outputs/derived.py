@@ -10,12 +10,12 @@ from pyro.infer import infer_discrete
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .._base.layout import Layout
-from .._density.batching import Batched
-from .._density.mapping import TorchRunner
-from .._run.storage import available_bytes
-from .model import BoundModel
-from .observations import counted, observed_sites
+from ..._base.layout import Layout
+from ..._density.batching import Batched
+from ..._density.mapping import TorchRunner
+from ..._run.storage import available_bytes
+from ..model.bound import BoundModel
+from ..model.observations import counted, observed_sites
 
 _CHUNK_ELEMENTS = 2**22
 

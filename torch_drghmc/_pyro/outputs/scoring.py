@@ -15,12 +15,12 @@ from pyro.distributions.util import scale_and_mask
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from .._base.alerts import listed, warn
-from . import priors
+from ..._base.alerts import listed, warn
+from ..model import priors
+from ..model.bound import BoundModel
+from ..model.observations import counted, observed_sites
 from .derived import over_draws
-from .model import BoundModel
 from .normalizing import factor_sites
-from .observations import counted, observed_sites
 
 _MOST_TOGETHER = 6  # discrete sites of one row
 

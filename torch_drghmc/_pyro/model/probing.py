@@ -7,9 +7,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._density.lines import random_line
-from .._density.mapping import FAILURES, is_numerical
-from .._engine.chains import probe_points
+from ..._density.lines import random_line
+from ..._density.mapping import FAILURES, is_numerical
+from ..._engine.chains import probe_points
 from .strategies import Starts
 
 

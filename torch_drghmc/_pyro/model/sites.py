@@ -11,7 +11,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Transform
 
-from .._base import alerts
+from ..._base import alerts
 from .supports import bijection
 
 

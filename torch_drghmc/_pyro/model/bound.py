@@ -18,15 +18,15 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 from torch.distributions import Transform
 
-from .._base.capabilities import has_float64
-from .._base.layout import Layout
-from .._density.constructors import Connected
-from .._density.flow import following
-from .._density.mapping import FAILURES, is_numerical
-from .._density.probabilities import FLOOR, TELLING, Unclamped, least_trusted
-from .._density.recording import Recorder
-from .._kernel.centring import Centring, Located
-from .._settings import check_names
+from ..._base.capabilities import has_float64
+from ..._base.layout import Layout
+from ..._density.constructors import Connected
+from ..._density.flow import following
+from ..._density.mapping import FAILURES, is_numerical
+from ..._density.probabilities import FLOOR, TELLING, Unclamped, least_trusted
+from ..._density.recording import Recorder
+from ..._kernel.centring import Centring, Located
+from ..._settings import check_names
 from . import multivariate, observations, priors
 from .dependence import Dependence, Dependents, Unforeseen, base_support
 from .devices import Colocation, on_device

@@ -9,10 +9,10 @@ import pyro.distributions as dist
 import torch
 from pyro.poutine.util import site_is_subsample
 
-from .._base.alerts import listed, warn
-from .model import BoundModel
-from .observations import unwrapped
-from .priors import innermost
+from ..._base.alerts import listed, warn
+from ..model.bound import BoundModel
+from ..model.observations import unwrapped
+from ..model.priors import innermost
 
 
 def check_proper(model: BoundModel, purpose: str) -> None:

@@ -1,0 +1,1 @@
+"""``MCMC``, the kernel for Pyro's own drivers, and ``Fits``."""

@@ -1,0 +1,1 @@
+"""What follows from finished draws: scores, discrete draws, predictions and export."""
