@@ -3,6 +3,7 @@
 import datetime
 import math
 import os
+import shutil
 import signal
 import sys
 import warnings
@@ -101,6 +102,10 @@ def weighted(folder, num_samples, **keywords):
 def many(folder, model, datasets, **keywords):
     mcmc = MCMC(DRGHMC(model), 20, num_chains=16, seed=0, checkpoint=folder, **keywords)
     return mcmc.run_many(datasets)
+
+
+def copy_of(stored, folder):
+    return shutil.copytree(Path(__file__).parent / stored, folder / stored)
 
 
 def save_often(assign=setattr):

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Sequence
+from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
@@ -14,6 +14,7 @@ from ._fitting.hierarchy import Hierarchy
 from ._whitening.whitener import Whitener
 
 PREDICTIONS = 8  # random projections of the pointwise likelihood
+CENTRING, WHITENING = "centring", "whitening"  # as rewrites that can be turned off
 
 
 class Prior(NamedTuple):
@@ -23,6 +24,31 @@ class Prior(NamedTuple):
     wide_draws: (
         Tensor  # Half of these are true draws even of a prior that is too vague to start in.
     )
+
+
+class Witness(NamedTuple):
+    """The sum of each site's terms at one point, by which the model is known again."""
+
+    point: Tensor
+    sites: list[str]
+    sums: Tensor
+
+
+class Judge(Protocol):
+    """The model as its own library computes it, at one point in its own coordinates."""
+
+    def log_prob(self, point: Tensor) -> float: ...
+
+    def differing_site(self, point: Tensor) -> str | None:
+        """One whose terms we compute differently, and not on purpose."""
+
+    def faulty_rewrites(self, point: Tensor) -> tuple[str, ...]:
+        """Those without which no site differs. None if no site does, or if that does not help."""
+
+    def turn_off(self, names: Collection[str]) -> None: ...
+
+    def witness(self, point: Tensor) -> Witness | None:
+        """At the last point that was judged, or else at this one."""
 
 
 class Target(NamedTuple):
@@ -43,8 +69,9 @@ class Target(NamedTuple):
     rounded_sites: Callable[[Tensor], list[str]] = lambda rows: []  # onto an edge of their support
     # The site whose probabilities are too near to 0 or 1 at a point. None if no site has any.
     clamped_site: Callable[[Tensor], str | None] | None = None
-    # Of one point, as checkpoints up to format 3 knew it: see ``BoundModel.clamped_log_prob``.
-    clamped_log_prob: Callable[[Tensor], Tensor] | None = None
+    # Of one point, as the checkpoints of an earlier format version knew it.
+    earlier_log_prob: Callable[[int, Tensor], Tensor] | None = None
+    judge: Judge | None = None
     nan_site: Callable[[Tensor], str | None] = lambda point: None
     whitener: Whitener | None = None
 

@@ -20,6 +20,7 @@ from torch_drghmc._engine.engine import Engine
 from .. import resumable
 from ..helpers import assert_mean, assert_normal, exact_eight_schools, fit, normal_mean
 from ..resumable import log_prob, run
+from ..whitening.test_runs import assert_exact
 
 pytestmark = pytest.mark.slow
 
@@ -132,7 +133,7 @@ def test_refusals_leave_the_checkpoint_untouched(copy, keywords, damage, message
 
 def test_later_format_is_refused(copy, monkeypatch):
     monkeypatch.setattr(archive, "VERSION", 0)
-    with pytest.raises(ValueError, match="format version 4.*Upgrade"):
+    with pytest.raises(ValueError, match="format version 5.*Upgrade"):
         run(copy)
 
 
@@ -287,6 +288,18 @@ def test_version_4_checkpoint(phase, tmp_path):
     assert phase == "warmup" or torch.equal(result.draws[:, :8], saved.draws)
 
 
+@pytest.mark.parametrize("phase", ["warmup", "sampling"])
+def test_version_4_checkpoints_with_a_whitening_and_with_jumps(phase, tmp_path):
+    for name, resume in (("whitening", resumable.whitened), ("jumps", resumable.jumping)):
+        stored = resumable.copy_of(f"format_v4_{name}", tmp_path)
+        result, saved = resume(stored / phase, 60), Result.load(stored / "result.npz")
+        assert phase == "warmup" or torch.equal(result.draws[:, :8], saved.draws)
+        if name == "jumps":
+            assert_mean(result.draws[..., 0] > 0, 0.3)
+        else:
+            assert_exact(result.samples)
+
+
 def test_version_3_checkpoints_of_a_clamped_density_go_on_under_the_true_one(tmp_path):
     stored = shutil.copytree(ROOT / "tests" / "format_v3_clamp", tmp_path / "stored")
     assert_normal(resumable.clamped(stored / "warmup", 60).draws, -29.0, 1.0)
@@ -323,9 +336,7 @@ def test_two_ranks_share_a_run_and_survive_a_death(tmp_path):
 
 def test_a_run_that_picks_its_chains_keeps_those_of_its_checkpoint(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(
-            "torch_drghmc._pyro.drivers.mcmc.pick_chains", lambda *_: 12
-        )  # as 124b072 did
+        patch.setattr("torch_drghmc._pyro.drivers.mcmc.pick_chains", lambda *_: 12)
         first = resumable.hierarchy(tmp_path, None, num_chains=None).result
     again = resumable.hierarchy(tmp_path, None, num_chains=None).result
     assert len(first.draws) == 12 and torch.equal(again.draws, first.draws)

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from torch_drghmc._warmup import precision, repairs
+from torch_drghmc._warmup import precision, rechecking, repairs
 
 from ..fitting import test_hierarchies
 from ..helpers import assert_normal, normal, quiet_sample
@@ -34,7 +34,7 @@ def test_chains_beyond_the_panel_do_not_stay_in_a_negligible_mode():
 CASES = {
     precision.clean_gradient: test_a_gradient_that_is_nan_only_where_the_chains_arrive,
     precision.widen: lambda: test_hierarchies.test_a_spike_made_by_rounding_attracts_no_chain(0),
-    precision.recheck_recording: (
+    rechecking.recheck: (
         test_real_models.test_a_value_that_the_recorder_cannot_see_is_caught_where_the_chains_are
     ),
     repairs.fold_angles: test_hierarchies.test_an_angle_near_pi_is_one_direction,

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from .migrations import MIGRATIONS
 
-VERSION = 4
+VERSION = 5
 
 
 def write(path: Path, kind: str, content: Any) -> None:

@@ -53,9 +53,19 @@ def _from_version_2(content: dict[str, Any]) -> None:
 def _from_version_3(content: dict[str, Any]) -> None:
     if "state" in content:
         content["state"]["warmup"] |= {"redraws": [], "copies": None, "relabelled": False}
-        content["probe_is_clamped"] = True
+        content["density_version"] = 3
     else:
         content["seconds"]["setup"] = 0.0  # It was not timed.
+
+
+def _from_version_4(content: dict[str, Any]) -> None:
+    if "state" in content:
+        content["state"]["warmup"]["turned_off"] = []
+    if "probe" in content:
+        content.setdefault("density_version", 4)
+        content["output_probe"] = None
+    if "tuning" in (result := content.get("result", content)):
+        result |= {"witness": None, "turned_off": []}
 
 
 def _in_float64(item: Any) -> Any:
@@ -66,4 +76,4 @@ def _in_float64(item: Any) -> Any:
     return item.double() if isinstance(item, Tensor) and item.is_floating_point() else item
 
 
-MIGRATIONS = (_from_version_1, _from_version_2, _from_version_3)
+MIGRATIONS = (_from_version_1, _from_version_2, _from_version_3, _from_version_4)

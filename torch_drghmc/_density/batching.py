@@ -87,6 +87,7 @@ class Batched:
         self.obstacle: str | None = None  # why there is no runner
         self.refusal: str | None = None  # why the runner is not of the preferred back end
         self._truths: dict[int, Outputs] = {}  # the function's own results at some of the points
+        self._is_reused = False
         try:
             inputs = [part.detach().clone() for part in (self._points[0], *self._shared)]
             with collector_paused():
@@ -95,11 +96,20 @@ class Batched:
                         self._function, inputs, self.store, aside, watch
                     )
                 self._candidates, self._truths = self._built(recording), {0: recording.truth}
-                self._choose(
-                    self._points, self._shared, -math.inf, self._truths, recording.is_reused
-                )
+                self._is_reused = recording.is_reused
+                self._choose(self._points, self._shared, -math.inf, self._truths, self._is_reused)
         except Untraceable as obstacle:
-            self.obstacle, self.by_product = self._located(obstacle), None
+            self.by_product = None
+            if not self._records_afresh():
+                self.obstacle = self._located(obstacle)
+
+    def _records_afresh(self) -> bool:
+        """Where what failed had come from the store."""
+        if not self._is_reused or self.store is None:
+            return False
+        self.store.clear()
+        self.record()
+        return True
 
     def _located(self, obstacle: Untraceable) -> str:
         """A failure of the gradient or of the batch comes after the function has returned, so its
@@ -182,7 +192,10 @@ class Batched:
         try:
             self._choose(points, rest, floor, {})
         except Untraceable as obstacle:
-            self.obstacle = str(obstacle)
+            if self._records_afresh():
+                self.recheck(points, *rest, floor=floor)
+            else:
+                self.obstacle = str(obstacle)
         return False
 
     def confirms(self, point: Tensor, *shared: Tensor) -> bool:

@@ -252,12 +252,38 @@ def _guards_only_the_ends(
     return min == limits.tiny and (max is None or (form.is_cdf and max == 1 - limits.eps))
 
 
+class _AsInFormat4(_Unclamping):
+    """Checkpoints of that format are known by a density with these faults: the log of an
+    exponential was capped at zero, also before it was normalized, and no write to a sum was
+    seen."""
+
+    def _form_of(self, value: Any) -> _Probability | None:
+        if (form := super()._form_of(value)) is None:
+            return None
+        # Marked as a CDF, it passes every clamp that only guards the ends, and is used everywhere.
+        return form._replace(log=lambda: form.log().clamp(max=0), is_cdf=True)
+
+    def _adds_up(self, terms: Tensor, total: Any) -> bool:
+        return self._totals.get(id(total), (None, None))[1] is terms
+
+
+class WiderClamp(TorchFunctionMode):
+    """Moves torch's clamp inwards. What that changes was at the clamp, or had few digits left."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__name__", "") == "clamp" and is_torchs_clamp():
+            least = torch.finfo(args[0].dtype).eps ** 0.5
+            return func(args[0], least, 1 - least)
+        return func(*args, **(kwargs or {}))
+
+
 class Unclamped:
     """Use ``with unclamped():`` around a log density. The first uses show whether it has any clamp,
     and only then are the later ones watched, which is slower."""
 
-    def __init__(self, watches: bool = True) -> None:
+    def __init__(self, watches: bool = True, as_in_format_4: bool = False) -> None:
         self._uses, self.has_clamps = int(not watches), False
+        self._mode = _AsInFormat4 if as_in_format_4 else _Unclamping
 
     @contextmanager
     def __call__(self, floor: float = FLOOR) -> Iterator[None]:
@@ -265,7 +291,7 @@ class Unclamped:
         if self._uses > 1 and not self.has_clamps:
             yield
             return
-        with _Unclamping(floor) as mode:
+        with self._mode(floor) as mode:
             try:
                 yield
             except BaseException:

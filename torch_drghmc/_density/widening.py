@@ -1,4 +1,4 @@
-"""A float32 program in float64, and one whose rounding errors are made on purpose."""
+"""A float32 program or function in float64, and one with rounding errors on purpose."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .program import STEPWISE, Node, Program, aten, replaced
+from .reads import DispatchMode
 
 _ULPS = (3, 1, 6, 2, 7, 4, 5)  # in turn, so that the errors of nearby operations do not cancel
 # Terms are lost in these. A selection, such as a maximum, must still equal what it selected.
@@ -81,3 +82,22 @@ def _widened(
 
 def in_float64(values: Sequence[Tensor]) -> list[Tensor]:
     return [value.double() if value.dtype is torch.float32 else value for value in values]
+
+
+class Promoting(DispatchMode):
+    """Does in float64 what a function does in float32, with no recording. A tensor that was made
+    earlier keeps its type where it is viewed or written to."""
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        def promoted(item: Any) -> Any:
+            if item is torch.float32:
+                return torch.float64
+            return replaced(Tensor, lambda tensor: in_float64([tensor])[0], item)
+
+        kwargs = kwargs or {}
+        if op.is_view or op._schema.is_mutable:
+            written = kwargs.get("out", args[0])
+            if op.is_view or getattr(written, "dtype", None) is not torch.float64:
+                return op(*args, **kwargs)
+        result = op(*map(promoted, args), **{name: promoted(arg) for name, arg in kwargs.items()})
+        return promoted(result) if isinstance(result, Tensor) else result

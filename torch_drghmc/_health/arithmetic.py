@@ -12,6 +12,7 @@ from .problems import ALL_BUT_CAUSES, KINDS, Finding, Problem, check
 from .smoothness import ROUGH, Cause, Flaw, extremes, float64_error, in_float64
 
 _COMPARED, _TOLERATED_DISTANCE = 1024, 0.01  # draws in float64, and a third of the error of 1,000
+_COARSEST = 1.15  # sds between neighbouring floats, at which rounding widens the draws by 6%
 
 
 def _rounding_message(is_tested: bool) -> Finding:
@@ -70,18 +71,6 @@ def nan_draws(run: Evidence) -> Finding | None:
     return name, f"Some draws of {name} are NaN or infinite. Check how the model computes it."
 
 
-@final_check("recording differs", ALL_BUT_CAUSES)
-def unfaithful(run: Evidence) -> Finding | None:
-    density, points = run.density, extremes(run.recent)[:1]
-    if density.batched.confirms(points, *density.shared):
-        if run.target.confirms_output(run.own_points[:1]):
-            return None
-    return None, (
-        "The recording of the model gives other values than the model itself where the chains "
-        "ended up, so the draws are not from the model. Please report this."
-    )
-
-
 @final_check("rounding", ALL_BUT_CAUSES)
 def rounding(run: Evidence) -> Finding | None:
     if run.density.runner is None or run.points.dtype == torch.float64:
@@ -99,6 +88,26 @@ def rounding(run: Evidence) -> Finding | None:
     return _rounding_message(True) if distance > _TOLERATED_DISTANCE else None
 
 
+@final_check("coarse draws", ())
+def coarse_draws(run: Evidence) -> Finding | None:
+    """The chains may move in float64, but their draws are stored in the model's dtype."""
+    own, limits = run.own_points, torch.finfo(run.target.like.dtype)
+    # A value that saturates, as a probability does near 1, has a wide coordinate.
+    if len(own) < 2 or not (own.std(0) < 8 * limits.eps * own.mean(0).abs().clamp(min=1)).any():
+        return None
+    values = run.target.output(own).cpu()
+    size, sd = values.abs().amax(0), values.double().std(0)
+    spacing = torch.nextafter(size, 2 * size) - size
+    is_coarse = (spacing > _COARSEST * sd) & ((sd > 0) | (size != 1))
+    if not is_coarse.any():
+        return None
+    name = run.target.outputs.label(int(torch.where(is_coarse, sd, -1).argmax()))
+    return name, (
+        f"The posterior of {name} is narrower than {limits.dtype} can resolve, so its draws take "
+        "only a few values. Subtract a typical value from the data, or give them in float64."
+    )
+
+
 @final_check("lost terms", _FROM_LOST_TERMS)
 def lost_terms(run: Evidence) -> Finding | None:
     """Chains that reach such a place have gone over to float64. If a share of their draws is within
@@ -114,10 +123,10 @@ def lost_terms(run: Evidence) -> Finding | None:
     return _lost_term_message() if (error > limit).double().mean() > _TOLERATED_DISTANCE else None
 
 
-EARLIER_DRAWS_CLAMPED = Problem(
+EARLIER_DRAWS_OFF = Problem(
     "clamp",
     None,
-    "The checkpoint is from an older release, in which a clamp on probs, or the rounding of whole "
+    "The checkpoint is from an older release, whose treatment of probs, or rounding of whole "
     "numbers, changed this model's density. Its draws are kept, but are off. Start a new run.",
 )
 

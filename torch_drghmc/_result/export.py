@@ -17,8 +17,22 @@ def to_arviz(groups: Mapping[str, Mapping[str, Tensor]], **labels: Any) -> Any:
     except ImportError as error:
         raise ImportError("to_arviz() needs ArviZ: pip install arviz") from error
 
+    is_tree = not arviz.__version__.startswith("0.")
+    taken = {name for values in groups.values() for name in values}
+
+    def exported(name: str) -> str:
+        """In a ``DataTree`` a slash separates groups."""
+        if not (is_tree and "/" in name):
+            return name
+        plain = name.replace("/", ".")
+        while plain in taken:
+            plain += "_"
+        return plain
+
+    if labels.get("dims"):
+        labels["dims"] = {exported(name): own for name, own in labels["dims"].items()}
     arrays = {
-        group: {name: value.detach().cpu().numpy() for name, value in values.items()}
+        group: {exported(name): value.detach().cpu().numpy() for name, value in values.items()}
         for group, values in groups.items()
         if values
     }
@@ -26,7 +40,7 @@ def to_arviz(groups: Mapping[str, Mapping[str, Tensor]], **labels: Any) -> Any:
     log_prior = arrays.pop("log_prior", None)
     # ArviZ takes more chains than draws for a transposed array; here it is the normal case.
     with alerts.silenced(".*([Mm]ore chains|chain dimension)"):
-        if arviz.__version__.startswith("0."):
+        if not is_tree:
             data = arviz.from_dict(**arrays, **labels)
             if log_prior:
                 data.add_groups({"log_prior": arviz.dict_to_dataset(log_prior)})

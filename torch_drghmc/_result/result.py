@@ -24,6 +24,7 @@ from .._kernel.centring import Centring
 from .._kernel.metric import Metric
 from .._kernel.whitening import Whitening
 from .._settings import check_names, check_prob
+from .._target import Witness
 from . import estimates, plotting, summary
 from .export import to_arviz
 
@@ -46,6 +47,8 @@ class Details(NamedTuple):
     by_predictions: bool = False  # whether the only warning is that parameters are not identified
     pooled: dict[str, Any] | None = None  # over the chains of all ranks
     ranks: Ranks = Ranks()
+    witness: Witness | None = None  # of a Pyro model
+    turned_off: tuple[str, ...] = ()  # the rewrites that differed from the model
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -283,7 +286,8 @@ def from_content(content: dict[str, Any]) -> Result:
     own = {name: content.pop(name) for name in Details._fields if name in content}
     if isinstance(own["moments"], dict):
         own["moments"] = Moments(**own["moments"])
-    own["remarks"] = tuple(own["remarks"])
+    own |= {name: tuple(own[name]) for name in ("remarks", "turned_off")}
+    own["witness"] = own["witness"] and Witness(**own["witness"])
     content |= {name: tuple(content[name]) for name in ("warnings", "notes")}
     details = Details(Layout(content.pop("sites")), **own)
     return Result(**content, _details=details)
@@ -332,6 +336,16 @@ def sample_stats(result: Result) -> dict[str, Any]:
         "n_steps": result.draw_grad_evals,
         "step_size": torch.full_like(result.log_prob, result.tuning["step_size"]),
     }
+
+
+def details_of(result: Result) -> Details:
+    return result._details
+
+
+def amended(result: Result, warnings: Sequence[str] = (), **details: Any) -> Result:
+    """With further warnings, or other details."""
+    told = tuple(dict.fromkeys([*result.warnings, *warnings]))
+    return replace(result, warnings=told, _details=result._details._replace(**details))
 
 
 def made(details: Details, **attributes: Any) -> Result:

@@ -29,14 +29,24 @@ from .._modes.redraws import Redraw
 from .._settings import RunOptions, Settings
 from .._target import Target
 from .._warmup.windows import Rival, WarmupState, Window
-from .folders import MANY, check_identity, claim, digest, identity, refused, reproduces
+from .folders import (
+    MANY,
+    PROBES,
+    check_identity,
+    check_model,
+    claim,
+    digest,
+    identity,
+    probe_of,
+    refused,
+)
 from .run_state import RunState, Sampling
 from .storage import DrawStore
 
 # Seconds between saves, or this many times the last save's duration if that is longer.
 INTERVAL = 2.0
 _WORK_PER_SAVE = 20
-_PROBES = 8
+_OF_THE_PROBE = ("probe", "output_probe", "probe_is_guarded", "turned_off")
 
 
 def saved_chains(folder: str | os.PathLike[str] | None, ranks: Ranks) -> int | None:
@@ -66,12 +76,12 @@ class Checkpoint:
         self.folder = Path(options.checkpoint)
         self.target, self.options, self.ranks, self.seed = target, options, ranks, seed
         self._identity = identity(target, settings, options, num_chains, ranks.size)
-        self.is_corrected = False  # whether it was made with a density that a clamp had changed
+        self.is_corrected = False  # whether an older release made it with a wrong density
         self._generation = 0
         self._saved_draws = 0
         self._chain_of_digests = ""  # ties each file of draws to this run and to those before it
-        self._probe: list[Tensor] | None = None
-        self._due, self._probe_is_cleaned = 0.0, False
+        self._probe: dict[str, Any] | None = None
+        self._due = 0.0
         self._lock = filelock.FileLock(self.folder / f"lock-{ranks.rank}")
 
     def release(self) -> None:
@@ -99,8 +109,8 @@ class Checkpoint:
         content = matching[-1]
         self.seed, self._generation = content["seed"], candidates[-1]["generation"]
         self.is_corrected = self.ranks.any(self.is_corrected)
-        self._probe = None if self.is_corrected else content["probe"]
-        self._probe_is_cleaned = self.target.density.is_cleaned
+        if "density_version" not in content:
+            self._probe = {name: content[name] for name in _OF_THE_PROBE}
         state = _decode(content["state"], self.target.like.device)
         if state.sampling is not None and store is not None:
             self._read_draws(store, state.sampling.drawn, content["draws_digest"])
@@ -125,21 +135,21 @@ class Checkpoint:
             saved, chained = state.sampling.drawn, _chained(chained, parts)
         # A later run computes the probe before it knows that this one changed its arithmetic.
         may_move = state.sampling is None or not state.sampling.drawn
-        if self._probe is None or (
-            may_move and not (state.warmup.guarded or state.warmup.replaced)
+        warmup = state.warmup
+        if (
+            self._probe is None
+            or (may_move and not (warmup.guarded or warmup.replaced))
+            or tuple(self._probe["turned_off"]) != warmup.turned_off
         ):
-            points = state.warmup.chains.position[:_PROBES]
-            points = self.target.in_own_coordinates(points, state.warmup.tuning)
-            points = points.to(self.target.like.dtype)
-            self._probe_is_cleaned = state.warmup.guarded
-            self._probe = [points, *self.target.density(points)]
+            points = self.target.in_own_coordinates(warmup.chains.position[:PROBES], warmup.tuning)
+            self._probe = probe_of(self.target, points)
+            self._probe |= {"probe_is_guarded": warmup.guarded, "turned_off": warmup.turned_off}
         self._generation += 1
         content = {
             "identity": self._identity,
             "seed": self.seed,
             "generation": self._generation,
-            "probe": self._probe,
-            "probe_is_guarded": self._probe_is_cleaned,
+            **self._probe,
             "draws_digest": chained,
             "state": state,
         }
@@ -168,18 +178,16 @@ class Checkpoint:
         check_identity(self.folder, content["identity"], self._identity)
         if self.options.seed not in (None, content["seed"]):
             raise ValueError(self._refused(f"it was made with another seed ({content['seed']})"))
-        # The model is known by what it computes, which outlasts edits that change nothing.
+        target, (warmup, sampling) = self.target, _decode(content["state"], self.target.like.device)
         if content.get("probe_is_guarded"):
-            self.target.density.clean_gradient()
-        points, *expected = (part.to(self.target.like.device) for part in content["probe"])
-        if not reproduces(self.target.density, points, expected):
-            clamped = content.get("probe_is_clamped") and self.target.clamped_log_prob
-            got = [torch.stack([*map(clamped, points)]).to(expected[0])] if clamped else None
-            if not (got and reproduces(self.target.density, points, expected, got)):
-                raise ValueError(self._refused("it was made with another model or other data"))
-            self.is_corrected = True
-        sampling = content["state"]["sampling"]
-        if sampling and (drawn := sampling["monitor"]["length"]) > most_draws:
+            target.density.clean_gradient()
+        if target.judge is not None:
+            target.judge.turn_off(warmup.turned_off)
+        visited = warmup.chains.position if sampling is None else sampling.recent
+        self.is_corrected |= check_model(
+            self.folder, target, content, lambda: target.in_own_coordinates(visited, warmup.tuning)
+        )
+        if sampling and (drawn := sampling.drawn) > most_draws:
             raise ValueError(self._refused(f"it has {drawn} draws, more than num_samples"))
 
     def _read_draws(self, store: DrawStore, count: int, expected_digest: str) -> None:
@@ -234,7 +242,7 @@ def _decode(state: dict[str, Any], device: torch.device) -> RunState:
     centring, copies = saved["tuning"]["centring"], saved["copies"]
     whitening, rival = saved["tuning"].get("whitening"), saved.get("rival")
     if rival and rival["centring"]:
-        rival["centring"] = Centring(**rival["centring"])
+        rival = rival | {"centring": Centring(**rival["centring"])}
     warmup = build(
         WarmupState,
         saved,
@@ -250,6 +258,7 @@ def _decode(state: dict[str, Any], device: torch.device) -> RunState:
         rival=rival and Rival(**rival),
         problems=tuple(Problem(**problem) for problem in saved["problems"]),
         notes=tuple(saved.get("notes", ())),
+        turned_off=tuple(saved["turned_off"]),
         modes=tuple(
             build(Gaussian, mode, metric=build(Metric, mode["metric"]))
             for mode in saved.get("modes", ())

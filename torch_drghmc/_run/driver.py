@@ -23,7 +23,7 @@ from .._result import estimates, summary
 from .._result.result import Details, Result, made, pooled
 from .._settings import RunOptions, Settings
 from .._target import Target
-from .._warmup import precision
+from .._warmup import rechecking
 from .._warmup.fit import Length
 from .._warmup.windows import WarmupState
 from .bridging import Finale
@@ -83,7 +83,7 @@ class Run:
         length = Length(steps, steps or 0, draws, ess, self.goal.thinning)
         self.sampler = Sampler(target, self.engine, self.ranks, seed, length)
         if self.state is not None:
-            precision.restore(self.sampler.fit, self.state.warmup)
+            rechecking.restore(self.sampler.fit, self.state.warmup)
             if self.checkpoint is not None and self.checkpoint.is_corrected:
                 self.state = self.sampler.under_the_true_density(self.state)
         self.seconds["setup"] = progress.elapsed
@@ -314,6 +314,8 @@ class Run:
             remarks=self._remarks(warmup),
             modes=self._mode_centres(warmup),
             by_predictions=[problem.kind for problem in problems] == ["not identified"],
+            witness=target.judge.witness(position[0]) if target.judge else None,
+            turned_off=warmup.turned_off,
         )
         return made(
             details,
@@ -354,6 +356,8 @@ class Run:
             indices = sorted({index for redraw in warmup.redraws for index in redraw.coordinates})
             names = listed([*map(self.target.coordinates.label, indices)])
             found.append(f"Also redrawn, to cross peaks, plateaus or ridges: {names}.")
+        if warmup.turned_off:
+            found.append(f"Turned off, for differing from the model: {listed(warmup.turned_off)}.")
         if warmup.discontinuous:
             found.append("The log density has jumps, which slow the chains.")
         if self.engine.route != "native" and density.runner and density.batched.refusal:

@@ -11,11 +11,11 @@ import filelock
 
 from .._base import archive
 from .._base.ranks import Ranks
-from .._result.result import Result, content_of, from_content, moved
+from .._health.arithmetic import EARLIER_DRAWS_OFF
+from .._result.result import Result, amended, content_of, details_of, from_content, moved
 from .driver import Run
-from .folders import MANY, check_identity, claim, identity, refused, reproduces
+from .folders import MANY, check_identity, check_model, claim, identity, probe_of, refused
 
-_PROBES = 8
 _KIND = "finished fit"
 
 
@@ -53,27 +53,28 @@ class FinishedFits:
         """The fit of this name, if it has finished. ``run`` is set up to make it."""
         if not (path := self._path(name)).exists():
             return None
-        content, like = archive.read(path, _KIND), run.target.like
+        content, target = archive.read(path, _KIND), run.target
+        result = moved(
+            from_content(content["result"]), target.like.device, run.options.draws_device
+        )
         try:
             check_identity(self._folder, content["identity"], _identity(run))
             if content["probe_is_cleaned"]:
-                run.target.density.clean_gradient()
-            points, *expected = (part.to(like.device) for part in content["probe"])
-            if not reproduces(run.target.density, points, expected):
-                raise ValueError(
-                    refused(self._folder, "it was made with another model or other data")
-                )
+                target.density.clean_gradient()
+            if target.judge is not None:
+                target.judge.turn_off(details_of(result).turned_off)
+            is_off = check_model(self._folder, target, content, lambda: result.final_position)
         except ValueError as error:
             raise ValueError(f"The fit {name} differs. {error}") from None
-        return moved(from_content(content["result"]), like.device, run.options.draws_device)
+        witness = target.judge and target.judge.witness(result.final_position[0])
+        return amended(result, [EARLIER_DRAWS_OFF.message] * is_off, witness=witness)
 
     def save(self, name: str, run: Run, result: Result) -> None:
-        points, density = result.final_position[:_PROBES], run.target.density
         content = {
             "name": name,
             "identity": _identity(run),
-            "probe": [points, *density(points)],
-            "probe_is_cleaned": density.is_cleaned,
+            **probe_of(run.target, result.final_position),
+            "probe_is_cleaned": run.target.density.is_cleaned,
             "result": content_of(result),
         }
         archive.write(self._path(name), _KIND, content)

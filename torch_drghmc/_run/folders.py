@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -12,8 +12,9 @@ import filelock
 import torch
 from torch import Tensor
 
+from .._base.capabilities import has_float64
 from .._density.agreement import nudged
-from .._density.density import Density
+from .._density.probabilities import TELLING
 from .._kernel.centring import Centring
 from .._kernel.metric import Metric
 from .._kernel.whitening import Whitening
@@ -21,6 +22,7 @@ from .._settings import RunOptions, Settings
 from .._target import Target
 
 MANY = "fits.npz"  # the file that marks a checkpoint of many fits
+PROBES, _VISITED = 8, 64  # points
 
 
 def digest(tensors: list[Tensor]) -> str:
@@ -63,14 +65,57 @@ def check_identity(folder: Path, stored: dict[str, Any], present: dict[str, Any]
             raise ValueError(refused(folder, f"it was made with other {name}{values}"))
 
 
-def reproduces(
-    density: Density, points: Tensor, expected: Sequence[Tensor], got: Sequence[Tensor] = ()
+def probe_of(target: Target, points: Tensor) -> dict[str, Any]:
+    """What a file holds to know its model again: the density, gradient and saved values at a few
+    points. That outlasts edits to the model which change nothing."""
+    points = points[:PROBES]
+    narrow = points.to(target.like.dtype)
+    found = [narrow, *target.density(narrow)]
+    if not found[1].isfinite().all() and has_float64(points.device):
+        found = [points.double(), *target.density(points.double())]
+    return {"probe": found, "output_probe": [narrow, target.output(narrow)]}
+
+
+def check_model(
+    folder: Path, target: Target, content: dict[str, Any], visited: Callable[[], Tensor]
 ) -> bool:
-    """Whether the density, or what has been ``got`` in its place, has the stored value and gradient
-    at these points. Another device or release may round differently."""
-    here, nearby = (density(rows) for rows in (points, nudged(points, 2)))
+    """Raise unless the file was made with this model. Return whether an older release got its
+    density wrong, at the probe or at the points that were ``visited``."""
+    device, version = target.like.device, content.get("density_version")
+    points, *expected = (part.to(device) for part in content["probe"])
+
+    def earlier(rows: Tensor) -> Tensor:
+        assert version is not None and target.earlier_log_prob is not None
+        return torch.stack([target.earlier_log_prob(version, row) for row in rows]).to(rows)
+
+    may_be_off = version is not None and target.earlier_log_prob is not None
+    is_off = not _is_close(target, points, expected)
+    if is_off and not (may_be_off and _is_close(target, points, expected, [earlier(points)])):
+        raise ValueError(refused(folder, "it was made with another model or other data"))
+    if content["output_probe"] is not None:
+        points, values = (part.to(device) for part in content["output_probe"])
+        here, nearby = target.output(points), target.output(nudged(points, 2))
+        differs = (
+            (here - values).abs() > (4 * (nearby - here).abs() + 1e-3 * here.abs()).amax(0)
+        ).any(0)
+        if differs.any():
+            name = target.outputs.label(int(differs.nonzero()[0]))
+            raise ValueError(refused(folder, f"its draws of {name} are from other arguments"))
+    if may_be_off and not is_off and target.clamped_site is not None:
+        rows = visited().to(target.like)
+        rows = rows[:: -(-len(rows) // _VISITED)]
+        return not torch.allclose(earlier(rows), target.density(rows)[0], 1e-5, TELLING, True)
+    return is_off
+
+
+def _is_close(
+    target: Target, points: Tensor, expected: Sequence[Tensor], got: Sequence[Tensor] = ()
+) -> bool:
+    """Whether the density, or what has been ``got`` in its place, has the expected value and
+    gradient at these points. Another device or release may round differently."""
+    here, nearby = (target.density(rows) for rows in (points, nudged(points, 2)))
     for own, stored, at, near in zip(got or here, expected, here, nearby, strict=False):
-        tolerance = 30 * torch.finfo(own.dtype).eps * (1 + stored.abs().max())
+        tolerance = 30 * torch.finfo(target.like.dtype).eps * (1 + stored.abs().max())
         tolerance = tolerance + 4 * (near - at).nan_to_num(0, 0, 0).abs().max()
         if not ((own - stored).abs() <= tolerance).all():
             return False

@@ -116,14 +116,14 @@ class Sampler:
         )
 
     def under_the_true_density(self, state: RunState) -> RunState:
-        """For an old checkpoint whose density was clamped. Its draws are kept, with a warning."""
+        """For an old checkpoint whose density was wrong. Its draws are kept, with a warning."""
         warmup, sampling = state
         density, metric = self.engine.density_under(warmup.tuning), warmup.tuning.metric
         warmup = warmup._replace(chains=warmup.chains.evaluated(density, metric))
         if sampling is None:
             return RunState(warmup, None)
         return RunState(
-            warmup._replace(problems=(*warmup.problems, arithmetic.EARLIER_DRAWS_CLAMPED)),
+            warmup._replace(problems=(*warmup.problems, arithmetic.EARLIER_DRAWS_OFF)),
             sampling._replace(chains=sampling.chains.evaluated(density, metric)),
         )
 
@@ -170,8 +170,15 @@ class Sampler:
     def _note_of_copies(self, warmup: WarmupState) -> str | None:
         if warmup.copies is None:
             return None
-        moved = Entries(self.target, warmup.tuning).layout.split(warmup.copies.maps.moved().any(0))
-        sites = listed([name for name in moved if moved[name].any()])
+        layout, is_moved = (
+            Entries(self.target, warmup.tuning).layout,
+            warmup.copies.maps.moved().any(0),
+        )
+        names: list[str] = []
+        for site, moved in layout.split(is_moved.cpu()).items():
+            places = (layout.starts[site] + moved.flatten().nonzero()[:, 0]).tolist()
+            names += [site] if places and moved.all() else map(layout.label, places)
+        sites = listed(names)
         return (
             f"The posterior has copies of one mode, which differ in {sites} by a relabelling or a "
             "sign, and have the same density and predictions. The draws are all from one. Pass "

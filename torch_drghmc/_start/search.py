@@ -35,7 +35,18 @@ def search(
     density: Density, position: Tensor, propose: Callable[[int, Tensor], Tensor], attempts: int
 ) -> tuple[Tensor, Tensor]:
     """Replace starts that are not finite by ``propose(attempt, rows)``. Also returns the rows
-    that are still not finite."""
+    that are still not finite. If the density underflows at every start, they are in float64."""
+    found, rows = _search(density, position, propose, attempts)
+    if len(rows) == len(position) and position.dtype == torch.float32:
+        if density.batched.in_float64(position[:1], *density.shared):
+            wide = _search(density, position.double(), propose, attempts)
+            return wide if len(wide[1]) < len(rows) else (found, rows)
+    return found, rows
+
+
+def _search(
+    density: Density, position: Tensor, propose: Callable[[int, Tensor], Tensor], attempts: int
+) -> tuple[Tensor, Tensor]:
     position = position.clone()
     rows = (~density(position)[0].isfinite()).nonzero()[:, 0]
     for attempt in range(1, attempts + 1):
@@ -43,7 +54,7 @@ def search(
             break
         # While there is no finite start at all, a few chains can look for the first.
         tried = rows if len(rows) < len(position) else rows[: 4 if density.rowwise else 256]
-        position[tried] = propose(attempt, tried)
+        position[tried] = propose(attempt, tried).to(position.dtype)
         rows = torch.cat([tried[~density(position[tried])[0].isfinite()], rows[len(tried) :]])
     return position, rows
 

@@ -25,6 +25,8 @@ def begin(fit: Fit, ids: Tensor) -> WarmupState:
 
 def _start(fit: Fit, ids: Tensor) -> Start:
     settings, position = fit.settings, fit.target.starts(ids)
+    if fit.ranks.any(position.dtype == torch.float64):  # On some rank, float32 found no start.
+        position = position.double()
     tuning = Tuning(
         fit.first_step_size,
         settings.damping or (FIRST_DAMPING if fit.budget else 0.08),

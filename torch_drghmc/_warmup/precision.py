@@ -1,4 +1,4 @@
-"""Keep the density sound where the chains go: its recording, its gradient and its precision."""
+"""Keep the density sound where the chains go: its gradient and its precision."""
 
 from __future__ import annotations
 
@@ -6,12 +6,9 @@ import torch
 from torch import Tensor
 
 from .._base import trees
-from .._base.alerts import warn
 from .._base.statistics import median
-from .._density.density import Density
 from .._density.probabilities import pressed_rows
 from .._density.rounding import last_digit, roughness
-from .._engine.engine import runs_natively
 from .._health.arithmetic import as_problem
 from .._health.problems import present
 from .._health.smoothness import (
@@ -27,12 +24,9 @@ from .._health.smoothness import (
 from .._health.tails import fails_further_out, overflows_nearby
 from .._start.scouts import TOLERABLE
 from .checkup import Checkup
-from .fit import Fit
 from .report import Effect
-from .windows import WarmupState
 
 _COARSE = 0.03  # the spacing of floats, over the width of a coordinate given the others
-_BEYOND = 1.5  # times as far out as the chains have been
 _CAP_IF_FLAWED = 2_000  # iterations. No length of warm-up mends rounding or a wrong gradient.
 
 
@@ -41,7 +35,7 @@ def clean_gradient(checkup: Checkup) -> Checkup:
     position, _, log_prob = checkup.window.snapshots[-1]
     if checkup.state.guarded:
         return checkup
-    lacks = lacks_gradient(checkup.density, position) & (log_prob > _reachable(position, log_prob))
+    lacks = lacks_gradient(checkup.density, position) & (log_prob > reachable(position, log_prob))
     if not checkup.fit.ranks.any(bool(lacks.any())):
         return checkup
     checkup.fit.target.density.clean_gradient()  # A whitened density follows it.
@@ -51,18 +45,8 @@ def clean_gradient(checkup: Checkup) -> Checkup:
 def widen(checkup: Checkup) -> Checkup:
     """Go on in float64, if float32 is too coarse where the chains now are."""
     fit, density = checkup.fit, checkup.density
-    needs = density.runner is not None and _needs_float64(checkup, *_late(checkup))
+    needs = density.runner is not None and _needs_float64(checkup, *late_rows(checkup))
     return _in_float64(checkup) if fit.ranks.any(needs) else checkup
-
-
-def recheck_recording(checkup: Checkup) -> Checkup:
-    """Compare the recording with the model again. It was checked only near the starts."""
-    position, log_prob = _late(checkup)
-    if position.dtype != checkup.state.chains.position.dtype:  # The window ran in float32.
-        return checkup
-    if not checkup.fit.ranks.any(not _recording_holds(checkup.density, position, log_prob)):
-        return checkup
-    return checkup.with_state(replaced=True).after(Effect.REPAIRED, "replaced the recording")
 
 
 def audit(checkup: Checkup) -> Checkup:
@@ -91,38 +75,13 @@ def _flawed(checkup: Checkup, flaw: Flaw) -> Checkup:
     return checkup.with_state(budget=min(state.budget, max(_CAP_IF_FLAWED, state.iterations)))
 
 
-def restore(fit: Fit, state: WarmupState) -> None:
-    """After a checkpoint is read, go back to the recording that the run had arrived at."""
-    if state.guarded:
-        fit.target.density.clean_gradient()
-    if state.replaced:
-        _recording_holds(fit.density(state), state.chains.position, state.chains.log_prob)
-
-
-def _late(checkup: Checkup) -> tuple[Tensor, Tensor]:
+def late_rows(checkup: Checkup) -> tuple[Tensor, Tensor]:
     """The positions and log densities of this rank's last eight snapshots."""
     position, _, log_prob = zip(*checkup.window.snapshots[-8:], strict=True)
     return torch.cat(position), torch.cat(log_prob)
 
 
-def _recording_holds(density: Density, position: Tensor, log_prob: Tensor) -> bool:
-    """If it does not, a plainer recording takes over. It is tried a little beyond these rows,
-    since the chains would stop short of a region in which it overflows."""
-    center, ends = position.mean(0), extremes(position)
-    points = center + _BEYOND * (ends[[0, len(ends) // 2]] - center)
-    was_native, batched = runs_natively(density), density.batched
-    if batched.recheck(points, *density.shared, floor=_reachable(position, log_prob)):
-        return True
-    if density.runner is None or (was_native and not runs_natively(density)):
-        route = "the model itself" if density.runner is None else "the torch route"
-        warn(
-            "Where the chains now are, the recording of the model differs from the model. The run "
-            f"goes on with {route}, which is slower."
-        )
-    return False
-
-
-def _reachable(position: Tensor, log_prob: Tensor) -> float:
+def reachable(position: Tensor, log_prob: Tensor) -> float:
     """The least log density that a chain in equilibrium could have."""
     return float(log_prob.nanmedian()) - TOLERABLE * (position.shape[1] + 3)
 
@@ -132,7 +91,7 @@ def _needs_float64(checkup: Checkup, position: Tensor, log_prob: Tensor) -> bool
     target, density = checkup.fit.target, checkup.density
     if position.dtype == torch.float64:
         return False
-    near = log_prob > _reachable(position, log_prob)  # Far below, all is rough for being vast.
+    near = log_prob > reachable(position, log_prob)  # Far below, all is rough for being vast.
     if not near.any():
         return False
     points = extremes(position[near], log_prob[near])

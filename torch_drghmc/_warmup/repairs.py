@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._base.statistics import stirs
 from .._fitting import turns
-from . import exploring, precision, trial
+from . import exploring, precision, rechecking, trial
 from .checkup import Checkup
 from .laggards import laggards, stragglers
 from .report import Effect
@@ -80,7 +80,7 @@ def _without(checkup: Checkup, lags: Tensor) -> Checkup:
 REPAIRS: dict[Callable[[Checkup], Checkup], Callable[[int], bool]] = {
     precision.clean_gradient: lambda number: True,
     precision.widen: lambda number: number >= FIRST_JUDGED or number % 2 == 0,
-    precision.recheck_recording: lambda number: (
+    rechecking.recheck: lambda number: (
         number >= FIRST_JUDGED and (number - FIRST_JUDGED) % _WINDOWS_A_RECHECK == 0
     ),
     fold_angles: lambda number: number >= FIRST_REPAIRED,

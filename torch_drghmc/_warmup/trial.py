@@ -139,16 +139,18 @@ def _tried(checkup: Checkup, whitening: Whitening, rival: Rival) -> Checkup:
 
 
 def _given_up(checkup: Checkup, rival: Rival, own: Rival) -> Checkup:
-    fit, state = checkup[:2]
-    centring = rival.centring and rival.centring.to(state.origin)
-    tuning = state.tuning._replace(centring=centring, whitening=None)
+    checkup = checkup.with_state(rival=own, learning=rival.learning)
+    centring = rival.centring and rival.centring.to(checkup.state.origin)
+    return unwhitened(checkup, centring, "gave up the whitening, which did not pay")
+
+
+def unwhitened(checkup: Checkup, centring: Centring | None, what: str) -> Checkup:
+    """The same points under this centring, with a metric from their gradients."""
+    fit, tuning = checkup.fit, checkup.state.tuning._replace(centring=centring, whitening=None)
     position = _moved(checkup, tuning)
     slopes = fit.ranks.rows(fit.engine.density_under(tuning)(position[:_ANCHORS])[1])
     scale = slopes.square().mean(0).rsqrt().nan_to_num(1, 1).to(position.device)
-    checkup = checkup.with_state(rival=own, learning=rival.learning)
-    return _begun_again(
-        checkup, tuning, position, scale, "gave up the whitening, which did not pay"
-    )
+    return _begun_again(checkup, tuning, position, scale, what)
 
 
 def _moved(checkup: Checkup, tuning: Tuning) -> Tensor:

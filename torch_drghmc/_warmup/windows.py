@@ -103,6 +103,7 @@ class WarmupState(NamedTuple):
     relabelled: bool = False  # whether some of the modes differ by a swap of labels
     may_whiten: bool = False  # unless the density is known to have no Gaussian block
     rival: Rival | None = None
+    turned_off: tuple[str, ...] = ()  # the rewrites that differed from the model
 
     @property
     def awaits_decision(self) -> bool:

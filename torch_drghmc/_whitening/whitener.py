@@ -83,6 +83,10 @@ class Whitener:
             return self._analysis.whitening
         return None
 
+    def forget(self) -> None:
+        """After a change to the density."""
+        self._analysis, self._built = None, {}
+
     def is_exact(self, whitening: Whitening) -> bool:
         """Whether all the block's terms are Gaussian, so that the anchors do not matter."""
         return self._analysis_of(whitening).structure.expansion.is_exact

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map
 
 from ..._base.alerts import ConvergenceWarning, listed, say, warn
@@ -49,7 +50,20 @@ def arguments_by_label(datasets: Any) -> dict[Hashable, Arguments]:
 def _copied(leaf: Any) -> Any:
     if isinstance(leaf, Tensor):
         return leaf.clone()
-    return copy.deepcopy(leaf) if hasattr(leaf, "__array__") else leaf
+    try:
+        with _Cloning():
+            return copy.deepcopy(leaf)
+    except TypeError:  # It holds what has no copy, such as an open file.
+        return leaf
+
+
+class _Cloning(TorchFunctionMode):
+    """Torch refuses a deep copy of a tensor that has a history."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is Tensor.__deepcopy__:
+            return args[0].clone()
+        return func(*args, **(kwargs or {}))
 
 
 class Fits(Mapping[Hashable, Any]):

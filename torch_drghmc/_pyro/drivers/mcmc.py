@@ -16,7 +16,7 @@ from pyro.infer.mcmc.util import select_samples
 from torch import Tensor
 from torch.distributions import Transform
 
-from ..._base.alerts import held_back, warn
+from ..._base.alerts import held_back, listed, warn
 from ..._base.interrupts import restoring
 from ..._base.ranks import Ranks
 from ..._result.export import to_arviz
@@ -31,7 +31,8 @@ from ..._settings import MOST_CHAINS, RunOptions, choose_seed, whole_number
 from ..model.bound import BoundModel
 from ..model.isolation import isolated
 from ..model.posterior import NothingToSample, Posterior
-from ..outputs import derived, groups, normalizing, scoring
+from ..outputs import normalizing, scoring
+from ..outputs.fitted import Fitted
 from .fits import Arguments, Fits, announce_many, arguments_by_label
 from .mcmc_kernel import DRGHMC, set_potential, setup_of
 
@@ -124,7 +125,7 @@ class MCMC(pyro.infer.MCMC):
         self._result: Result | None = None
         self._posterior: Posterior | None = None
         self._finale: Finale | None = None
-        self._discrete: dict[str, Tensor] | None = None
+        self._known: Fitted | None = None
 
     def _by_chain(self, params: dict[str, Tensor] | None) -> dict[str, Tensor]:
         """As in Pyro, the starts lead with the chains only if there are several."""
@@ -264,7 +265,7 @@ class MCMC(pyro.infer.MCMC):
         self, result: Result, call: Arguments, posterior: Posterior | None, seed: int
     ) -> None:
         self._result, (self._args, self._kwargs), self._posterior = result, call, posterior
-        self._discrete = self._transforms = self._finale = None
+        self._known = self._transforms = self._finale = None
         self._seed = seed
         if self._options.target_ess is not None:
             self.num_samples = result.num_samples
@@ -272,7 +273,7 @@ class MCMC(pyro.infer.MCMC):
         self._later_seed = seed + 0x9E3779B9 * (1 + Ranks(self._options.process_group).rank)
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_posterior": None, "_finale": None}
+        return self.__dict__ | {"_posterior": None, "_finale": None, "_known": None}
 
     def _fitted_posterior(self) -> Posterior | None:
         """That of the last run, if it had draws. One of many fits, or a driver that was pickled,
@@ -286,6 +287,13 @@ class MCMC(pyro.infer.MCMC):
     def _model(self) -> BoundModel | None:
         posterior = self._fitted_posterior()
         return posterior.model if posterior else None
+
+    def _fitted(self, what: str) -> Fitted:
+        if self._known is None:
+            if (model := self._model) is None:
+                raise ValueError(f"A potential_fn has no observed sites, and so no {what}.")
+            self._known = Fitted(model, self.result, self._later_seed)
+        return self._known
 
     @property
     def transforms(self) -> dict[str, Transform] | None:
@@ -323,24 +331,18 @@ class MCMC(pyro.infer.MCMC):
         summed-out discrete latents for each kept draw, come on request."""
         samples = self._samples
         if (include_deterministic or include_discrete) and self._model is not None:
-            complete = self._with_discrete()
-            if include_discrete:
-                samples = complete
-            if include_deterministic:
-                with isolated():
-                    samples = samples | derived.deterministic_sites(self._model, complete)
+            self._fitted("sites").warn_of_changes()
+            samples = self._completed(include_deterministic, include_discrete)
         if not group_by_chain:
             # Pyro's own flattening fails for a site with no elements.
             samples = {name: value.flatten(0, 1)[None] for name, value in samples.items()}
         chosen = select_samples(samples, num_samples, True) if samples else {}
         return {name: value if group_by_chain else value[0] for name, value in chosen.items()}
 
-    def _with_discrete(self) -> dict[str, Tensor]:
-        if self._discrete is None:
-            model = self._model_for("discrete latents")
-            with isolated(self._later_seed):
-                self._discrete = derived.draw_discrete(model, self._samples)
-        return self._samples | self._discrete
+    def _completed(self, deterministic: bool, discrete: bool) -> dict[str, Tensor]:
+        fitted = self._fitted("sites")
+        samples = fitted.with_discrete if discrete else self._samples
+        return {**samples, **(fitted.deterministic_sites() if deterministic else {})}
 
     def diagnostics(self) -> dict[str, Any]:
         """``Result.diagnostics`` for each site and, as in Pyro, ``"divergences"`` (the indices of
@@ -368,24 +370,38 @@ class MCMC(pyro.infer.MCMC):
         """``{site: (chains, draws, ...)}``: the log likelihood of each observation, for these
         arguments of the model or, with none, for those of the run. A factor inside a plate
         counts."""
-        model = self._model_for("log likelihood")
-        with isolated(self._later_seed):
-            if args or kwargs:
-                transforms, nesting = model.given_transforms, self.kernel.max_plate_nesting
+        fitted = self._fitted("log likelihood")
+        model = fitted.model
+        if args or kwargs:
+            transforms, nesting = model.given_transforms, self.kernel.max_plate_nesting
+            with isolated(self._later_seed):
                 model = BoundModel(self.kernel.model, _detached(args), kwargs, transforms, nesting)
-            names = scoring.likelihood_sites(model, True) or groups.likelihood_names(model, True)
-            return scoring.log_likelihood(model, names, self._samples, self._with_discrete)
+        names = scoring.likelihood_sites(model, True) or scoring.likelihood_names(model, True)
+        if args or kwargs:
+            return fitted.held_out_likelihood(model, names)
+        fitted.warn_of_changes()
+        return fitted.log_likelihood(names)
 
     @restoring
     def log_evidence(self) -> LogEvidence:
         """``(value, standard_error)`` of the log marginal likelihood, by bridge sampling."""
         if not self.result.num_samples:
             raise ValueError("The model has no continuous latent, and so no draws to bridge from.")
-        spare = normalizing.checked_spare_log_mass(self._model)
-        with isolated(self._later_seed), held_back():
-            found = log_evidence(self._finale or self._finale_again())
+        model = self._model
+        changed = self._fitted("evidence").changed_sites() if model else []
+        # A finished run holds a recording of the model as it was, unless that has branches.
+        runner = self._finale and self._finale.target.density.runner
+        if changed and (not runner or runner.program.guards):
+            raise ValueError(
+                f"The model or its data have changed since the run, at {listed(changed)}, so the "
+                "evidence would not be that of the fit. Restore them, or run again."
+            )
+        with isolated(self._later_seed):
+            missing = normalizing.missing_log_mass(model, self.result.final_position[:3])
+            with held_back():
+                found = log_evidence(self._finale or self._finale_again())
         warn_of_doubt(found, self.result.warnings)
-        return found._replace(value=found.value - spare)
+        return found._replace(value=found.value + missing)
 
     def _finale_again(self) -> Finale:
         """One of many fits, or a driver that was pickled, has not kept the state of its chains."""
@@ -397,11 +413,6 @@ class MCMC(pyro.infer.MCMC):
         run.execute()
         self._finale = run.finale
         return self._finale
-
-    def _model_for(self, what: str) -> BoundModel:
-        if (model := self._model) is None:
-            raise ValueError(f"A potential_fn has no observed sites, and so no {what}.")
-        return model
 
     @restoring
     def to_arviz(
@@ -419,33 +430,22 @@ class MCMC(pyro.infer.MCMC):
         """An ``InferenceData`` under ArviZ 0.x, and a ``DataTree`` under 1.x. It has the posterior,
         the sample statistics, the observed data, and the groups that are asked for. ``prior``
         brings ``prior_predictive`` too, and ``log_likelihood`` may name its sites."""
-        extras = {
-            "include_deterministic": include_deterministic,
-            "include_discrete": include_discrete,
-        }
-        posterior = self.get_samples(group_by_chain=True, **extras)
-        found: dict[str, Mapping[str, Tensor]] = {"posterior": posterior}
-        if (model := self._model) is not None:
-            found["observed_data"], shortened = derived.observed_data(model)
+        found: dict[str, Mapping[str, Tensor]] = {"posterior": self._samples}
+        if self._model is not None:
+            fitted = self._fitted("sites")
+            fitted.warn_of_changes()
+            found["posterior"] = self._completed(include_deterministic, include_discrete)
+            found["observed_data"], shortened = fitted.observed_data()
             dims = dims and {name: own for name, own in dims.items() if name not in shortened}
-
-        def on_host() -> dict[str, Tensor]:
-            return {name: value.cpu() for name, value in self._with_discrete().items()}
-
-        samples = {name: value.cpu() for name, value in self._samples.items()}
-        with isolated(self._later_seed + 1):
-            if log_likelihood:
-                model = self._model_for("log likelihood")
-                names = groups.likelihood_names(model, log_likelihood)
-                found["log_likelihood"] = scoring.log_likelihood(model, names, samples, on_host)
-            if log_prior:
-                found["log_prior"] = scoring.log_prior(self._model_for("prior"), on_host())
-            if posterior_predictive:
-                model = self._model_for("predictions")
-                found["posterior_predictive"] = groups.posterior_predictive(model, samples, on_host)
+        if log_likelihood:
+            fitted = self._fitted("log likelihood")
+            names = scoring.likelihood_names(fitted.model, log_likelihood)
+            found["log_likelihood"] = fitted.log_likelihood(names, on_host=True)
+        if log_prior:
+            found["log_prior"] = self._fitted("prior").log_prior()
+        if posterior_predictive:
+            found["posterior_predictive"] = self._fitted("predictions").posterior_predictive()
         if prior:
-            with isolated(self._later_seed + 2):
-                count = len(self.result.num_iterations) * self.result.num_samples
-                found |= groups.prior(self._model_for("prior"), count, [*posterior])
+            found |= self._fitted("prior").prior([*found["posterior"]])
         found["sample_stats"] = sample_stats(self.result)
         return to_arviz(found, coords=coords, dims=dims)

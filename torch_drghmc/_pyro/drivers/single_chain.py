@@ -15,6 +15,7 @@ from ..._run.driver import announce
 from ..._run.run_state import Sampling
 from ..._run.sampler import Sampler
 from ..._settings import Settings
+from ..._start.search import search
 from ..._warmup.fit import Length
 from ..._warmup.windows import WarmupState
 from ..model.isolation import isolated
@@ -104,7 +105,8 @@ class SingleChain:
     def _move(self, params: dict[str, Tensor]) -> None:
         self._position, self._ahead, self._unbroken = self._unconstrained(params), [], 0
         position, target = self._position[None], self._target
-        if not target.density(position)[0].isfinite().all():
+        position, failed = search(target.density, position, lambda attempt, rows: rows, 0)
+        if len(failed):
             raise ValueError("The log density is not finite at params.")
         if self._warmup is None:
             return
@@ -121,7 +123,7 @@ class SingleChain:
         """This step's share, or all that is left. Returns where the chain then is."""
         sampler = self._sampler
         if self._warmup is None:
-            self._posterior.start_from(self._position)
+            self._posterior.start_from(self._position.to(self._target.like))
             self._warmup = sampler.begin(self._ids)
         warmup = self._warmup
         until = warmup.rounds + min(_USUAL_ROUNDS, warmup.budget) / max(self._steps, 1)

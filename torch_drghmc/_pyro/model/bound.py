@@ -13,7 +13,6 @@ import numpy as np
 import torch
 from pyro import poutine
 from pyro.distributions import constraints
-from pyro.infer.mcmc.util import TraceEinsumEvaluator
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 from torch.distributions import Transform
@@ -27,25 +26,32 @@ from ..._density.probabilities import FLOOR, TELLING, Unclamped, least_trusted
 from ..._density.recording import Recorder
 from ..._kernel.centring import Centring, Located
 from ..._settings import check_names
+from ..._target import CENTRING
 from . import multivariate, observations, priors
-from .dependence import Dependence, Dependents, Unforeseen, base_support
+from .dependence import Dependence, Dependents, Unforeseen, base_support, has_data
 from .devices import Colocation, on_device
 from .observations import Observations, outside_support
 from .placing import Placer, Treatment, imputed_sites
 from .sites import Latent, Survey, first_value, is_latent
+from .terms import (
+    Terms,
+    check_plates,
+    check_shapes,
+    is_enumerated,
+    is_scaled,
+    sample_sites,
+    site_terms,
+)
 
 _SURVEY_ATTEMPTS = 50
+# What the judge can turn off. Checkpoints and results store these names.
+EXACT_LOGS, CLOSED_FORMS, FILLINGS = "exact logs", "closed forms", "fillings of masked values"
+REWRITES = (EXACT_LOGS, CLOSED_FORMS, FILLINGS, CENTRING)
 
 _CHANGING_SITES = (
     "The model's latent sites change from run to run ({}). This sampler needs the same sites, with "
     "the same shapes, whatever the latent values."
 )
-
-
-class _Enumerate(Messenger):
-    def _pyro_sample(self, msg: Any) -> None:
-        if is_latent(msg) and getattr(msg["fn"], "has_enumerate_support", False):
-            msg["infer"] = {**msg["infer"], "enumerate": "parallel", "expand": False}
 
 
 class _Substitute(Messenger):
@@ -93,14 +99,16 @@ class BoundModel:
         max_plate_nesting: int | None,
         expected: Expectation | None = None,
     ) -> None:
-        self.call = Connected(functools.partial(model, *args, **kwargs), watches=expected is None)
+        self._as_written = functools.partial(model, *args, **kwargs)
+        self.call = Connected(self._as_written, watches=expected is None)
+        self.turned_off = frozenset[str]()
         self.unclamped = Unclamped(watches=expected is None or expected.has_clamps)
         self.given_transforms, self._expected = transforms, expected
         self.treatment = Treatment(transforms)
         self.is_foreseeable = self.was_misjudged = False  # as the recording showed
         self.latents: dict[str, Latent] = {}
         self.observations = Observations({}, [])
-        self._evaluator: TraceEinsumEvaluator | None = None
+        self._is_summable = False
         seen = Colocation()
         with seen if expected is None else contextlib.nullcontext():
             try:
@@ -171,7 +179,7 @@ class BoundModel:
         observations.make_tensors(self.prototype, self.like, self._wide)
         observations.check_real(self.prototype)
         self.deterministic = observations.deterministic_sites(self.prototype)
-        self._dependents = dependence = (
+        self.dependents = dependence = (
             self._expected.dependents if self._expected else self._dependence(survey)
         )
         self.observations = observations.inspect_observations(self.prototype, dependence)
@@ -181,15 +189,15 @@ class BoundModel:
             for name, transform in survey.transforms.items()
             if name not in dependence.supports or name in self.given_transforms
         }
-        self._joint_normals = [
-            name
-            for name, site in self.prototype.nodes.items()
-            if priors.family_of(priors.innermost(site.get("fn"))) == "MultivariateNormal"
-        ]
-        self._trials = [
-            name
-            for name, site in observations.observed_sites(self.prototype).items()
-            if priors.family_of(priors.innermost(site["fn"])) in ("Bernoulli", "Binomial")
+        families = {
+            name: priors.family_of(priors.innermost(site["fn"]))
+            for name, site in sample_sites(self.prototype).items()
+        }
+        self._closed_forms = [
+            (name, multivariate.stand_in if family == "MultivariateNormal" else priors.of_trials)
+            for name, family in families.items()
+            if family == "MultivariateNormal"
+            or (family in ("Bernoulli", "Binomial") and has_data(self.prototype.nodes[name]))
         ]
         self.after_a_read = dependence.after_a_read
         imputed = imputed_sites(self.prototype)
@@ -206,7 +214,7 @@ class BoundModel:
         flat = self.coordinates.join(survey.points).to(self.like) if self.latents else self.like
         try:
             with following(flat) as flow, Dependence(flow) as dependence:
-                self.trace_at(flat, enumerate=True)
+                self.trace_at(flat, discrete={})
         except _ChangedSites as error:
             raise ValueError(str(error)) from None
         return dependence.dependents
@@ -218,7 +226,7 @@ class BoundModel:
             with Dependence(recorder, self._expected and self._expected.dependents) as dependence:
                 yield
             is_odd = recorder.escaped or recorder.drew_random_numbers or recorder.met_torchs_clamp
-            self.is_foreseeable = not is_odd and dependence.dependents == self._dependents
+            self.is_foreseeable = not is_odd and dependence.dependents == self.dependents
             if self._expected and not self.is_foreseeable:
                 raise Unforeseen
         except Unforeseen:
@@ -235,7 +243,7 @@ class BoundModel:
     def expectation(self) -> Expectation | None:
         """For the next run. None if that will need the closer look in any case."""
         is_plain = self.is_foreseeable and self.like.is_cpu and not self.call.needs_mending
-        return Expectation(self._dependents, self.unclamped.has_clamps) if is_plain else None
+        return Expectation(self.dependents, self.unclamped.has_clamps) if is_plain else None
 
     def latents_on(self, support: constraints.Constraint) -> list[str]:
         """The sites that have this support, and the usual transform to it."""
@@ -266,21 +274,36 @@ class BoundModel:
         with suppress(_Enough):
             self.run(until_the_last)
 
-    def run(self, choose: Callable[[Any], Tensor], enumerate: bool = False) -> Any:
-        """The trace with ``choose(site)`` at each continuous latent. Discrete ones are enumerated
-        or given their first value."""
+    def run(
+        self,
+        choose: Callable[[Any], Tensor],
+        discrete: Mapping[str, Tensor] | None = None,
+        as_written: bool = False,
+    ) -> Any:
+        """The trace with ``choose(site)`` at each continuous latent. A discrete one has its value
+        in ``discrete``, or is enumerated. If that is None, each has its first value."""
 
-        def value(site: Any) -> Tensor:
-            if site["name"] in self.latents:
+        def value(site: Any) -> Tensor | None:
+            name = site["name"]
+            if name in self.latents:
                 return choose(site)
-            if site["name"] in self.discrete:
-                return first_value(site["fn"])
-            raise _ChangedSites(_CHANGING_SITES.format(site["name"]))
+            if name not in self.discrete:
+                raise _ChangedSites(_CHANGING_SITES.format(name))
+            how = "parallel" if discrete is not None and name not in discrete else None
+            site["infer"] = {**site["infer"], "enumerate": how, "expand": False}
+            return first_value(site["fn"]) if discrete is None else discrete.get(name)
 
-        model: Any = self.call
-        if enumerate and self.discrete:
-            model = poutine.enum(_Enumerate()(model), first_available_dim=-1 - self.plate_nesting)
-        return self.traced(_Substitute(value, self.observations)(model))
+        # Without fillings the model goes on with what it was given, and only its terms are spared.
+        fills = not as_written and FILLINGS not in self.turned_off
+        model: Any = _Substitute(value, self.observations if fills else Observations({}, []))(
+            self._as_written if as_written else self.call
+        )
+        if discrete is not None and self.discrete:
+            model = poutine.enum(model, first_available_dim=-1 - self.plate_nesting)
+        trace = self.traced(model)
+        for name in () if fills else self.observations.fillings:
+            trace.nodes[name]["value"] = self.observations.filled(name, trace.nodes[name]["value"])
+        return trace
 
     def traced(self, model: Callable[[], Any]) -> Any:
         with self.on_device():
@@ -288,20 +311,27 @@ class BoundModel:
             observations.make_tensors(trace, self.like, self._wide)
         return trace
 
-    def conditioned(self, values: Mapping[str, Tensor]) -> Callable[[], Any]:
-        """The model given constrained ``values``, with other discrete sites set to enumerate."""
-        filled = _Substitute(lambda site: None, self.observations)(self.call)
-        return _Enumerate()(poutine.condition(filled, data=dict(values)))
+    def _placer(self, flat: Tensor, centring: Centring | None) -> Placer:
+        treatment = self.treatment._replace(has_closed_forms=CLOSED_FORMS not in self.turned_off)
+        centring = None if CENTRING in self.turned_off else centring
+        return Placer(self.coordinates, self.latents, treatment, flat, centring)
 
     def trace_at(
-        self, flat: Tensor, centring: Centring | None = None, enumerate: bool = False
+        self,
+        flat: Tensor,
+        centring: Centring | None = None,
+        discrete: Mapping[str, Tensor] | None = None,
     ) -> tuple[Any, Placer]:
         """At a point in the sampler's coordinates, which without ``centring`` are the model's."""
-        placer = Placer(self.coordinates, self.latents, self.treatment, flat, centring)
-        trace = self.run(placer, enumerate)
+        placer = self._placer(flat, centring)
+        trace = self.run(placer, discrete)
         if missing := self.latents.keys() - trace.nodes.keys():
             raise _ChangedSites(_CHANGING_SITES.format(", ".join(sorted(missing))))
         return trace, placer
+
+    def trace_given(self, values: Mapping[str, Tensor]) -> Any:
+        """Given constrained values. The discrete latents that have none are enumerated."""
+        return self.run(lambda site: values[site["name"]], values)
 
     def locate(self, flat: Tensor, *centring: Tensor) -> Located:
         placer = Placer(self.coordinates, self.latents, self.treatment, flat, Centring(*centring))
@@ -310,108 +340,98 @@ class BoundModel:
         with self.on_device():
             return placer.all_located()
 
+    def terms_at(
+        self,
+        flat: Tensor,
+        centring: Centring | None = None,
+        note: Callable[[Placer], None] | None = None,
+        floor: float = FLOOR,
+    ) -> Terms:
+        """As for ``trace_at``, with all discrete latents enumerated. ``note`` is handed what has
+        placed the sites, and ``floor`` is the least probability that has no exact log."""
+        with self.rewriting(floor):
+            trace, placer = self.trace_at(flat, centring, {})
+            if note:
+                note(placer)
+            stand_ins, rest = placer.terms(
+                trace.nodes, lambda site: not self.discrete and _is_plain(site)
+            )
+            return self._terms(trace, stand_ins, rest)
+
+    def terms_given(self, values: Mapping[str, Tensor]) -> Terms:
+        """As for ``trace_given``. These have no log Jacobians."""
+        with self.rewriting():
+            return self._terms(self.trace_given(values), {}, [])
+
+    @contextlib.contextmanager
+    def rewriting(self, floor: float = FLOOR) -> Iterator[None]:
+        """Around a run of the model, and the use of its distributions."""
+        is_clamped = EXACT_LOGS in self.turned_off
+        with self.on_device(), contextlib.nullcontext() if is_clamped else self.unclamped(floor):
+            yield
+
+    def _terms(self, trace: Any, stand_ins: dict[str, Any], rest: list[Tensor]) -> Terms:
+        nodes = trace.nodes
+        is_unchecked = not self._is_summable and any(is_enumerated(nodes[n]) for n in self.discrete)
+        if is_unchecked:
+            check_shapes(trace, self.prototype, self.latents)
+        outside = {name: outside_support(nodes[name]) for name in self.observations.moving}
+        for name, closed_form in () if CLOSED_FORMS in self.turned_off else self._closed_forms:
+            if name not in stand_ins and (stand_in := closed_form(nodes[name])):
+                stand_ins[name] = stand_in
+        terms = Terms(trace, site_terms(trace, stand_ins), outside, rest)
+        if is_unchecked:
+            check_plates(terms)
+            self._is_summable = all(is_enumerated(nodes[name]) for name in self.discrete)
+        return terms
+
     def log_prob(
         self, flat: Tensor, *centring: Tensor, note: Callable[[Placer], None] | None = None
     ) -> Tensor:
-        """``note`` is handed what has placed the sites."""
-        with self.on_device(), self.unclamped():
-            trace, placer = self.trace_at(flat, Centring(*centring) if centring else None, True)
-            if self.discrete and self._evaluator is None:
-                self._check_enumeration(trace)
-            nodes = trace.nodes
-            if note:
-                note(placer)
-            stand_ins, terms = placer.terms(
-                nodes, lambda site: not self.discrete and _is_plain(site)
-            )
-            outsides = {name: outside_support(nodes[name]) for name in self.observations.moving}
-            for name in self._joint_normals:
-                if name not in stand_ins and (closed := multivariate.stand_in(nodes[name])):
-                    stand_ins[name] = closed
-            for name in self._trials:
-                if exact := priors.of_trials(nodes[name]):
-                    stand_ins[name] = exact
-            for name, stand_in in stand_ins.items():
-                nodes[name]["fn"] = stand_in
-            for name in [*outsides] if self.discrete else ():
-                if outsides[name].dim() > self.plate_nesting:
-                    nodes[name]["fn"] = observations.WithinSupport(
-                        nodes[name]["fn"], outsides.pop(name)
-                    )
-            if self.discrete:
-                # The evaluator comes after the stand-ins, since it caches the trace's terms.
-                self._evaluator = self._evaluator or TraceEinsumEvaluator(
-                    trace, True, self.plate_nesting
-                )
-                total = self._evaluator.log_prob(trace)
-            else:
-                total = trace.log_prob_sum(lambda name, site: site["fn"] is not None)
-            total = functools.reduce(torch.add, terms, total)
-            for outside in outsides.values():
-                total = torch.where(outside.any(), -torch.inf, total)
-        return total
+        terms = self.terms_at(flat, Centring(*centring) if centring else None, note)
+        with self.on_device():
+            return terms.total(self.plate_nesting)
 
     def potential(self, params: Mapping[str, Tensor]) -> Tensor:
         """The negative log density of the sites' unconstrained values."""
         with poutine.block():
             return -self.log_prob(self.coordinates.join(params))
 
-    def _check_enumeration(self, trace: Any) -> None:
-        """Pyro sums out the wrong thing, silently, if a batch dimension has no plate."""
-        for name in self.latents:
-            if trace.nodes[name]["value"].shape != self.prototype.nodes[name]["value"].shape:
-                raise ValueError(
-                    f"The support of site {name!r} depends on a discrete latent, which then cannot "
-                    "be summed out. Sample the site on a fixed support, and rescale it."
-                )
-        for name, site in self.prototype.nodes.items():
-            if site["type"] == "sample" and hasattr(site["fn"], "batch_shape"):
-                plates = {frame.dim for frame in site["cond_indep_stack"] if frame.vectorized}
-                sizes = site["fn"].log_prob(site["value"]).shape
-                if name not in self.deterministic and any(
-                    sizes[dim] > 1 and dim not in plates for dim in range(-len(sizes), 0)
-                ):
-                    raise ValueError(
-                        f"Site {name!r} has batch shape {tuple(sizes)} outside its plates, so the "
-                        "discrete latents cannot be summed out. Put it in a pyro.plate, or use "
-                        ".to_event()."
-                    )
-
     def failing_site(self, flat: Tensor) -> str | None:
-        """The first whose log density is not finite at this point."""
+        """The first whose log density is not finite at this point, for any discrete latents."""
         with suppress(*FAILURES), self.on_device():
-            trace, _ = self.trace_at(flat)
-            trace.compute_log_prob()
-            for name, site in trace.nodes.items():
-                is_outside = name in self.observations.moving and outside_support(site).any()
-                if is_outside or ("log_prob_sum" in site and not site["log_prob_sum"].isfinite()):
-                    return str(name)
+            terms = self.terms_at(flat)
+            for name in terms.log_probs:
+                term = terms.of(name)
+                enumerated = term.dim() - self.plate_nesting if self.discrete else 0
+                term = term.flatten(0, enumerated - 1).amax(0) if enumerated > 0 else term
+                if not term.isfinite().all():
+                    return name
         return None
 
-    def clamped_log_prob(self, flat: Tensor) -> Tensor:
-        """With torch's clamps on ``probs``, and with whole numbers observed in the run's dtype."""
-        plain = copy.copy(self)
-        plain.unclamped, plain._wide = contextlib.nullcontext, None  # type: ignore[assignment]
-        return plain.log_prob(flat)
+    def earlier_log_prob(self, version: int, flat: Tensor) -> Tensor:
+        """As checkpoints of this format knew it. Up to 3 that is with torch's clamps, and with
+        whole numbers observed in the run's dtype."""
+        earlier = copy.copy(self)
+        if version <= 3:
+            earlier.turned_off, earlier._wide = frozenset([EXACT_LOGS]), None  # type: ignore[assignment]
+        else:
+            earlier.unclamped = Unclamped(as_in_format_4=True)
+        return earlier.log_prob(flat)
 
     def clamped_site(self, flat: Tensor) -> str | None:
         """The site, if any, that depends most on a probability too near to 0 or 1 to be trusted."""
-        sums = []
-        for floor in (FLOOR, least_trusted(flat.dtype)):
-            with self.on_device(), self.unclamped(floor):
-                trace, _ = self.trace_at(flat)
-                trace.compute_log_prob()
-            sums.append(
-                {n: float(s["log_prob_sum"]) for n, s in trace.nodes.items() if "log_prob_sum" in s}
-            )
-        change, name = max((abs(sums[1][name] - value), name) for name, value in sums[0].items())
+        usual, raised = (self.terms_at(flat, floor=f) for f in (FLOOR, least_trusted(flat.dtype)))
+        change, name = max(
+            (float((raised.log_probs[name] - term).nan_to_num(0).abs().sum()), name)
+            for name, term in usual.log_probs.items()
+        )
         return name if change > TELLING else None
 
     def blame(self, flat: Tensor) -> str:
         """Why the density is not finite at this point."""
         try:
-            with self.on_device():
-                self.trace_at(flat)[0].compute_log_prob()
+            self.terms_at(flat)
         except FAILURES as error:
             return f"the model raises {type(error).__name__}: {error}"
         site = self.failing_site(flat)
@@ -419,8 +439,7 @@ class BoundModel:
 
 
 def _is_plain(site: Any) -> bool:
-    is_scaled = isinstance(site["scale"], Tensor) or site["scale"] != 1
-    return not is_scaled and observations.unwrapped(site)[1] is True
+    return not is_scaled(site) and priors.unwrapped(site)[1] is True
 
 
 def _like_the_data(trace: Any, device: torch.device | None) -> Tensor:

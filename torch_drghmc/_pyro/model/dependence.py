@@ -55,6 +55,7 @@ class Dependents(NamedTuple):
     values: frozenset[str] = frozenset()  # whose observations do
     after_a_read: frozenset[str] = frozenset()  # that a Python branch may change
     hierarchical: frozenset[str] = frozenset()  # with a location or scale that moves
+    masks: frozenset[str] = frozenset()  # whose mask does
 
 
 class Unforeseen(Exception):
@@ -75,9 +76,9 @@ class Dependence(Messenger):
     def dependents(self) -> Dependents:
         return Dependents(*map(frozenset, self._sites))
 
-    def _is_enumerated(self, bounds: list[Any], site: Any) -> bool:
+    def _is_enumerated(self, bounds: list[Any], event_dims: int) -> bool:
         """Whether a bound differs between the values of a discrete latent."""
-        dims = [dim - len(site["fn"].event_shape) for dim in self._enumerated]
+        dims = [dim - event_dims for dim in self._enumerated]
         return any(
             bound.dim() >= -dim and bound.shape[dim] > 1 and bound.stride(dim)
             for bound in bounds
@@ -91,20 +92,22 @@ class Dependence(Messenger):
             return
         if (dim := msg["infer"].get("_enumerate_dim")) is not None:
             self._enumerated.add(dim)
-        bounds = parameters(support_of(priors.innermost(msg["fn"])))
+        base, mask = priors.unwrapped(msg)
+        bounds, event_dims = parameters(support_of(base)), len(msg["fn"].event_shape)
         # Python's numbers become tensors in a distribution, so only a stock bound is not one.
         chosen = any(isinstance(bound, Tensor) or bound not in (0, 1) for bound in bounds)
         form = None if msg["is_observed"] else priors.location_and_scale(msg["fn"])
         found = (
             any(map(flow.varies, bounds))
             or (flow.escaped and chosen)
-            or (has_data(msg) and self._is_enumerated(bounds, msg)),
+            or (has_data(msg) and self._is_enumerated(bounds, event_dims)),
             has_data(msg) and flow.varies(value),
             flow.escaped,
             # A form that depends on a discrete latent has more dimensions than the value.
             form is not None
             and any(map(flow.varies, form[:3]))
             and torch.Size(msg["fn"].batch_shape + msg["fn"].event_shape) == value.shape,
+            flow.varies(mask) or self._is_enumerated([mask], event_dims - len(base.event_shape)),
         )
         if self._expected and found != tuple(name in sites for sites in self._expected):
             raise Unforeseen

@@ -30,12 +30,12 @@ def rounded_edges(model: BoundModel, rows: Tensor) -> list[str]:
     def lost(flat: Tensor) -> list[Tensor]:
         nodes, free = model.trace_at(flat)[0].nodes, model.coordinates.split(flat)
         with model.on_device():
-            return [_is_lost(free[n], to_support(nodes[n], model.given_transforms)) for n in names]
+            return [is_lost(free[n], to_support(nodes[n], model.given_transforms)) for n in names]
 
     if all(name in model.fixed_transforms for name in names):
         free = model.coordinates.split(rows)
         with model.on_device():
-            marks = [_is_lost(free[name], model.fixed_transforms[name]) for name in names]
+            marks = [is_lost(free[name], model.fixed_transforms[name]) for name in names]
     else:
         marks = list(Batched(lost, rows[:1], [TorchRunner])(rows))
     return [
@@ -45,9 +45,9 @@ def rounded_edges(model: BoundModel, rows: Tensor) -> list[str]:
     ]
 
 
-def _is_lost(free: Tensor, transform: Transform) -> Tensor:
+def is_lost(free: Tensor, transform: Transform, tolerance: float = _LOST) -> Tensor:
     back = transform.inv(transform(free).clone())  # A transform may have cached its input.
-    return ~((back - free).abs() < _LOST)
+    return ~((back - free).abs() < tolerance)
 
 
 def _is_bounded(distribution: object) -> bool:

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from .dependence import Dependents, has_data, parameters, support_of
-from .priors import innermost
+from .priors import innermost, unwrapped
+from .terms import sample_sites
 
 
 class Observations(NamedTuple):
@@ -100,6 +101,11 @@ def observed_sites(trace: Any) -> dict[str, Any]:
     return {name: site for name, site in trace.nodes.items() if has_data(site)}
 
 
+def factor_sites(trace: Any) -> dict[str, Any]:
+    sites = sample_sites(trace).items()
+    return {name: site for name, site in sites if isinstance(innermost(site["fn"]), dist.Unit)}
+
+
 def deterministic_sites(trace: Any) -> list[str]:
     """Those of ``pyro.deterministic``, and those that a reparameterizer has replaced."""
     return [
@@ -124,41 +130,12 @@ def counted(site: Any) -> Tensor | None:
     return None if mask.all() else mask
 
 
-def unwrapped(site: Any) -> tuple[Any, Any]:
-    """The innermost distribution, and which elements of its batch count."""
-    distribution, mask = site["fn"], True if site["mask"] is None else site["mask"]
-    wrappers = (
-        torch.distributions.Independent,
-        dist.MaskedDistribution,
-        dist.torch_distribution.ExpandedDistribution,
-    )
-    while isinstance(distribution, wrappers):
-        if isinstance(distribution, dist.MaskedDistribution):
-            mask = mask & distribution._mask
-        elif isinstance(distribution, torch.distributions.Independent) and isinstance(mask, Tensor):
-            mask = mask.reshape(mask.shape + (1,) * distribution.reinterpreted_batch_ndims)
-        distribution = distribution.base_dist
-    return distribution, mask
-
-
 def outside_support(site: Any) -> Tensor:
-    """Which of the site's unmasked observations its support excludes."""
+    """Which terms of the site have an unmasked observation that its support excludes."""
     distribution, mask = unwrapped(site)
-    return ~support_of(distribution).check(site["value"]) & mask
-
-
-class WithinSupport(NamedTuple):
-    """Stands in for the distribution of a site whose support depends on an enumerated latent, so
-    that each value of that latent which excludes an observation gets no weight."""
-
-    distribution: Any
-    outside: Tensor
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        log_prob, outside = self.distribution.log_prob(value), self.outside
-        while outside.dim() > log_prob.dim():  # the dimensions of to_event
-            outside = outside.any(-1)
-        return torch.where(outside, -torch.inf, log_prob)
+    outside = ~support_of(distribution).check(site["value"]) & mask
+    dims = len(site["fn"].event_shape) - len(distribution.event_shape)
+    return outside.flatten(-dims).any(-1) if dims and outside.dim() >= dims else outside
 
 
 def inspect_observations(trace: Any, dependence: Dependents) -> Observations:

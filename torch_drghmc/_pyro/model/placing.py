@@ -26,10 +26,11 @@ class Treatment(NamedTuple):
     transforms: Mapping[str, Transform]  # the user's own
     hierarchical: Collection[str] = ()  # their centring can be learned
     imputed: Collection[str] = ()  # made by obs_mask
+    has_closed_forms: bool = True
 
     def has_exact_edges(self, site: Any) -> bool:
         is_plain = site["name"] not in self.transforms and site["name"] not in self.imputed
-        return is_plain and priors.has_exact_edges(site["fn"])
+        return self.has_closed_forms and is_plain and priors.has_exact_edges(site["fn"])
 
 
 def imputed_sites(trace: Any) -> list[str]:
@@ -98,7 +99,7 @@ class Placer:
         else:
             jacobian = transform.log_abs_det_jacobian(free, value)
         if name in treatment.imputed:
-            jacobian = _unused_as_normal(site, free, jacobian)
+            jacobian = unused_as_normal(site, free, jacobian)
         self._jacobians.append(jacobian.sum())
         return value
 
@@ -209,7 +210,7 @@ def _stacked(tensors: list[Tensor], shape: torch.Size) -> Tensor:
     return rows[torch.tensor([order[key] for key in keys], device=rows.device)]
 
 
-def _unused_as_normal(site: Any, free: Tensor, jacobian: Tensor) -> Tensor:
+def unused_as_normal(site: Any, free: Tensor, jacobian: Tensor) -> Tensor:
     """Pyro masks the entries that obs_mask has data for, and never uses them. They would be flat,
     and so improper; a unit normal leaves the posterior as it is."""
     mask = site["mask"].expand(site["fn"].batch_shape)

@@ -35,6 +35,7 @@ from ..._whitening.whitener import Whitener
 from .bound import BoundModel, Expectation
 from .devices import on_device
 from .edges import rounded_edges
+from .judge import PyroJudge
 from .observations import observed_sites
 from .placing import Placer
 from .predictions import Predictions
@@ -232,6 +233,12 @@ class Posterior:
         )
         if model is None:
             return target
+
+        def record_again() -> None:
+            self._whitener.forget()
+            for batched in (self.density.batched, mapped):
+                batched.record()
+
         has_data = bool(observed_sites(model.prototype))
         return target._replace(
             prior=prior_bulk(model),
@@ -243,7 +250,8 @@ class Posterior:
             clamped_site=(lambda point: model.clamped_site(point.to(dtype)))
             if model.unclamped.has_clamps
             else None,
-            clamped_log_prob=model.clamped_log_prob,
+            earlier_log_prob=model.earlier_log_prob,
+            judge=PyroJudge(model, self.hierarchy is not None, record_again),
             nan_site=lambda point: model.failing_site(point.to(dtype)),
         )
 

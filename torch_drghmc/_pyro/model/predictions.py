@@ -13,7 +13,8 @@ from ..._density.reuse import BackEnds, Store
 from ..._kernel import noise
 from ..._target import PREDICTIONS
 from .bound import BoundModel
-from .observations import observed_sites, unwrapped
+from .observations import observed_sites
+from .priors import unwrapped
 
 
 class Predictions:
@@ -39,7 +40,7 @@ class Predictions:
 
     def _projections(self, flat: Tensor) -> list[Tensor]:
         with self._model.on_device():
-            nodes = self._model.trace_at(flat, enumerate=True)[0].nodes
+            nodes = self._model.trace_at(flat, discrete={})[0].nodes
             pointwise = torch.cat([self._terms(nodes[name]) for name in self._observed]).to(flat)
             return [noise.fixed_normals(PREDICTIONS, pointwise) @ pointwise]
 

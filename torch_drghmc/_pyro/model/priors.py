@@ -30,6 +30,18 @@ def innermost(distribution: Any) -> Any:
     return distribution
 
 
+def unwrapped(site: Any) -> tuple[Any, Any]:
+    """The innermost distribution, and which elements of its batch count."""
+    distribution, mask = site["fn"], True if site["mask"] is None else site["mask"]
+    while isinstance(distribution, _WRAPPERS):
+        if isinstance(distribution, dist.MaskedDistribution):
+            mask = distribution._mask is not False and mask & distribution._mask
+        elif isinstance(distribution, torch.distributions.Independent) and isinstance(mask, Tensor):
+            mask = mask.reshape(mask.shape + (1,) * distribution.reinterpreted_batch_ndims)
+        distribution = distribution.base_dist
+    return distribution, mask
+
+
 def family_of(distribution: Any) -> str:
     """A user's subclass may have another density, so it has no family."""
     kind = type(distribution)
@@ -43,7 +55,7 @@ class Computed:
     def __init__(self, distribution: Any, log_prob: Tensor) -> None:
         self._log_prob = _wrapped(distribution, log_prob)
 
-    def log_prob(self, value: Tensor) -> Tensor:
+    def log_prob(self, value: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         return self._log_prob
 
 

@@ -1,135 +1,85 @@
-"""The log likelihood of each observation, with the discrete latents of its own row summed out.
+"""The pointwise log likelihood and the log prior, from the terms that make up the density.
 
 Given its drawn label, a mixture's point is judged by a component that was chosen to suit it, and
-leave-one-out estimates then favour the mixture.
+leave-one-out estimates then favour the mixture. So discrete latents are summed out where they can
+be.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Collection, Sequence
 
 import torch
-from pyro import poutine
-from pyro.distributions.util import scale_and_mask
-from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from ..._base.alerts import listed, warn
-from ..model import priors
+from ..._base.alerts import warn
+from ..._settings import check_names
 from ..model.bound import BoundModel
-from ..model.observations import counted, observed_sites
-from .derived import over_draws
-from .normalizing import factor_sites
+from ..model.observations import counted, factor_sites, observed_sites
+from ..model.terms import has_term, plates_of
+from .draws import Draws, over_draws
+from .elimination import predictive_terms, tables_of
 
-_MOST_TOGETHER = 6  # discrete sites of one row
-
-
-class Row(NamedTuple):
-    """Discrete latents that are summed out together, and all the sites that depend on them."""
-
-    latents: set[str]
-    sites: list[str]
+_MASKS_COMPARED = 16  # draws
 
 
 def likelihood_sites(model: BoundModel, with_factors: bool) -> list[str]:
     """A factor has a term for each row if it is inside a plate."""
     factors = factor_sites(model.prototype) if with_factors else {}
-    return [*observed_sites(model.prototype), *(n for n, s in factors.items() if _plates(s))]
+    return [*observed_sites(model.prototype), *(n for n, s in factors.items() if plates_of(s))]
 
 
-def _plates(site: Any) -> frozenset[str]:
-    return frozenset(frame.name for frame in site["cond_indep_stack"] if frame.vectorized)
+def likelihood_names(model: BoundModel, asked: bool | str | Sequence[str]) -> list[str]:
+    """A factor may be a prior, so unless it is named it counts only where no site is observed."""
+    possible = likelihood_sites(model, with_factors=True)
+    if not isinstance(asked, bool):
+        names = [asked] if isinstance(asked, str) else list(asked)
+        check_names(names, possible, "site in log_likelihood:", ValueError)
+        return names
+    if not possible:
+        warn(
+            "The model has no pointwise log likelihood, since no site is observed and no factor is "
+            "inside a plate. Put a factor that has a term for each row inside pyro.plate."
+        )
+    return likelihood_sites(model, with_factors=False) or possible
 
 
-def _log_prob(site: Any) -> Tensor:
-    distribution = (site["is_observed"] and priors.of_trials(site)) or site["fn"]
-    return scale_and_mask(distribution.log_prob(site["value"]), site["scale"], site["mask"])
-
-
-def rows_of(model: BoundModel) -> list[Row]:
-    """The discrete latents that are in none of these tie several rows together."""
-    if not model.discrete:
-        return []
+def fixed_masks(model: BoundModel, samples: Draws) -> dict[str, Tensor]:
+    """Which terms count, for the sites whose mask leaves out the same ones at every draw."""
+    nodes, moving = model.prototype.nodes, model.dependents.masks
     with model.on_device():
-        nodes = model.trace_at(model.like.new_zeros(model.coordinates.size), None, True)[0].nodes
-        sites = {
-            n: s for n, s in nodes.items() if s["type"] == "sample" and not site_is_subsample(s)
-        }
-        shapes = {n: _log_prob(s).shape for n, s in sites.items() if n not in model.deterministic}
-    dims = {name: sites[name]["infer"]["_enumerate_dim"] for name in model.discrete}
-    names = {sites[name]["infer"]["_dim_to_id"][dim]: name for name, dim in dims.items()}
-    users: dict[str, list[str]] = {name: [name] for name in model.discrete}
-    for name, shape in shapes.items():
-        for dim, number in sites[name]["infer"].get("_dim_to_id", {}).items():
-            if -dim <= len(shape) and shape[dim] > 1:
-                users[names[number]].append(name)
-    rows: list[Row] = []
-    for name, own in users.items():
-        if all(_plates(sites[user]) == _plates(sites[name]) for user in own):
-            linked = [row for row in rows if not {*own}.isdisjoint(row.sites)]
-            members = {*own, *(site for row in linked for site in row.sites)}
-            latents = {name}.union(*(row.latents for row in linked))
-            rows = [row for row in rows if row not in linked]
-            rows.append(Row(latents, [site for site in sites if site in members]))
-
-    def is_one_row(row: Row) -> bool:
-        is_short = len({dims[name] for name in row.latents}) == len(row.latents) <= _MOST_TOGETHER
-        seen = sum(sites[name]["is_observed"] for name in row.sites)
-        return is_short and (seen <= 1 or bool(_plates(sites[row.sites[0]])))
-
-    return [*filter(is_one_row, rows)]
-
-
-def tied_latents(model: BoundModel, rows: list[Row]) -> list[str]:
-    return [name for name in model.discrete if not any(name in row.latents for row in rows)]
+        found = {n: counted(nodes[n]) for n in likelihood_sites(model, True) if n not in moving}
+        masks = {name: mask for name, mask in found.items() if mask is not None}
+        # The data flow does not show a mask that Python chose by a latent's value.
+        doubtful = masks.keys() & model.after_a_read
+        if doubtful and samples.keys() >= model.latents.keys():
+            rows = {name: samples[name].flatten(0, 1).to(model.like) for name in model.latents}
+            count = len(next(iter(rows.values())))
+            for k in range(0, count, -(-count // _MASKS_COMPARED)):
+                nodes = model.run(lambda site, k=k: rows[site["name"]][k]).nodes  # type: ignore[misc]
+                for name in doubtful & masks.keys():
+                    if (mask := counted(nodes[name])) is None or not mask.equal(masks[name]):
+                        del masks[name]
+    return masks
 
 
 def log_likelihood(
-    model: BoundModel,
-    names: Collection[str],
-    samples: Mapping[str, Tensor],
-    with_discrete: Callable[[], Mapping[str, Tensor]],
+    model: BoundModel, names: Collection[str], samples: Draws, given: Sequence[str]
 ) -> dict[str, Tensor]:
-    """Of these sites. Of one with masked observations, only the others, in one dimension. Sites
-    that share a discrete latent are each conditional on the earlier ones, so they add up to their
-    row."""
-    rows = rows_of(model)
-    if tied := tied_latents(model, rows):
-        samples = with_discrete()
-        warn(
-            f"The discrete latents {listed(tied)} tie several observations together, so they "
-            "cannot be summed out of each. The pointwise log likelihood is conditional on their "
-            "draws, as it is on those of the continuous latents. If each has few observations, as "
-            "the states of a hidden Markov model do, LOO from it is too hopeful: score held-out "
-            "sequences instead."
-        )
+    """Of these sites, conditional on the draws of the discrete latents that are ``given``. Of a
+    site with a fixed mask, only the terms that count, in one dimension."""
+    nodes, masks = model.prototype.nodes, fixed_masks(model, samples)
     with model.on_device():
-        masks = {name: counted(model.prototype.nodes[name]) for name in names}
-        shapes = {name: _log_prob(model.prototype.nodes[name]).shape for name in names}
+        shapes = {name: nodes[name]["fn"].log_prob(nodes[name]["value"]).shape for name in names}
+    likelihoods = set(likelihood_sites(model, with_factors=True))
 
-    def summed(terms: Tensor) -> Tensor:
-        dims = list(range(terms.dim() - model.plate_nesting))
-        return terms.logsumexp(dims) if dims else terms
+    def pointwise(values: dict[str, Tensor]) -> dict[str, Tensor]:
+        terms = model.terms_given(values)
+        summed = predictive_terms(tables_of(terms, model.plate_nesting), likelihoods)
+        found = {n: _shaped(summed[n] if n in summed else terms.of(n), shapes[n]) for n in names}
+        return {name: term[masks[name]] if name in masks else term for name, term in found.items()}
 
-    def pointwise(values: dict[str, Tensor], uniforms: Tensor) -> list[Tensor]:
-        call = model.conditioned(values)
-        with model.unclamped():
-            nodes = model.traced(
-                poutine.enum(call, -1 - model.plate_nesting) if rows else call
-            ).nodes
-            terms = {name: _log_prob(nodes[name]) for name in names}
-            for row in rows:
-                is_seen = {site: site in likelihoods for site in row.sites}
-                total = sum(_log_prob(nodes[site]) for site, seen in is_seen.items() if not seen)
-                for site in filter(is_seen.__getitem__, row.sites):
-                    before, total = total, total + _log_prob(nodes[site])
-                    terms[site] = summed(total) - summed(torch.as_tensor(before))
-        found = {name: _shaped(terms[name], shapes[name]) for name in names}
-        return [found[name] if mask is None else found[name][mask] for name, mask in masks.items()]
-
-    likelihoods = {*names, *likelihood_sites(model, with_factors=True)}
-    return over_draws(model, samples, [*model.latents, *tied], list(names), pointwise)
+    return over_draws(model, samples, [*model.latents, *given], pointwise) if names else {}
 
 
 def _shaped(terms: Tensor, shape: torch.Size) -> Tensor:
@@ -137,11 +87,14 @@ def _shaped(terms: Tensor, shape: torch.Size) -> Tensor:
     return terms.reshape(terms.shape[max(0, terms.dim() - len(shape)) :]).expand(shape)
 
 
-def log_prior(model: BoundModel, samples: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """Of each continuous latent, given its parents, with the shape of its batch."""
+def log_prior(model: BoundModel, samples: Draws) -> dict[str, Tensor]:
+    """Of each continuous latent, given its parents, with the shape of its batch. A reparameterizer
+    may have left the prior with the site that it replaced."""
+    nodes = model.prototype.nodes
+    names = [*model.latents, *(name for name in model.deterministic if has_term(nodes[name]))]
 
-    def terms(values: dict[str, Tensor], uniforms: Tensor) -> list[Tensor]:
-        nodes = model.traced(model.conditioned(values)).nodes
-        return [_log_prob(nodes[name]) for name in model.latents]
+    def priors(values: dict[str, Tensor]) -> dict[str, Tensor]:
+        terms = model.terms_given(values)
+        return {name: terms.of(name) for name in names}
 
-    return over_draws(model, samples, [*model.latents, *model.discrete], list(model.latents), terms)
+    return over_draws(model, samples, [*model.latents, *model.discrete], priors)

@@ -2,26 +2,43 @@
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Callable, Mapping
+import copy
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import pyro.distributions as dist
 import torch
+from pyro.distributions.hmm import HiddenMarkovModel
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
-from ..._base.alerts import PACKAGE, PYRO, TORCH
-from ..._density.mapping import without_fallback_warning
 from ..model import priors
 from ..model.bound import BoundModel
 from ..model.dependence import base_support, has_data
-from ..model.observations import counted, observed_sites
 from ..model.sites import is_latent
-from .derived import check_inputs, check_room
+from .draws import Draws, over_draws
 
-_FILLS = {"normal_", "uniform_", "exponential_", "cauchy_", "bernoulli_", "log_normal_"}
-_CHUNK_ELEMENTS = 2**22
+_PROPOSALS = 32  # of a von Mises draw. Each is accepted at least 65% of the time.
+
+
+def simulate(
+    model: BoundModel,
+    samples: Draws,
+    inputs: Sequence[str],
+    names: Sequence[str],
+    masks: Mapping[str, Tensor],
+    shape: tuple[int, ...] | None = None,
+) -> dict[str, Tensor]:
+    """The sites ``names`` for each draw of the sites ``inputs``. Of those in ``masks``, only the
+    observations that count, as in the likelihood."""
+
+    def one(values: dict[str, Tensor]) -> dict[str, Tensor]:
+        with model.rewriting():
+            nodes = model.traced(_Simulate(values, model.prototype)(model.call)).nodes
+        return {n: nodes[n]["value"][masks[n]] if n in masks else nodes[n]["value"] for n in names}
+
+    return over_draws(model, samples, inputs, one, True, shape) if names else {}
 
 
 class _Simulate(Messenger):
@@ -36,97 +53,69 @@ class _Simulate(Messenger):
         if name in self._values:
             msg["value"] = self._values[name]
         elif has_data(msg) or is_latent(msg):
-            if msg["is_observed"]:  # Without a plate, the data can be larger than the batch.
-                shape = self._prototype.nodes[name]["value"].shape
-                shape = shape[: len(shape) - len(distribution.event_shape)]
-                distribution = distribution.expand(
-                    torch.broadcast_shapes(shape, distribution.batch_shape)
-                )
-            value = _drawn(name, distribution)
+            data = self._prototype.nodes[name]["value"] if msg["is_observed"] else None
+            value = _drawn(name, distribution, data)
             is_whole = isinstance(given, Tensor) and not given.is_floating_point()
             is_whole &= getattr(base_support(distribution), "is_discrete", False)
             msg["value"] = value.to(given.dtype) if is_whole else value  # It may serve as an index.
 
 
-def _drawn(name: str, distribution: Any) -> Tensor:
-    base = priors.innermost(distribution)
-    shape = distribution.batch_shape + distribution.event_shape
-    # Torch's own way to these two is one that vmap refuses.
-    if (family := priors.family_of(base)) == "Dirichlet":
-        return torch._sample_dirichlet(base.concentration.expand(shape))
-    if family == "Beta":
-        return torch._sample_dirichlet(base._dirichlet.concentration.expand(*shape, 2))[..., 0]
+def _drawn(name: str, distribution: Any, data: Tensor | None) -> Tensor:
+    """The data may be larger than the distribution, which is then broadcast to them."""
+    base, shape = priors.innermost(distribution), distribution.shape()
+    shape = shape if data is None else torch.broadcast_shapes(shape, data.shape)
+    if (family := priors.family_of(base)) == "VonMises":
+        return _von_mises(base.loc.expand(shape), base.concentration.expand(shape))
+    if family == "Multinomial" and data is not None:
+        if ((totals := data.expand(shape).sum(-1)) != base.total_count).any():
+            return _multinomial(base.probs.expand(shape), totals)
     try:
-        return distribution.sample()
+        value = _expanded(base, shape).sample()
     except NotImplementedError as error:
         raise NotImplementedError(
             f"Site {name!r} cannot be simulated, since {type(base).__name__} has no sample method."
         ) from error
+    if value.shape != shape:
+        raise ValueError(
+            f"Site {name!r} cannot be simulated, since its distribution draws the shape "
+            f"{tuple(value.shape)} and its data have {tuple(shape)}. Expand its parameters."
+        )
+    return value
 
 
-class _OwnNoise(TorchFunctionMode):
-    """Torch fills a new tensor with noise, which under vmap must first be made one for each
-    draw."""
-
-    def __init__(self, zero: Tensor) -> None:
-        super().__init__()
-        self._zero = zero
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        is_torchs = sys._getframe(1).f_code.co_filename.startswith((TORCH, PYRO, PACKAGE))
-        name = getattr(func, "__name__", "")
-        if is_torchs and name == "new" and isinstance(args[-1], torch.Size):
-            func = Tensor.new_empty  # Torch 2.4 has no ``new`` under vmap.
-        elif is_torchs and name in _FILLS:
-            args = (args[0] + self._zero.to(args[0]), *args[1:])
-        return func(*args, **(kwargs or {}))
+def _expanded(base: Any, shape: torch.Size) -> Any:
+    if isinstance(base, dist.IndependentHMM):
+        return dist.IndependentHMM(
+            _expanded(base.base_dist, torch.Size([*shape[:-2], shape[-1], shape[-2], 1]))
+        )
+    dims = len(shape) - base.event_dim if isinstance(base, HiddenMarkovModel) else None
+    if dims is not None and base.duration is None:  # It has taken its length from the data.
+        base = copy.copy(base)
+        base._duration, base._event_shape = shape[dims], shape[dims:]
+    batch = shape[: len(shape) - len(base.event_shape)]
+    return base if batch == base.batch_shape else base.expand(batch)
 
 
-def simulate(
-    model: BoundModel,
-    samples: Mapping[str, Tensor],
-    inputs: list[str],
-    shape: tuple[int, ...],
-    names: list[str],
-) -> dict[str, Tensor]:
-    """The sites ``names``, on the host, for each of the (chains, draws) of the sites ``inputs``.
-    Masked observations are left out, as they are of the likelihood."""
-    if not names:
-        return {}
-    check_inputs(model, samples, inputs)
-    nodes, device = model.prototype.nodes, model.like.device
-    with model.on_device():
-        masks = {name: counted(site) for name, site in observed_sites(model.prototype).items()}
-    places = {name: mask.nonzero().unbind(1) for name, mask in masks.items() if mask is not None}
-
-    def one(zero: Tensor, *values: Tensor) -> list[Tensor]:
-        with _OwnNoise(zero):
-            drawn = model.traced(
-                _Simulate(dict(zip(inputs, values, strict=True)), model.prototype)(model.call)
-            )
-        return [drawn.nodes[name]["value"][places.get(name, ...)] for name in names]
-
-    zeros = model.like.new_zeros(shape).flatten()
-    columns = [samples[name].flatten(0, 1).to(nodes[name]["value"].dtype) for name in inputs]
-    examples = one(zeros[0], *(column[0].to(device) for column in columns))
-    check_room(names, len(zeros), examples, torch.device("cpu"))
-    results = [torch.empty(len(zeros), *e.shape, dtype=e.dtype, device="cpu") for e in examples]
-    step = max(
-        1,
-        _CHUNK_ELEMENTS
-        // sum(max(1, s["value"].numel()) for s in nodes.values() if s["type"] == "sample"),
-    )
-    for start in range(0, len(zeros), step):
-        chunk = [part[start : start + step].to(device) for part in (zeros, *columns)]
-        for result, part in zip(results, _for_each(one, chunk), strict=True):
-            result[start : start + step] = part
-    return {name: result.unflatten(0, shape) for name, result in zip(names, results, strict=True)}
+def _multinomial(probs: Tensor, totals: Tensor) -> Tensor:
+    """The density ignores ``total_count``, so the model is conditional on each row's own total."""
+    counts, left = [], totals.nan_to_num(0).to(probs.dtype)
+    shares = (probs / probs.flip(-1).cumsum(-1).flip(-1)).nan_to_num(0).clamp(max=1)
+    for share in shares.unbind(-1)[:-1]:
+        counts.append(torch.binomial(left, share))
+        left = left - counts[-1]
+    return torch.stack([*counts, left], -1)
 
 
-def _for_each(function: Callable[..., list[Tensor]], columns: list[Tensor]) -> list[Tensor]:
-    """One at a time, if the model does something that vmap cannot, such as a branch on a draw."""
-    try:
-        with without_fallback_warning():
-            return torch.vmap(function, randomness="different")(*columns)
-    except (RuntimeError, ValueError, TypeError):
-        return [*map(torch.stack, zip(*map(function, *columns), strict=True))]
+def _von_mises(loc: Tensor, concentration: Tensor) -> Tensor:
+    """The rejection sampler of Best and Fisher (1979). Torch's loops until all are accepted, which
+    cannot be batched, so this makes a fixed number of proposals."""
+    kappa = concentration.clamp(min=1e-5)
+    root = (1 + 4 * kappa * kappa).sqrt()
+    r = (1 + root) / (2 * kappa)
+    turn, level = torch.rand(2, _PROPOSALS, *loc.shape, dtype=loc.dtype, device=loc.device)
+    z = (2 * math.pi * turn).cos()
+    cosine = ((1 + r * z) / (r + z)).clamp(-1, 1)
+    c = kappa * (r - cosine)
+    first = ((c / level).log() + 1 >= c).to(loc.dtype).argmax(0, keepdim=True)
+    angle = (cosine.acos() * (0.5 - turn).sign()).gather(0, first)[0]
+    return (loc + angle + math.pi).remainder(2 * math.pi) - math.pi

@@ -1,0 +1,1 @@
+"""Programs drawn at random, which vary how a model is written."""
