@@ -289,8 +289,8 @@ def test_rounding_is_mended_only_where_there_is_float64(device, request):
         assert_normal(quiet_sample(lambda x: normal(x) + 1e8, init).draws.cpu(), 0.0, 1.0)
 
 
-def test_many_fits_in_one_batch(device):
-    data = [torch.randn(rows) + shift for rows in (5, 200) for shift in (0, 30, -30)]
+def test_many_fits(device):
+    data = [torch.randn(rows) + shift for rows in (5, 200) for shift in (0, -30)]
     fits = MCMC(DRGHMC(normal_mean), seed=0, disable_progbar=True).run_many(
         y.to(device) for y in data
     )

@@ -3,13 +3,8 @@
 import pytest
 import torch
 
-from torch_drghmc._fitting.inverse_mass import Sample, choose_metrics, widest_scale
+from torch_drghmc._fitting.inverse_mass import Sample, choose_metric, widest_scale
 from torch_drghmc._kernel.metric import Metric
-
-
-def choose_metric(sample, current, kind, cost):
-    batch = Sample(*(part[None] for part in sample))
-    return choose_metrics(batch, [current], kind, lambda fit, metric: cost(metric))[0]
 
 
 def test_a_few_rows_find_a_wide_direction_among_thousands():
@@ -26,8 +21,8 @@ def test_chains_that_are_spread_too_widely_do_not_pass_for_a_wide_posterior():
     unit, position = Metric(torch.ones(5).double()), torch.randn(512, 5).double()
     position[:, 0] *= 30
     wide = Sample(position, -position / torch.tensor([900, 1, 1, 1, 1]))
-    assert widest_scale(wide, unit).item() == pytest.approx(30, rel=0.15)
-    assert widest_scale(Sample(position, -position), unit).item() == pytest.approx(1, rel=0.15)
+    assert widest_scale(wide, unit) == pytest.approx(30, rel=0.15)
+    assert widest_scale(Sample(position, -position), unit) == pytest.approx(1, rel=0.15)
 
 
 def test_metric_is_exact_for_a_gaussian_before_equilibrium():
@@ -50,14 +45,8 @@ def with_wide_directions(count, dim):
     ("dim", "counts", "kinds"),
     [(8, (0, 1, 3), ["diagonal", "dense", "dense"]), (300, (0, 3, 5), ["diagonal", "low_rank"])],
 )
-def test_each_fit_of_a_batch_gets_the_kind_and_rank_that_it_gets_alone(dim, counts, kinds):
-    samples = [with_wide_directions(count, dim) for count in counts]
+def test_the_kind_follows_the_wide_directions(dim, counts, kinds):
     unit = Metric(torch.ones(dim).double())
-    batch = Sample(*map(torch.stack, zip(*samples, strict=True)))
-    together = choose_metrics(batch, [unit] * len(samples), "auto", lambda fit, metric: 1.0)
-    assert [metric.kind for metric, _ in together][: len(kinds)] == kinds
-    for sample, (metric, gain) in zip(samples, together, strict=True):
-        alone, own_gain = choose_metric(sample, unit, "auto", lambda metric: 1.0)
-        assert gain == pytest.approx(own_gain)
-        torch.testing.assert_close(metric.stretch, alone.stretch)
-        torch.testing.assert_close(metric.inverse_mass(), alone.inverse_mass())
+    samples = [with_wide_directions(count, dim) for count in counts]
+    found = [choose_metric(sample, unit, "auto", lambda metric: 1.0)[0] for sample in samples]
+    assert [metric.kind for metric in found][: len(kinds)] == kinds

@@ -16,7 +16,6 @@ import torch
 
 from benchmarks.models import many, standard
 from torch_drghmc import DRGHMC, MCMC, ConvergenceWarning, Fits
-from torch_drghmc._engine import engine
 from torch_drghmc._pyro.drivers.fits import arguments_by_label
 from torch_drghmc._run import campaign, finished
 
@@ -46,19 +45,6 @@ def test_each_fit_has_its_own_posterior_whatever_its_rows_and_units(compile):
         assert_normal_mean_posterior(draws_of(fit)["mu"], data[label], least_ess=800)
 
 
-def test_the_torch_route_ticks_its_fits_in_one_batch(monkeypatch):
-    sizes, run = [], engine.run_together
-    monkeypatch.setattr(engine, "run_together", lambda s: sizes.append(len(s)) or run(s))
-    datasets, _ = many.schools_data(6, 0)
-    ours, native = (
-        run_many(standard.eight_schools, datasets, {"compile": c}) for c in (False, "auto")
-    )
-    assert max(sizes) == 6
-    for label, fit in ours.items():
-        one, other = fit.diagnostics()["mu"], native[label].diagnostics()["mu"]
-        assert abs(one["mean"] - other["mean"]) < 4.5 * one["mcse"].hypot(other["mcse"])
-
-
 def test_the_forms_of_an_entry_and_latents_of_unlike_shapes():
     def model(y, prior=1.0):
         with pyro.plate("units", len(y)):
@@ -81,13 +67,12 @@ def test_the_forms_of_an_entry_and_latents_of_unlike_shapes():
 
 
 @pytest.mark.parametrize("name", ["curves", "schools"])
-def test_a_fits_draws_depend_on_neither_the_other_data_sets_nor_the_threads(name, monkeypatch):
+def test_a_fits_draws_depend_on_neither_the_other_data_sets_nor_the_threads(name):
     model, data = many.dose_response, CURVES
     if name == "schools":
         model, data = standard.eight_schools, dict(enumerate(many.schools_data(10, 1)[0]))
     fits, labels, threads = run_many(model, data), list(data), torch.get_num_threads()
     assert_same_draws(run_many(model, {label: data[label] for label in labels[:2:-2]}), fits)
-    monkeypatch.setattr(campaign, "_MOST_FITS", 3)
     try:
         torch.set_num_threads(3)
         assert_same_draws(run_many(model, data), fits)
@@ -146,7 +131,7 @@ def test_memory_is_bounded_or_the_call_is_refused_at_once(monkeypatch):
     fits = run_many(many.dose_response, CURVES, keep="moments", save_params=["middle"])
     assert fits["a"].result.draws is None and fits.table()["parameter"] == ["middle"] * 10
     monkeypatch.setattr(campaign, "available_bytes", lambda device: 10**8)
-    monkeypatch.setattr(campaign, "_executed", None)
+    monkeypatch.setattr(campaign.Run, "execute", None)
     with pytest.raises(MemoryError, match="10,000 fits like the first"):
         run_many(many.dose_response, [CURVES["a"]] * 10_000)
 

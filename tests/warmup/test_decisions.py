@@ -22,7 +22,7 @@ LAST = {"iterations_left": 10}
 
 
 def decided(report, **changes):
-    return decide(Report.stacked([report._replace(**changes)]))[0]
+    return decide(report._replace(**changes))
 
 
 @pytest.mark.parametrize(
@@ -139,23 +139,20 @@ def random_reports(count):
             "drift": rng.choice([0, 0, 0.2]),
             "gain": rng.choice([1, 1, 3]),
             "searches": rng.integers(5),
-            "effect": rng.choice([0, 0, 0, 0, 1, 2, 3]),
+            "effect": Effect(rng.choice([0, 0, 0, 0, 1, 2, 3])),
         }
         number, spacing, left = rng.integers(12), 2 ** rng.integers(7), 4 ** rng.integers(9)
         reports.append(Report(number, spacing, left, rng.uniform(0.6, 1), **fields))
     return reports
 
 
-def test_a_fit_gets_the_same_decision_in_any_batch():
-    reports = random_reports(2000)
-    together = decide(Report.stacked(reports))
-    assert together == [decided(report) for report in reports]
-    assert {decision.move for decision in together} == set(Move)
+def test_every_move_is_taken_by_some_report():
+    assert {decide(report).move for report in random_reports(2000)} == set(Move)
 
 
 def test_no_warm_up_ends_unwarned_without_a_search_or_after_a_repair():
     reports, ends = random_reports(5000), 0
-    for report, decision in zip(reports, decide(Report.stacked(reports)), strict=True):
+    for report, decision in zip(reports, map(decide, reports), strict=True):
         is_unwarned = decision.ending in (Ending.SETTLED, Ending.NEARLY_SETTLED)
         if decision.move is Move.FINISH and is_unwarned:
             ends += 1
@@ -181,12 +178,12 @@ def test_next_step_size_finds_the_target_from_either_side():
 
     step_sizes = np.array([1e-3, 0.3, 1.0, 1e3])
     for _ in range(12):
-        step_sizes = adaptation.next_step_size(step_sizes, acceptance(step_sizes))
+        step_sizes = [*map(adaptation.next_step_size, step_sizes, acceptance(step_sizes))]
     np.testing.assert_allclose(acceptance(step_sizes), 0.82, atol=0.005)
 
 
 def test_next_damping_follows_the_widest_direction_down_to_a_floor():
-    found = adaptation.next_damping(np.full(3, 0.5), np.array([0.0, 1.0, 1e6]))
+    found = [adaptation.next_damping(0.5, widest) for widest in (0.0, 1.0, 1e6)]
     np.testing.assert_allclose(found, [1, 1 - math.exp(-0.75), 0.02])
 
 

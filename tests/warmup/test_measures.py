@@ -16,10 +16,10 @@ from torch_drghmc._warmup.windows import FIRST_JUDGED, JUDGED_ROUNDS, Window, ob
 from ..helpers import BACK_ENDS, normal
 
 
-def autoregression(correlation, fits=1, chains=64):
-    """(fits, chains, rounds, columns), in equilibrium, with a correlation for each column."""
+def autoregression(correlation, windows=1, chains=64):
+    """(windows, chains, rounds, columns), in equilibrium, with a correlation for each column."""
     correlation = torch.tensor(correlation)
-    series = torch.randn(JUDGED_ROUNDS, fits, chains, len(correlation))
+    series = torch.randn(JUDGED_ROUNDS, windows, chains, len(correlation))
     for time in range(1, JUDGED_ROUNDS):
         series[time] = correlation * series[time - 1] + (1 - correlation**2).sqrt() * series[time]
     return series.permute(1, 2, 0, 3)
@@ -27,29 +27,27 @@ def autoregression(correlation, fits=1, chains=64):
 
 @pytest.mark.parametrize("correlation", [0.5, 0.7, 0.85])
 def test_the_lag_is_that_of_the_slowest_column(correlation):
-    found = measure_mixing(autoregression([0.1, correlation, 0.3], fits=50, chains=256))
+    found = [*map(measure_mixing, autoregression([0.1, correlation, 0.3], windows=50, chains=256))]
     exact = math.log(KEPT_CORRELATION) / math.log(correlation)
     assert sum(mixing.lag for mixing in found) / 50 == pytest.approx(exact, rel=0.1)
     assert {mixing.slowest for mixing in found} == {1}
 
 
 def test_false_drifts_are_as_rare_as_is_stated():
-    found = measure_mixing(autoregression([0.5] * 6, fits=2000))
+    found = map(measure_mixing, autoregression([0.5] * 6, windows=2000))
     expected = 2000 * FALSE_DRIFTS
     assert 0 < sum(mixing.drift > 0 for mixing in found) < expected + 3 * expected**0.5
 
 
-def test_a_drift_of_location_or_scale_and_a_stuck_column_show_in_their_own_fits_alone():
-    series, time = autoregression([0.3] * 3, fits=5), torch.linspace(0, 1, JUDGED_ROUNDS)
+def test_a_drift_of_location_or_scale_and_a_stuck_column_show():
+    series, time = autoregression([0.3] * 3, windows=5), torch.linspace(0, 1, JUDGED_ROUNDS)
     series[0, ..., 0] += time
     series[1, ..., 0] *= 1 + 2 * time
     series[2, ..., 1] = 7.0
     series[3, ..., 2] = 7.0  # A constant log density is no fault.
-    found = measure_mixing(series)
+    found = [*map(measure_mixing, series)]
     assert [mixing.drift > 0.3 for mixing in found] == [True, True, False, False, False]
     assert found[2][:2] == (math.inf, 1) and found[3].lag < 1
-    for mixing, own in zip(found, series, strict=True):
-        assert mixing == pytest.approx(measure_mixing(own[None])[0], rel=1e-5)
 
 
 def lagging(dim, width, log_weight):

@@ -10,14 +10,14 @@ from torch import Tensor
 
 
 def quantile(rows: Tensor, share: float) -> Tensor:
-    """Of each column of (..., rows, columns), without interpolation. NumPy's sort is faster than
+    """Of each column of (rows, columns), without interpolation. NumPy's sort is faster than
     torch's selection."""
-    place = int(share * (rows.shape[-2] - 1))
+    place = int(share * (len(rows) - 1))
     if not rows.is_cpu:
-        return rows.sort(-2).values[..., place, :]
-    columns = rows.numpy().swapaxes(-1, -2).copy()
+        return rows.sort(0).values[place]
+    columns = rows.numpy().T.copy()
     columns.sort()
-    return torch.from_numpy(columns[..., place].copy())
+    return torch.from_numpy(columns[:, place].copy())
 
 
 def median(values: Tensor, dim: int = 0, skips_nan: bool = False) -> Tensor:
@@ -34,9 +34,9 @@ def median(values: Tensor, dim: int = 0, skips_nan: bool = False) -> Tensor:
 def center_and_spread(rows: Tensor) -> tuple[Tensor, Tensor]:
     """Each column's median, and its sd as estimated by the median absolute deviation."""
     center = quantile(rows, 0.5)
-    deviation = (rows - center.unsqueeze(-2)).abs()
+    deviation = (rows - center).abs()
     spread = 1.4826 * quantile(deviation, 0.5)
-    return center, torch.where(spread > 0, spread, deviation.mean(-2))
+    return center, torch.where(spread > 0, spread, deviation.mean(0))
 
 
 def tamed(values: Tensor, center: Tensor, spread: Tensor) -> Tensor:
@@ -58,10 +58,10 @@ def chance_variance(freedom: int, tests: int, error_rate: float) -> float:
 
 def significant_means(rows: Tensor, error_rate: float) -> Tensor:
     """Each column's mean where a t-test tells it from zero, and zero elsewhere."""
-    count, mean = rows.shape[-2], rows.mean(-2)
+    count, mean = len(rows), rows.mean(0)
     z = critical_z(rows.shape[-1], error_rate)
     t = math.sqrt((count - 1) * math.expm1(z * z / (count - 1.5)))
-    return torch.where(mean.abs() > t * rows.std(-2) / math.sqrt(count), mean, 0.0)
+    return torch.where(mean.abs() > t * rows.std(0) / math.sqrt(count), mean, 0.0)
 
 
 def stirs(series: Tensor) -> Tensor:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
-import torch
 from torch import Tensor
 
 T = TypeVar("T")
@@ -24,11 +23,6 @@ def mapped(function: Callable[..., Any], tree: T, *others: T) -> T:
         return function(tree, *others)
     parts = (mapped(function, *part) for part in zip(tree, *others, strict=True))  # type: ignore[call-overload]
     return tree._make(parts) if hasattr(tree, "_make") else tuple(parts)  # type: ignore[return-value]
-
-
-def stacked(each: Iterable[T]) -> T:
-    """Trees of one shape, along a new leading axis."""
-    return mapped(lambda *parts: torch.stack(parts), *each)
 
 
 def rebuilt(like: T, values: Iterable[Any]) -> T:

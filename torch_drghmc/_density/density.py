@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._base.lockstep import has_company, together
 from .agreement import agree
 from .batching import Batched, RowFunction
 from .gradients import WithGradient
-from .mapping import FAILURES, OverFits, Runner, TorchRunner, block_size, blockwise, joined
+from .mapping import FAILURES, Runner, block_size, blockwise, joined
 from .program import Work
 from .reuse import BackEnds
 
@@ -80,14 +79,6 @@ class Density:
         guess = Work(300, 100 * self.dim, 0, max(self.dim, 1024))
         return self.runner.program.work if self.runner else guess
 
-    @property
-    def kind(self) -> Hashable:
-        """The same for densities that torch can evaluate in one batch. None if it is in none."""
-        runner = self.runner
-        if not isinstance(runner, TorchRunner) or runner.program.guards or runner.program.fragile:
-            return None
-        return id(runner.program.nodes)
-
     def __call__(self, position: Tensor) -> tuple[Tensor, Tensor]:
         log_prob, gradient = self.raw(position)
         return log_prob, gradient.nan_to_num(0, 0, 0)
@@ -97,45 +88,9 @@ class Density:
         if self.runner is None and self._whole is not None:
             whole, size = self._whole, block_size(self.work.widest, position.device)
             log_prob, gradient = blockwise(lambda block: _halving(whole, block), position, size)
-        elif has_company() and (kind := self.kind) is not None:
-            log_prob, gradient = together(_evaluated, (self, position), kind)
         else:
             log_prob, gradient = self.batched(position, *self.shared, is_search=self._is_search)
         return log_prob, gradient
-
-
-def evaluate_each(
-    densities: Sequence[Callable[[Tensor], tuple[Tensor, Tensor]]], rows: Tensor, counts: list[int]
-) -> tuple[Tensor, Tensor]:
-    """Each density at its count of the rows, in turn."""
-    found: list[Any] = [*zip(densities, rows.split(counts), strict=True)]
-    batches: dict[Hashable, list[int]] = {}
-    for place, (density, own) in enumerate(found):
-        if not isinstance(density, Density):
-            found[place] = density(own)
-        elif (kind := density.kind) is None:
-            found[place] = density.raw(own)
-        else:
-            batches.setdefault(kind, []).append(place)
-    for places in batches.values():
-        for place, outputs in zip(places, _evaluated([found[p] for p in places]), strict=True):
-            found[place] = outputs
-    log_prob, gradient = joined(found)
-    return log_prob, gradient.nan_to_num(0, 0, 0)
-
-
-def _evaluated(requests: list[tuple[Density, Tensor]]) -> list[Sequence[Tensor]]:
-    """Of densities of one ``kind``. Each fit's rows are cut or padded to blocks of one size."""
-    counts = [len(rows) for _, rows in requests]
-    size = max(1, sorted(counts)[len(counts) // 2])
-    owners = [density for density, rows in requests for _ in range(-(-len(rows) // size))]
-    if len(requests) == 1 or not all(counts):
-        return [density.batched(rows, *density.shared) for density, rows in requests]
-    padded = [torch.cat([r, r[:1].expand(-len(r) % size, -1)]) for _, r in requests]
-    over_fits = OverFits([(density.runner, density.shared) for density in owners])  # type: ignore[misc]
-    outputs = over_fits(torch.cat(padded).unflatten(0, (-1, size)))
-    parts = (output.flatten(0, 1).split([len(rows) for rows in padded]) for output in outputs)
-    return [[part[:count] for part in own] for count, *own in zip(counts, *parts, strict=True)]
 
 
 def _halving(function: RowFunction, rows: Tensor) -> Sequence[Tensor]:

@@ -123,30 +123,6 @@ class TorchRunner:
         ]
 
 
-class OverFits:
-    """One program for several fits, each with its own data and shared inputs."""
-
-    def __init__(self, fits: Sequence[tuple[Runner, Sequence[Tensor]]]) -> None:
-        self._program, self._num_shared = fits[0][0].program, len(fits[0][1])
-        own = ((*shared, *runner.program.values) for runner, shared in fits)
-        self.inputs = [torch.stack(parts) for parts in zip(*own, strict=True)]
-
-    def of_one(self, rows: Tensor, *inputs: Tensor) -> Sequence[Tensor]:
-        """For one fit's rows and its part of the ``inputs``."""
-        shared, program = (
-            inputs[: self._num_shared],
-            self._program.given(inputs[self._num_shared :]),
-        )
-        return torch.vmap(lambda row: program.run(row, *shared, apply=_apply))(rows)
-
-    def __call__(self, rows: Tensor) -> Sequence[Tensor]:
-        """From (fits, rows, dim), in bounded memory."""
-        size = max(1, block_size(self._program.work.widest, rows.device) // rows.shape[1])
-        blocks = zip(*(part.split(size) for part in (rows, *self.inputs)), strict=True)
-        with without_fallback_warning(), threads.all_threads():
-            return joined([torch.vmap(self.of_one)(*block) for block in blocks])
-
-
 def _varies(argument: Any) -> bool:
     return isinstance(argument, Node) and not argument.is_data
 

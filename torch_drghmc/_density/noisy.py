@@ -32,17 +32,21 @@ class _Draw:
     __name__ = "draw"
 
     def __init__(self, op: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> None:
-        self._op, self._kwargs = op, kwargs
+        self._operation, self._kwargs = op, kwargs
         self._dtypes = [tensor.dtype for tensor in instances(Tensor, args)]
 
     def __call__(self, *args: Any) -> Tensor:
         dtypes = iter(self._dtypes)
         first, *rest = replaced(Tensor, lambda tensor: tensor.to(next(dtypes)), args)
-        if traits(self._op).mutates:  # Under vmap, only noise gives each row a tensor to fill.
+        if traits(
+            self._operation
+        ).mutates:  # Under vmap, only noise gives each row a tensor to fill.
             first = torch.rand(first.shape, device=first.device).to(first.dtype)
-        elif self._op is aten.binomial.default:  # It would warn of counts that all rows share.
+        elif (
+            self._operation is aten.binomial.default
+        ):  # It would warn of counts that all rows share.
             first = first + 0 * torch.rand((), device=first.device)
-        return self._op(first, *rest, **self._kwargs)
+        return self._operation(first, *rest, **self._kwargs)
 
 
 class _NoiseRecorder(Recorder):

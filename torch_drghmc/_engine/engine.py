@@ -12,7 +12,6 @@ from torch import Tensor
 
 from .._base import trees
 from .._base.alerts import warn
-from .._base.lockstep import has_company, together
 from .._density.density import Density
 from .._density.mapping import TorchRunner, Unsupported
 from .._density.recording import collector_paused
@@ -26,7 +25,6 @@ from .._whitening.whitener import Whitener
 from . import cost
 from .chains import Chains, Tuning
 from .detours import Detours
-from .joint_back_end import Share, run_together
 from .native_back_end import NativeBackEnd
 from .stepper import STATISTICS, Carry, Constants, Detour, Stepper
 from .torch_back_end import TorchBackEnd
@@ -117,14 +115,8 @@ class Engine:
         constants = self._constants(tuning, spacing, goal)
         room = self._room(chains.position, draws) if draws else None
         size, dim, forces = *chains.position.shape, None
-        is_joint = has_company() and density.kind is not None
-        back_end = None if is_joint else self._back_end(density, carry, constants, tuning)
-        if back_end is None:
-            step = Stepper(self.settings.acceptance, dim, chains.position.device)
-            own = None if room is None else room[: size * (draws + 1)]
-            share = Share(step, density, carry, constants, goal, own)
-            carry = together(run_together, share, share.kind)
-        elif isinstance(back_end, NativeBackEnd):
+        back_end = self._back_end(density, carry, constants, tuning)
+        if isinstance(back_end, NativeBackEnd):
             if with_forces and draws:
                 forces = chains.force.new_empty(size * (draws + 1), dim)
             carry = back_end.run(density, carry, constants, room, forces, self._detours, report)
@@ -133,7 +125,7 @@ class Engine:
             if self._should_compile(back_end, tuning, len(counters), expected, bool(draws)):
                 self._compile(back_end, carry)
             carry = back_end.run(density, carry, goal, room, self._detours, report)
-        self.route, state = back_end.route if back_end else "torch", carry.state
+        self.route, state = back_end.route, carry.state
         if carry.detour is not None:
             self._detours.review(int(state.counts.gradients.sum()))
 

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._base import threads, trees
-from .._base.lockstep import has_company, together
+from .._base import trees
 from .._density.density import Density
 from .._density.recording import Recorder
 from .._density.reuse import Store
@@ -53,17 +51,14 @@ class NativeBackEnd:
         machine, goal = self._machine, int(constants.parameters.iterations)
         self._density.share(density.shared)
         machine.routine.share(trees.leaves(constants))
-        parts, size = trees.leaves(carry), len(carry.row)
+        parts = trees.leaves(carry)
         done, due, row, draw = range(len(parts), len(parts) + 4)
         arrays: dict[Any, Any] = {draw: draws, self._places.state.frames[0].force: forces}
         arrays = {place: array for place, array in arrays.items() if array is not None}
         sink = DrawSink(due, row, arrays) if arrays else None
         if carry.detour is None:
             passes = cost.USUAL_PACE * goal * int(constants.parameters.num_steps[0])
-            job = functools.partial(machine.run, parts, self._results, done, passes, sink, report)
-            # One fit has too few chains to be split, so threads take whole fits.
-            is_shared = has_company() and threads.available() > 1 and machine.repays(size, passes)
-            found = together(_on_threads, job) if is_shared else job()
+            found = machine.run(parts, self._results, done, passes, sink, report)
             new = {place: part[:, 0] for place, part in zip(self._results, found, strict=True)}
             return trees.mapped(lambda place, old: new.get(place, old), self._places, carry)
         while True:
@@ -75,10 +70,6 @@ class NativeBackEnd:
             carry = detours.answered(density, carry)
             if report:
                 report(float(carry.state.counts.iterations.float().mean()) / goal)
-
-
-def _on_threads(jobs: Sequence[Callable[[], list[Tensor]]]) -> list[list[Tensor]]:
-    return threads.mapped(lambda job: job(), jobs)
 
 
 def _lowered(step: Stepper, runner: NativeRunner, carry: Carry, constants: Constants) -> Routine:

@@ -14,9 +14,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.lockstep import together
-from .._density.density import evaluate_each
-
 Objective = Callable[[Tensor], tuple[Tensor, Tensor]]  # to the log density and its gradient
 
 PASSES_A_LEG = 4  # between looks at the curvature
@@ -106,50 +103,7 @@ def with_one_held(
     return climb.position, len(held) * (GRADIENTS_TO_BEGIN + _HELD_LEGS * GRADIENTS_A_LEG)
 
 
-def joined(densities: Sequence[Objective], sizes: Sequence[int]) -> Objective:
-    """Of rows that are ordered by fit, ``sizes`` of each. A probe gives them several times over."""
-    if len(densities) == 1:
-        return densities[0]
-    used = [density for density, size in zip(densities, sizes, strict=True) if size]
-    owner = torch.arange(len(sizes), device="cpu").repeat_interleave(
-        torch.tensor(sizes, device="cpu")
-    )
-
-    def evaluate(rows: Tensor) -> tuple[Tensor, Tensor]:
-        times = len(rows) // len(owner)
-        counts = [times * size for size in sizes if size]
-        if times == 1:
-            return evaluate_each(used, rows, counts)
-        order = owner.repeat(times).argsort(stable=True).to(rows.device)
-        log_prob, gradient = evaluate_each(used, rows[order], counts)
-        back = order.argsort()
-        return log_prob[back], gradient[back]
-
-    return evaluate
-
-
 def _through(moves: Sequence[Callable[..., Any]], density: Objective, climb: Climb) -> Climb:
-    like = climb.position
-    key = tuple(moves), like.dtype, like.device, climb.pairs.shape[1:]
-    return together(_all_through, (moves, density, climb), key)
-
-
-def _all_through(parties: list[tuple[Any, Objective, Climb]]) -> list[Climb]:
-    """The climbs of several fits, as one."""
-    if len(parties) == 1:
-        return [_moved(*parties[0])]
-    moves, densities, climbs = zip(*parties, strict=True)
-    sizes, axes = (
-        [len(climb.position) for climb in climbs],
-        [int(f == "signs") for f in Climb._fields],
-    )
-    whole = Climb._make(map(torch.cat, zip(*climbs, strict=True), axes))
-    whole = _moved(moves[0], joined(densities, sizes), whole)
-    parts = (part.split(sizes, axis) for part, axis in zip(whole, axes, strict=True))
-    return [*map(Climb, *parts)]
-
-
-def _moved(moves: Sequence[Callable[..., Any]], density: Objective, climb: Climb) -> Climb:
     if not climb.position.is_cpu:
         for move in moves:
             climb = move(torch, density, climb)

@@ -57,7 +57,7 @@ class Centring(NamedTuple):
     def conditionally(self, z: Tensor, loc: Tensor, scale: Tensor, lower: Tensor) -> Located:
         """Under a multivariate normal, ``scale`` and ``lower`` are the diagonal and the rest of its
         Cholesky factor, and each coordinate is conditional on those before it."""
-        terms = _Terms.of(self, z, loc, scale)
+        terms = _Coefficients.of(self, z, loc, scale)
         standard = torch.linalg.solve_triangular(
             (terms.pull * (1 - self.follows))[..., None] * lower,
             (terms.pull * terms.gap + terms.root * z)[..., None],
@@ -95,7 +95,7 @@ class Centring(NamedTuple):
         return torch.where(self.moved > 0, scale * self._spread(scale).rsqrt(), 1.0)
 
 
-class _Terms(NamedTuple):
+class _Coefficients(NamedTuple):
     """A coordinate that stays as written is the limit of infinite precision about z itself."""
 
     slope: Tensor  # of the standardized value in z
@@ -106,7 +106,7 @@ class _Terms(NamedTuple):
     gap: Tensor  # c - m
 
     @classmethod
-    def of(cls, centring: Centring, z: Tensor, loc: Tensor, scale: Tensor) -> _Terms:
+    def of(cls, centring: Centring, z: Tensor, loc: Tensor, scale: Tensor) -> _Coefficients:
         moved, precision, anchor, follows = centring
         precision = precision + (1 - moved)
         slope = (moved + scale * precision * scale).rsqrt()
@@ -120,7 +120,7 @@ class _Standardize(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, z: Tensor, loc: Tensor, scale: Tensor, *parts: Tensor) -> Any:
         centring = Centring(*parts)
-        slope, root, stiffness, pull, target, gap = _Terms.of(centring, z, loc, scale)
+        slope, root, stiffness, pull, target, gap = _Coefficients.of(centring, z, loc, scale)
         standard = pull * gap + root * z
         context.set_materialize_grads(False)
         # A scale that is data must stay the same tensor, for the recorder to know it again.

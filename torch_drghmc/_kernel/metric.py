@@ -21,8 +21,7 @@ class Metric(NamedTuple):
     """A factor L of the inverse mass matrix L Lᵀ.
 
     L is ``diag(scale)``, times ``dense`` or times
-    ``I + directionsᵀ diag(stretch - 1) directions`` where those are given. While metrics are
-    fitted, every part and the rows that it acts on may have a leading axis of fits.
+    ``I + directionsᵀ diag(stretch - 1) directions`` where those are given.
     """
 
     scale: Tensor  # (dim,)
@@ -40,23 +39,23 @@ class Metric(NamedTuple):
         """L p for each row of ``momentum`` (chains, dim)."""
         if self.dense is not None:
             momentum = momentum @ self.dense.mT
-        return self._stretched(momentum, 1) * _for_rows(self.scale)
+        return self._stretched(momentum, 1) * self.scale
 
     def force(self, gradient: Tensor) -> Tensor:
         """Lᵀ g for each row of ``gradient`` (chains, dim)."""
-        force = self._stretched(gradient * _for_rows(self.scale), 1)
+        force = self._stretched(gradient * self.scale, 1)
         return force if self.dense is None else force @ self.dense
 
     def whiten(self, offset: Tensor) -> Tensor:
         """The inverse of ``velocity``."""
-        white = self._stretched(offset / _for_rows(self.scale), -1)
+        white = self._stretched(offset / self.scale, -1)
         return white if self.dense is None else white @ torch.linalg.inv_ex(self.dense)[0].mT
 
     def gradient(self, force: Tensor) -> Tensor:
         """The inverse of ``force``."""
         if self.dense is not None:
             force = force @ torch.linalg.inv_ex(self.dense)[0]
-        return self._stretched(force, -1) / _for_rows(self.scale)
+        return self._stretched(force, -1) / self.scale
 
     def inverse_mass(self) -> Tensor:
         """L Lᵀ, or its diagonal if that is all."""
@@ -79,9 +78,5 @@ class Metric(NamedTuple):
     def _stretched(self, rows: Tensor, power: int) -> Tensor:
         if self.directions is None or self.stretch is None:
             return rows
-        change = _for_rows(self.stretch**power - 1)
+        change = self.stretch**power - 1
         return rows + ((rows @ self.directions.mT) * change) @ self.directions
-
-
-def _for_rows(vector: Tensor) -> Tensor:
-    return vector if vector.ndim == 1 else vector[:, None]

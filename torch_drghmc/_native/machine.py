@@ -107,10 +107,6 @@ class Machine:
         self._work(job, -(-rows // library.LANES), passes, report, (arrays, ports))
         return [r != 0 if s.is_mask else r for s, r in zip(outputs, results, strict=True)]
 
-    def repays(self, rows: int, passes: float) -> bool:
-        """Whether a job is worth handing to another thread."""
-        return -(-rows // library.LANES) * passes * self.routine.cost >= _WORTH_A_THREAD
-
     def _work(
         self,
         job: library.Job,

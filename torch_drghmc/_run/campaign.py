@@ -1,34 +1,27 @@
-"""Many runs in one call: a few at a time in lockstep, with each one's failure its own."""
+"""Many runs in one call: one after another, with each one's failure its own."""
 
 from __future__ import annotations
 
-import functools
 import hashlib
 import pickle
 import traceback
-from collections import deque
 from collections.abc import Callable, Hashable, Sequence
 
 import torch
 
 from .._base.interrupts import restoring
-from .._base.lockstep import Lockstep, Member
 from .._base.ranks import Ranks
-from .._native.library import LANES
 from .._result.result import Result, moved
 from .._settings import RunOptions
 from .driver import Run
 from .finished import FinishedFits
-from .progress import OneOfMany, Progress
+from .progress import Progress
 from .storage import available_bytes
 
 # From a data set's place, its seed and its progress, to its run. A result needs no run.
 SetUp = Callable[[int, int, Progress], Run | Result]
 Outcome = Result | Exception
 
-# Of the fits under way. A device needs more of them to be kept busy.
-_MOST_FITS, _MOST_BYTES, _TIMES_ON_A_DEVICE = 128, 2**28, 8
-_BYTES_A_COORDINATE = 2**15  # of a warm-up's snapshots, and the work on them
 _BYTES_A_RESULT = 2**14  # besides its arrays
 
 
@@ -54,8 +47,8 @@ class Campaign:
         self._names, self._set_up, self._options = names, set_up, options
         self._seed, self._progress, self._ranks = seed, progress, Ranks(options.process_group)
         self._finished = options.checkpoint and FinishedFits(options.checkpoint, self._ranks)
-        self._pending = deque(range(self._ranks.rank, len(names), self._ranks.size))
-        self._total, self._load = len(self._pending), 0.0
+        self._places = range(self._ranks.rank, len(names), self._ranks.size)
+        self._total = len(self._places)
         self._has_room = False
         self.outcomes: dict[int, Outcome] = {}  # by place
         self.is_interrupted = False
@@ -86,19 +79,12 @@ class Campaign:
 
     def _fit_all(self) -> None:
         self._progress.phase("Fitting", 0, max(1, self._total))
-        with Lockstep() as lockstep:
-            while self._pending or lockstep.members:
-                # Fits begin in waves, so that they reach each step together.
-                if self._load <= 0.5 or not lockstep.members:
-                    while self._pending and self._load < 1:
-                        self._begin(self._pending.popleft(), lockstep)
-                if lockstep.members and (member := lockstep.advance()) is not None:
-                    self._end(member)
+        for place in self._places:
+            self._fit(place)
 
-    def _begin(self, place: int, lockstep: Lockstep) -> None:
-        progress = OneOfMany()
+    def _fit(self, place: int) -> None:
         try:
-            run = self._set_up(place, self.seed_of(place), progress)
+            run = self._set_up(place, self.seed_of(place), Progress(quiet=True))
         except Exception as error:
             return self._note(place, error)
         if isinstance(run, Result):
@@ -108,18 +94,13 @@ class Campaign:
             self._has_room = True
         if self._finished and (saved := self._finished.load(self._names[place], run)):
             return self._note(place, saved)
-        progress.member = Member((place, run), functools.partial(_executed, run), progress.elapsed)
-        lockstep.add(progress.member)
-        self._load += _load_of(run)
-
-    def _end(self, member: Member) -> None:
-        (place, run), member.label = member.label, None
-        self._load -= _load_of(run)
-        if member.error is not None and not isinstance(member.error, Exception):
-            raise member.error
-        self._note(place, member.error or member.value)
-        if self._finished and member.error is None:
-            self._finished.save(self._names[place], run, member.value)
+        try:
+            result = run.execute(outlives_ctrl_c=False)
+        except Exception as error:
+            return self._note(place, error)
+        self._note(place, result)
+        if self._finished:
+            self._finished.save(self._names[place], run, result)
 
     def _note(self, place: int, outcome: Outcome) -> None:
         cause: BaseException | None = outcome if isinstance(outcome, BaseException) else None
@@ -139,13 +120,6 @@ class Campaign:
             self.outcomes = outcomes | self.outcomes
 
 
-def _executed(run: Run) -> Result:
-    """The current CUDA device is a thread's own."""
-    like = run.target.like
-    with torch.cuda.device(like.device if like.is_cuda else -1):
-        return run.execute()
-
-
 def _portable(outcome: Outcome) -> Outcome:
     if isinstance(outcome, Result):
         return moved(outcome, torch.device("cpu"))
@@ -153,17 +127,6 @@ def _portable(outcome: Outcome) -> Outcome:
         return pickle.loads(pickle.dumps(outcome))
     except Exception:
         return RuntimeError(f"{type(outcome).__name__}: {outcome}")
-
-
-def _load_of(run: Run) -> float:
-    """The share of a wave that this run takes."""
-    target, work = run.target, run.target.density.work
-    size = _BYTES_A_COORDINATE * target.coordinates.size + 8 * LANES * (
-        work.elements + work.operations
-    )
-    size += 2 * _kept_bytes(run)
-    load = max(1 / _MOST_FITS, size / _MOST_BYTES)
-    return load if target.like.is_cpu else load / _TIMES_ON_A_DEVICE
 
 
 def _kept_bytes(run: Run) -> int:

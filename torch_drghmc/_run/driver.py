@@ -98,11 +98,13 @@ class Run:
         check_room(*sizes, like.dtype, device)
         return DrawStore(*sizes, like.dtype, device)
 
-    def execute(self) -> Result:
+    def execute(self, outlives_ctrl_c: bool = True) -> Result:
         try:
             self._timed("warmup", self._warm_up)
             self._timed("sampling", self._sample)
         except KeyboardInterrupt:
+            if not outlives_ctrl_c:
+                raise
             return self._interrupted()
         finally:
             if self.checkpoint is not None:

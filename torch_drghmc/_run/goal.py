@@ -35,8 +35,8 @@ _GLANCE_CHAINS, _GLANCE_DRAWS, _CLEARLY = 16, 2**14, 0.85
 
 
 def pick_chains(target: Target, target_ess: float, ranks: int, is_alone: bool = True) -> int:
-    """R-hat needs long chains whatever their number, so as few as keep the back end busy. Other
-    fits do that, unless this one ``is_alone``."""
+    """R-hat needs long chains whatever their number, so as few as keep the back end busy. One of
+    many fits has the fewest, since all their draws are held."""
     density, like, width = target.density, target.like, target.outputs.size
     if density.rowwise:
         return max(4, ranks)

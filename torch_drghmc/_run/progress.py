@@ -9,7 +9,6 @@ from types import TracebackType
 
 from tqdm.auto import tqdm
 
-from .._base import lockstep
 from .._base.heartbeat import heard_by
 from .._engine.engine import Engine
 from .._target import Target
@@ -95,21 +94,6 @@ class Progress:
     def _print(self, *parts: str) -> None:
         self._printed = time.monotonic()
         print(", ".join(filter(None, parts)), file=sys.stderr, flush=True)
-
-
-class OneOfMany(Progress):
-    """A fit that shares its time with others. It shows nothing, and counts only its own seconds."""
-
-    def __init__(self) -> None:
-        super().__init__(quiet=True)
-        self.member: lockstep.Member | None = None
-
-    @property
-    def elapsed(self) -> float:
-        return super().elapsed if self.member is None else self.member.elapsed
-
-    def update(self, done: float, total: float | None = None, note: str | None = None) -> None:
-        lockstep.stop_if_cancelled()
 
 
 def what_was_slow(target: Target, engine: Engine, state: WarmupState | None) -> str:

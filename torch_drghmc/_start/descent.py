@@ -9,11 +9,9 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.lockstep import together
 from .._base.ranks import Ranks
 from .._base.statistics import median
 from .._density.density import Density
@@ -54,30 +52,15 @@ class _Kept(NamedTuple):
     log_mass: Tensor
 
 
-class _Party(NamedTuple):
-    """The chains of one fit, and after them its scouts."""
-
-    density: Density
-    position: Tensor
-    scale: Tensor  # a first guess at the widths
-    legs: int  # the most
-
-
 def descend(start: Start, ranks: Ranks) -> Arrived:
-    """Scouts descend beside the chains, and fits of one shape descend as one batch."""
-    if (party := _party(start)) is None:
-        return _unmoved(start)
-    shape = party.position.shape, party.position.dtype, party.position.device, party.legs
-    return _regrouped(start, *together(_to_the_typical_set, party, shape), ranks)
-
-
-def _party(start: Start) -> _Party | None:
+    """Scouts descend beside the chains, in the rows after theirs."""
     if not (legs := min(_MOST_LEGS, (start.most_passes or 0) // climbing.GRADIENTS_A_LEG)):
-        return None
+        return _unmoved(start)
     scouted = start.ids[: min(_MOST_SCOUTS, math.ceil(len(start.ids) / _CHAINS_A_SCOUT))]
     extra, scale = scouts(start.target, start.density, start.tuning, scouted, start.seed)
     scale = torch.cat([torch.ones_like(start.position), scale])
-    return _Party(start.density, torch.cat([start.position, extra]), scale, legs)
+    climb = climbing.begin(start.density, torch.cat([start.position, extra]), scale)
+    return _regrouped(start, *_to_the_typical_set(start.density, climb, legs), ranks)
 
 
 def _unmoved(start: Start) -> Arrived:
@@ -125,26 +108,16 @@ def _hopeless(dim: int) -> float:
     return 50 + 1.5 * dim
 
 
-def _to_the_typical_set(parties: list[_Party]) -> list[tuple[_Kept, int]]:
-    """Return where each party's rows got to, and the gradients that its legs took. The rows of all
-    the parties are in one climb, and leave it as they stop."""
-    fits, (count, dim) = len(parties), parties[0].position.shape
-    densities = [party.density for party in parties]
-    position = torch.cat([party.position for party in parties])
-    scale = torch.cat([party.scale for party in parties])
-    sizes, rows = [count] * fits, torch.arange(fits * count, device=position.device)
-    climb = climbing.begin(climbing.joined(densities, sizes), position, scale)
+def _to_the_typical_set(density: Density, climb: climbing.Climb, legs: int) -> tuple[_Kept, int]:
+    """Return where the rows got to, and the gradients that the legs took. Rows leave the climb as
+    they stop."""
+    (count, dim), gradients = climb.position.shape, 0
+    rows = torch.arange(count, device=climb.position.device)
     kept = _Kept(climb.position, climb.width, climb.log_mass)
     best, idle, pace = kept.log_mass, torch.zeros_like(rows), torch.zeros_like(kept.log_mass)
-    gradients = np.zeros(fits, int)
-
-    def by_fit(holds: Tensor) -> Tensor:
-        """For how many of each fit's rows that are still climbing."""
-        return holds.new_zeros(fits * count).index_copy(0, rows, holds).view(fits, count).sum(1)
-
-    for done in range(parties[0].legs):
-        before, climb = climb.log_prob, climbing.leg(climbing.joined(densities, sizes), climb)
-        gradients += np.array(sizes) * climbing.GRADIENTS_A_LEG
+    for done in range(legs):
+        before, climb = climb.log_prob, climbing.leg(density, climb)
+        gradients += len(rows) * climbing.GRADIENTS_A_LEG
         now = _Kept(climb.position, climb.width, climb.log_mass)
         gained = (now.log_mass > kept.log_mass[rows] + dim + 2).nonzero()[:, 0]
         pairs = zip(kept, now, strict=True)
@@ -152,23 +125,19 @@ def _to_the_typical_set(parties: list[_Party]) -> list[tuple[_Kept, int]]:
         # Below this rate, the chains' own dynamics would do as well.
         progressed = now.log_mass > best + 1 + dim / 8
         best, idle = torch.where(progressed, now.log_mass, best), (idle + 1) * ~progressed
-        # A row that would not catch up with its fit's leader at its present pace is given up.
-        owner = rows // count
-        leader = kept.log_mass.view(fits, count).amax(1)[owner]
+        # A row that would not catch up with the leader at its present pace is given up.
+        leader = kept.log_mass.amax()
         pace = torch.maximum(climb.log_prob - before, pace / 2)
         reach = pace * max(_HORIZON - done, _PATIENCE)
         goes = (idle < _PATIENCE) & ~(leader - _hopeless(dim) - now.log_mass > reach)
-        # A fit's last few rows are far behind, and would be restarted in any case.
-        fit_goes = (by_fit(goes) > count // 8) | (by_fit(goes & (best >= leader)) > 0)
-        goes &= fit_goes[owner]
-        if not any(sizes := by_fit(goes).tolist()):
+        # The last few rows are far behind, and would be restarted in any case.
+        goes &= (goes.sum() > count // 8) | (goes & (best >= leader)).any()
+        if not len(going := goes.nonzero()[:, 0]):
             break
-        if sum(sizes) < len(rows):
-            going = goes.nonzero()[:, 0]
+        if len(going) < len(rows):
             climb = climb.take(going)
             rows, best, idle, pace = (part[going] for part in (rows, best, idle, pace))
-    each = map(_Kept, *(part.split(count) for part in kept))
-    return [*zip(each, gradients.tolist(), strict=True)]
+    return kept, gradients
 
 
 def _jittered(start: Start, position: Tensor, width: Tensor, floor: Tensor | float) -> Tensor:

@@ -1,8 +1,7 @@
-"""Apply a decision to its fit."""
+"""Apply a decision."""
 
 from __future__ import annotations
 
-import numpy as np
 import torch
 
 from .._base.statistics import median
@@ -64,7 +63,7 @@ def _retuned(checkup: Checkup) -> Checkup:
     assert proposed is not None
     chains, hierarchy, step_size = state.chains, fit.target.hierarchy, state.tuning.step_size
     if window.judged and fit.tunes_step(state):
-        step_size = next_step_size(np.array([step_size]), np.array([window.acceptance])).item()
+        step_size = next_step_size(step_size, window.acceptance)
     elif fit.settings.step_size is None and not fit.tunes_step(state):
         step_size = _NORMAL_STEP * chains.position.shape[1] ** -0.25
     metric, damping = proposed.tuning.metric.to(chains.position), proposed.tuning.damping

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-
-import numpy as np
-import torch
+from statistics import NormalDist
 
 from .._engine.engine import SLICE_STAGES
 
@@ -15,18 +14,18 @@ _COSTLY_STAGES = 5  # the most where an iteration's cost can grow exponentially 
 _SPARE_STAGES = 3
 
 
-def next_step_size(step_size: np.ndarray, acceptance: np.ndarray) -> np.ndarray:
+def next_step_size(step_size: float, acceptance: float) -> float:
     """Leapfrog accepts 2Φ(-c ε²) of the time. The cube root allows for its stability limit."""
-    rates = np.append(acceptance, TARGET_ACCEPTANCE).clip(1e-3, 0.995)
-    errors = torch.special.ndtri(torch.from_numpy(rates / 2)).numpy()
-    factor = np.where(acceptance < 0.02, 0.25, (errors[-1] / errors[:-1]) ** (1 / 3))
-    return (step_size * factor).clip(1e-20, 1e20)
+    rates = TARGET_ACCEPTANCE, min(max(acceptance, 1e-3), 0.995)
+    wanted, error = (NormalDist().inv_cdf(rate / 2) for rate in rates)
+    factor = 0.25 if acceptance < 0.02 else (wanted / error) ** (1 / 3)
+    return min(max(step_size * factor, 1e-20), 1e20)
 
 
-def next_damping(step_length: np.ndarray, widest: np.ndarray) -> np.ndarray:
+def next_damping(step_length: float, widest: float) -> float:
     """Friction is matched to the sd of the widest direction (Hoffman and Sountsov 2022)."""
-    travel = step_length / widest.clip(min=1e-30)
-    return np.maximum(-np.expm1(-_FRICTION * travel), _LEAST_DAMPING)
+    travel = step_length / max(widest, 1e-30)
+    return max(-math.expm1(-_FRICTION * travel), _LEAST_DAMPING)
 
 
 def next_max_proposals(current: int, accepted: Sequence[int], failed: bool, is_costly: bool) -> int:

@@ -5,11 +5,9 @@ from __future__ import annotations
 from enum import IntEnum
 from typing import NamedTuple
 
-import numpy as np
-
 from . import judging, pacing, stopping
 from .judging import Shortfall
-from .report import Effect, Report, first_that_holds
+from .report import Effect, Report
 from .stopping import Ending
 from .windows import FIRST_JUDGED
 
@@ -34,31 +32,33 @@ class Decision(NamedTuple):
     is_last: bool  # whether it is too late to tune anew
 
 
-def decide(report: Report) -> list[Decision]:
-    """One for each fit. None depends on the other fits."""
+def decide(report: Report) -> Decision:
     shortfall = judging.shortfall(report)
     ending, number = stopping.ending(report, shortfall), pacing.next_number(report)
-    is_plain = report.effect == Effect.NONE
-    move = first_that_holds(
-        (report.is_cut_short | report.runs_away | report.misses_mass, Move.FINISH),
-        (report.effect == Effect.RELOCATED, Move.REOPEN),
-        (~report.is_judged, Move.CONTINUE),
-        (is_plain & ~report.is_audited, Move.AUDIT),
-        (~report.is_searched & search_is_due(report, ending), Move.SEARCH),
-        (is_plain & ~report.is_searched & report.has_groups, Move.WEIGH),
-        (ending != Ending.NONE, Move.FINISH),
-        otherwise=Move.CONTINUE,
-    )
-    columns = move, shortfall, ending, number, pacing.next_spacing(report, number), report.is_last
-    return [
-        Decision(Move(chosen), Shortfall(short), Ending(end), *rest)
-        for chosen, short, end, *rest in zip(*(part.tolist() for part in columns), strict=True)
-    ]
+    spacing = pacing.next_spacing(report, number)
+    return Decision(_move(report, ending), shortfall, ending, number, spacing, report.is_last)
 
 
-def search_is_due(report: Report, ending: np.ndarray) -> np.ndarray:
+def _move(report: Report, ending: Ending) -> Move:
+    if report.is_cut_short or report.runs_away or report.misses_mass:
+        return Move.FINISH
+    if report.effect is Effect.RELOCATED:
+        return Move.REOPEN
+    if not report.is_judged:
+        return Move.CONTINUE
+    is_plain = report.effect is Effect.NONE
+    if is_plain and not report.is_audited:
+        return Move.AUDIT
+    if not report.is_searched and search_is_due(report, ending):
+        return Move.SEARCH
+    if is_plain and not report.is_searched and report.has_groups:
+        return Move.WEIGH
+    return Move.CONTINUE if ending is Ending.NONE else Move.FINISH
+
+
+def search_is_due(report: Report, ending: Ending) -> bool:
     """No warm-up ends without a search. Earlier ones spare it from tuning in the wrong place, and
     with hops there are more, since one mode can lead to the next."""
-    most = np.where(report.has_jumps | report.has_redraws, _SEARCHES_WITH_HOPS, 1)
-    is_early = (report.number == FIRST_JUDGED) | (report.searches < most)
-    return (ending != Ending.NONE) | (is_early & (report.effect == Effect.NONE))
+    most = _SEARCHES_WITH_HOPS if report.has_jumps or report.has_redraws else 1
+    is_early = report.number == FIRST_JUDGED or report.searches < most
+    return ending is not Ending.NONE or (is_early and report.effect is Effect.NONE)

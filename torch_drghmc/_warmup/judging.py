@@ -4,10 +4,8 @@ from __future__ import annotations
 
 from enum import IntEnum
 
-import numpy as np
-
 from .adaptation import TARGET_ACCEPTANCE
-from .report import Effect, Report, first_that_holds
+from .report import Effect, Report
 
 SETTLED_LAG, LAST_CHANCE_LAG = 4, 8
 STEADY_DRIFT = 0.05  # in sds
@@ -21,23 +19,24 @@ class Shortfall(IntEnum):
     NONE, REPAIRED, MEMORY, DRIFT, STEP_SIZE, METRIC = range(6)
 
 
-def shortfall(report: Report) -> np.ndarray:
+def shortfall(report: Report) -> Shortfall:
     """Why a judged window has not settled."""
-    is_off = abs(report.acceptance - TARGET_ACCEPTANCE) >= _ACCEPTANCE_SLACK
-    return first_that_holds(
-        (report.effect != Effect.NONE, Shortfall.REPAIRED),
-        (report.lag > SETTLED_LAG, Shortfall.MEMORY),
-        (report.drift >= STEADY_DRIFT, Shortfall.DRIFT),
-        # Redraws take most of a run's time, so finer tuning would save little beside them.
-        ((report.spacing > LATE_SPACING) | report.has_redraws, Shortfall.NONE),
-        (report.tunes_step & is_off, Shortfall.STEP_SIZE),
-        (report.gain >= WORTH_A_WINDOW, Shortfall.METRIC),
-        otherwise=Shortfall.NONE,
-    )
+    if report.effect is not Effect.NONE:
+        return Shortfall.REPAIRED
+    if report.lag > SETTLED_LAG:
+        return Shortfall.MEMORY
+    if report.drift >= STEADY_DRIFT:
+        return Shortfall.DRIFT
+    # Redraws take most of a run's time, so finer tuning would save little beside them.
+    if report.spacing > LATE_SPACING or report.has_redraws:
+        return Shortfall.NONE
+    if report.tunes_step and abs(report.acceptance - TARGET_ACCEPTANCE) >= _ACCEPTANCE_SLACK:
+        return Shortfall.STEP_SIZE
+    return Shortfall.METRIC if report.gain >= WORTH_A_WINDOW else Shortfall.NONE
 
 
-def is_tuned(report: Report) -> np.ndarray:
+def is_tuned(report: Report) -> bool:
     """Whether an opening window has left the later ones nothing to do. The first never has."""
-    is_plain = (report.number > 0) & (report.effect == Effect.NONE) & ~report.has_groups
+    is_plain = report.number > 0 and report.effect is Effect.NONE and not report.has_groups
     accepts = abs(report.acceptance - TARGET_ACCEPTANCE) < 2 * _ACCEPTANCE_SLACK
-    return is_plain & accepts & (report.gain < WORTH_A_WINDOW) & (report.damping > _BRISK_DAMPING)
+    return is_plain and accepts and report.gain < WORTH_A_WINDOW and report.damping > _BRISK_DAMPING

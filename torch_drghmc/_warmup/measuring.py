@@ -5,15 +5,13 @@ from __future__ import annotations
 import math
 
 import torch
-from torch import Tensor
 
-from .._base.lockstep import together
 from .._base.statistics import separated, stirs
 from .._engine import cost
 from .._health.mixing import Mixing, measure_mixing
 from .._kernel.metric import moved_to
 from .adaptation import next_max_proposals
-from .checkup import Checkup, Findings, Review
+from .checkup import Checkup, Findings
 from .judging import LATE_SPACING, SETTLED_LAG, STEADY_DRIFT
 from .review import review
 
@@ -34,21 +32,11 @@ def measure(checkup: Checkup) -> Checkup:
 
 
 def _findings(checkup: Checkup) -> Findings:
-    proposed, mixing = review(checkup), None
-    if checkup.window.judged:
-        series = checkup.panel.series()
-        mixing = together(_mixings, series, (series.shape, series.dtype))
-    return _examined(checkup, proposed, mixing)
-
-
-def _mixings(series: list[Tensor]) -> list[Mixing]:
-    return measure_mixing(torch.stack(series))
-
-
-def _examined(checkup: Checkup, proposed: Review, mixing: Mixing | None) -> Findings:
-    """Look for the cause, where a judged window has not mixed."""
-    if mixing is None:
+    """Where a judged window has not mixed, they include the cause."""
+    proposed = review(checkup)
+    if not checkup.window.judged:
         return Findings(proposed)
+    mixing = measure_mixing(checkup.panel.series())
     scale = proposed.tuning.metric.scale
     if (widens := (scale > _VAST) & (scale > 5 * checkup.panel.metric.scale)).any():
         return Findings(proposed, runaway=int(widens.nonzero()[0]))
@@ -110,7 +98,7 @@ def _unidentified(checkup: Checkup) -> tuple[Mixing, list[str]] | None:
         return None
     position = moved_to(panel.position, state.chains.position)
     found = fit.target.predictions_at(position, state.tuning).cpu()
-    (mixing,) = measure_mixing(torch.cat([found, panel.log_prob[..., None].to(found)], -1)[None])
+    mixing = measure_mixing(torch.cat([found, panel.log_prob[..., None].to(found)], -1))
     has_settled = mixing.lag <= SETTLED_LAG and mixing.drift < STEADY_DRIFT
     if not has_settled or memory < _FAR_SLOWER * max(mixing.lag, 1) * window.spacing:
         return None

@@ -1,17 +1,12 @@
-"""All that a decision may know of a window: a few numbers for each fit."""
+"""All that a decision may know of a window: a few numbers."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from enum import IntEnum
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import NamedTuple
 
 from .windows import FIRST_JUDGED, JUDGED_ROUNDS
-
-Column = Any  # an array (fits,), or a number in the report of one fit
 
 
 class Effect(IntEnum):
@@ -24,44 +19,33 @@ class Effect(IntEnum):
 
 
 class Report(NamedTuple):
-    number: Column  # of the window
-    spacing: Column  # iterations in each of its rounds
-    iterations_left: Column  # of the budget
-    acceptance: Column  # of the first proposal
-    is_cut_short: Column = False  # by the budget
-    tunes_step: Column = True
-    lag: Column = math.inf  # rounds in which the slowest coordinate forgets where it was
-    drift: Column = 0.0  # the largest significant change across the window, in sds
-    gain: Column = 1.0  # expected of a new metric or centring
-    damping: Column = 1.0  # the lesser of the window's and the next
-    effect: Column = Effect.NONE
-    has_groups: Column = False  # whether the chains are in several basins
-    has_jumps: Column = False
-    has_redraws: Column = False
-    searches: Column = 0  # in the whole warm-up so far
-    is_audited: Column = False  # since the window ended
-    is_searched: Column = False  # likewise
-    runs_away: Column = False  # whether a coordinate goes off to infinity
-    stays_apart: Column = False  # whether two groups of chains never overlapped
-    predicts_alike: Column = False  # whether the predictions have settled long before the rest
-    misses_mass: Column = False  # whether a search found mass that cannot be taken in
-
-    @staticmethod
-    def stacked(reports: Sequence[Report]) -> Report:
-        return Report._make(map(np.array, zip(*reports, strict=True)))
+    number: int  # of the window
+    spacing: int  # iterations in each of its rounds
+    iterations_left: int  # of the budget
+    acceptance: float  # of the first proposal
+    is_cut_short: bool = False  # by the budget
+    tunes_step: bool = True
+    lag: float = math.inf  # rounds in which the slowest coordinate forgets where it was
+    drift: float = 0.0  # the largest significant change across the window, in sds
+    gain: float = 1.0  # expected of a new metric or centring
+    damping: float = 1.0  # the lesser of the window's and the next
+    effect: Effect = Effect.NONE
+    has_groups: bool = False  # whether the chains are in several basins
+    has_jumps: bool = False
+    has_redraws: bool = False
+    searches: int = 0  # in the whole warm-up so far
+    is_audited: bool = False  # since the window ended
+    is_searched: bool = False  # likewise
+    runs_away: bool = False  # whether a coordinate goes off to infinity
+    stays_apart: bool = False  # whether two groups of chains never overlapped
+    predicts_alike: bool = False  # whether the predictions have settled long before the rest
+    misses_mass: bool = False  # whether a search found mass that cannot be taken in
 
     @property
-    def is_judged(self) -> np.ndarray:
+    def is_judged(self) -> bool:
         return self.number >= FIRST_JUDGED
 
     @property
-    def is_last(self) -> np.ndarray:
+    def is_last(self) -> bool:
         """Whether the budget has no room for another judged window as long as this."""
         return self.iterations_left < JUDGED_ROUNDS * self.spacing
-
-
-def first_that_holds(*rules: tuple[np.ndarray, Any], otherwise: Any) -> np.ndarray:
-    """For each fit, the value of the first (condition, value) whose condition holds."""
-    for condition, value in reversed(rules):
-        otherwise = np.where(condition, value, otherwise)
-    return otherwise

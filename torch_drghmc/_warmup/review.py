@@ -2,21 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from typing import NamedTuple
+import functools
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._base import trees
-from .._base.lockstep import together
 from .._engine import cost
 from .._fitting.adjustments import with_discontinuities_smoothed, with_short_steps, within_peaks
 from .._fitting.hierarchy import WORTH_RECENTRING, Hierarchy, learn
-from .._fitting.inverse_mass import Sample, choose_metrics, widest_scale
+from .._fitting.inverse_mass import Sample, choose_metric, widest_scale
 from .._kernel.centring import Centring, Located
-from .._kernel.metric import HOST, Metric, moved_to
+from .._kernel.metric import HOST, moved_to
 from .._modes.jumps import mode_of
 from .adaptation import next_damping
 from .checkup import Checkup, Review
@@ -25,55 +21,20 @@ from .windows import WarmupState
 _CENTRING_ROWS, _CENTRING_ELEMENTS = (96, 512), 2**15
 
 
-class _Draft(NamedTuple):
-    checkup: Checkup
-    sample: Sample  # in the coordinates of the centring that is proposed
-    review: Review
-
-
 def review(checkup: Checkup) -> Review:
-    """Each fit learns its centring alone. Fits of one shape then share the rest of the work."""
-    draft = _with_centring(checkup)
-    draft = together(_with_metrics, draft, _shape(draft))
-    return together(_with_dampings, draft, _shape(draft))
+    fit, settings = checkup.fit, checkup.fit.settings
+    sample, (tuning, gain, gradients) = _with_centring(checkup)
+    if fit.tunes_metric:
+        seconds = functools.partial(cost.chain_seconds, fit.engine.density)
+        metric, of_metric = choose_metric(sample, tuning.metric, str(settings.metric), seconds)
+        tuning, gain = tuning._replace(metric=metric), gain if tuning.centring else of_metric
+    length = tuning.step_size * settings.num_steps
+    damping = settings.damping or next_damping(length, widest_scale(sample, tuning.metric))
+    return Review(tuning._replace(damping=damping), gain, gradients)
 
 
-def _shape(draft: _Draft) -> Hashable:
-    fit, metric = draft.checkup.fit, draft.review.tuning.metric
-    shapes = (part.shape for part in (draft.sample.position, *trees.leaves(metric)))
-    return fit.tunes_metric and str(fit.settings.metric), *shapes
-
-
-def _with_metrics(drafts: list[_Draft]) -> list[_Draft]:
-    def seconds(place: int, metric: Metric) -> float:
-        return cost.chain_seconds(drafts[place].checkup.fit.engine.density, metric)
-
-    if not (fit := drafts[0].checkup.fit).tunes_metric:
-        return drafts
-    sample = trees.stacked(draft.sample for draft in drafts)
-    currents = [draft.review.tuning.metric for draft in drafts]
-    chosen = choose_metrics(sample, currents, str(fit.settings.metric), seconds)
-    found = []
-    for draft, (metric, gain) in zip(drafts, chosen, strict=True):
-        tuning, of_centring, gradients = draft.review
-        gain = of_centring if tuning.centring else gain
-        found.append(draft._replace(review=Review(tuning._replace(metric=metric), gain, gradients)))
-    return found
-
-
-def _with_dampings(drafts: list[_Draft]) -> list[Review]:
-    settings, reviews = [d.checkup.fit.settings for d in drafts], [d.review for d in drafts]
-    sample = trees.stacked(draft.sample for draft in drafts)
-    metric = trees.stacked(each.tuning.metric for each in reviews)
-    lengths = [r.tuning.step_size * s.num_steps for r, s in zip(reviews, settings, strict=True)]
-    dampings = next_damping(np.array(lengths), widest_scale(sample, metric).numpy()).tolist()
-    return [
-        each._replace(tuning=each.tuning._replace(damping=given.damping or damping))
-        for each, given, damping in zip(reviews, settings, dampings, strict=True)
-    ]
-
-
-def _with_centring(checkup: Checkup) -> _Draft:
+def _with_centring(checkup: Checkup) -> tuple[Sample, Review]:
+    """The sample is in the coordinates of the centring that is proposed."""
     fit, state, panel = checkup[:3]
     tuning, like, hierarchy = state.tuning, state.chains.position, fit.target.hierarchy
     sample, centring, gain = panel.late_rows()[0], None, 1.0
@@ -86,7 +47,7 @@ def _with_centring(checkup: Checkup) -> _Draft:
     gradients = len(sample.position) * (centring is not None)
     sample = _for_the_metric(sample._replace(position=panel.within_basins(sample.position)), state)
     tuning = tuning._replace(metric=panel.metric, centring=centring)
-    return _Draft(checkup, sample, Review(tuning, gain, gradients))
+    return sample, Review(tuning, gain, gradients)
 
 
 def _for_the_metric(sample: Sample, state: WarmupState) -> Sample:

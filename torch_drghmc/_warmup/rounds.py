@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-import numpy as np
 import torch
 
 from .._engine import cost
@@ -25,7 +24,7 @@ def advance(fit: Fit, state: WarmupState, progress: Callable[[float], None] | No
     after, acceptance = _called(fit, state, window, progress)
     if not fit.tunes_step(state) or window.number == EXTRA or window.judged:
         return after
-    step_size = next_step_size(np.array([state.tuning.step_size]), np.array([acceptance])).item()
+    step_size = next_step_size(state.tuning.step_size, acceptance)
     return after._replace(tuning=after.tuning._replace(step_size=step_size))
 
 

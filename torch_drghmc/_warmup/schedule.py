@@ -8,14 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from .._base.lockstep import together
 from .actions import apply
 from .checkup import Checkup, report_of
-from .deciding import Decision, decide
+from .deciding import decide
 from .fit import Fit
 from .measuring import measure
 from .repairs import repair
-from .report import Report
 from .rounds import advance
 from .windows import WarmupState
 
@@ -30,9 +28,5 @@ def step(
     outcome: Checkup | WarmupState = measure(repair(Checkup.of(fit, state)))
     # An audit or a search adds to the report, which is then decided on again.
     while isinstance(outcome, Checkup):
-        outcome = apply(together(_decisions, report_of(outcome)), outcome)
+        outcome = apply(decide(report_of(outcome)), outcome)
     return outcome
-
-
-def _decisions(reports: list[Report]) -> list[Decision]:
-    return decide(Report.stacked(reports))
