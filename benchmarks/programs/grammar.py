@@ -231,7 +231,7 @@ class _Writer:
 
     def labels(self):
         (count, repeats), rng = self.rows(), self.rng
-        means = "dist.Normal(torch.stack([a, b, a + b]), s)"
+        means = "dist.Normal(torch.stack([a, b, a + b]).expand(len(x), 3), s)"
         distribution, values = self.pick(
             [
                 ("dist.Categorical(p)", rng.integers(0, 3, count)),

@@ -19,6 +19,7 @@ from torch_drghmc import DRGHMC, MCMC, ConvergenceWarning, Fits
 from torch_drghmc._pyro.drivers.fits import arguments_by_label
 from torch_drghmc._run import campaign, finished
 
+from .. import resumable
 from ..helpers import assert_normal_mean_posterior, draws_of, normal_mean
 
 ROOT = Path(__file__).parents[2]
@@ -172,6 +173,34 @@ def test_a_checkpoint_of_another_call_is_refused(tmp_path):
     with pytest.raises(ValueError, match="made by run_many"):
         MCMC(DRGHMC(normal_mean), checkpoint=tmp_path, disable_progbar=True).run(data[0])
     assert before == {path: path.read_bytes() for path in tmp_path.glob("*.npz")}
+
+
+def test_a_folder_of_format_4_resumes(tmp_path):
+    folder = resumable.copy_of("format_v4", tmp_path) / "many"
+    before = {path: path.read_bytes() for path in folder.glob("*.npz")}
+    data = {"a": torch.ones(4), "b": torch.zeros(3), "new": torch.ones(2)}
+    for label, fit in resumable.many(folder, normal_mean, data).items():
+        assert_normal_mean_posterior(draws_of(fit)["mu"], data[label], least_ess=50)
+    assert all(path.read_bytes() == content for path, content in before.items())
+    assert len([*folder.glob("*.npz")]) == len(before) + 1
+
+
+def test_a_hook_may_score_another_fit():
+    other, scores = run_many(normal_mean, [torch.ones(2)])[0], []
+
+    def hook(kernel, params, stage, index):
+        scores.extend(other.log_likelihood().values() if (stage, index) == ("Sample", 0) else ())
+
+    assert len(run_many(normal_mean, [torch.ones(3)] * 2, hook_fn=hook)) == len(scores) == 2
+
+
+def test_a_long_call_on_idle_cores_says_once_that_there_are_workers(monkeypatch, caplog):
+    monkeypatch.setattr(campaign, "_cores", lambda: 64)
+    run_many(normal_mean, [torch.ones(3)] * 5)
+    assert not caplog.records
+    monkeypatch.setattr(campaign, "_LONG_SECONDS", 0)
+    run_many(normal_mean, [torch.ones(3)] * 6)
+    assert ["workers=64" in record.message for record in caplog.records] == [True]
 
 
 def child(folder, rank):

@@ -41,7 +41,7 @@ def available() -> int:
 
 
 @contextmanager
-def _set_to(threads: int) -> Iterator[None]:
+def limited(threads: int) -> Iterator[None]:
     before = torch.get_num_threads()
     if threads != before:
         torch.set_num_threads(threads)
@@ -56,7 +56,7 @@ def _set_to(threads: int) -> Iterator[None]:
 def one_thread() -> Iterator[None]:
     token = LENT.set(available())
     try:
-        with _set_to(1):
+        with limited(1):
             yield
     finally:
         LENT.reset(token)
@@ -66,7 +66,7 @@ def one_thread() -> Iterator[None]:
 def all_threads() -> Iterator[None]:
     """But one in a child process: OpenMP hangs after a fork, if the parent had used it."""
     is_child = _is_forked or multiprocessing.parent_process() is not None
-    with _set_to(1 if is_child else available()):
+    with limited(1 if is_child else available()):
         yield
 
 

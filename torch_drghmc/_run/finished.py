@@ -23,12 +23,12 @@ class FinishedFits:
     """Any rank can read any fit, so the number of ranks may change."""
 
     def __init__(self, folder: str | os.PathLike[str], ranks: Ranks) -> None:
-        self._folder, self._ranks = Path(folder), ranks
-        self._lock = filelock.FileLock(self._folder / f"lock-{ranks.rank}")
+        self.folder, self._ranks = Path(folder), ranks
+        self._lock = filelock.FileLock(self.folder / f"lock-{ranks.rank}")
 
     def open(self, seed: int, is_given: bool) -> int:
         """Returns the seed of the call that made it, or else ``seed``."""
-        folder, refusal = self._folder, None
+        folder, refusal = self.folder, None
         try:
             claim(folder, self._lock)
             if any(folder.glob("state-*.npz")):
@@ -49,38 +49,42 @@ class FinishedFits:
     def release(self) -> None:
         self._lock.release()
 
-    def load(self, name: str, run: Run) -> Result | None:
-        """The fit of this name, if it has finished. ``run`` is set up to make it."""
-        if not (path := self._path(name)).exists():
-            return None
-        content, target = archive.read(path, _KIND), run.target
-        result = moved(
-            from_content(content["result"]), target.like.device, run.options.draws_device
-        )
-        try:
-            check_identity(self._folder, content["identity"], _identity(run))
-            if content["probe_is_cleaned"]:
-                target.density.clean_gradient()
-            if target.judge is not None:
-                target.judge.turn_off(details_of(result).turned_off)
-            is_off = check_model(self._folder, target, content, lambda: result.final_position)
-        except ValueError as error:
-            raise ValueError(f"The fit {name} differs. {error}") from None
-        witness = target.judge and target.judge.witness(result.final_position[0])
-        return amended(result, [EARLIER_DRAWS_OFF.message] * is_off, witness=witness)
+    def read(self, name: str) -> dict[str, Any] | None:
+        """The fit of this name, if it has finished."""
+        return archive.read(path, _KIND) if (path := self._path(name)).exists() else None
 
-    def save(self, name: str, run: Run, result: Result) -> None:
-        content = {
-            "name": name,
-            "identity": _identity(run),
-            **probe_of(run.target, result.final_position),
-            "probe_is_cleaned": run.target.density.is_cleaned,
-            "result": content_of(result),
-        }
+    def save(self, name: str, record: dict[str, Any], result: Result) -> None:
+        content = {"name": name, **record, "result": content_of(result)}
         archive.write(self._path(name), _KIND, content)
 
     def _path(self, name: str) -> Path:
-        return self._folder / f"fit-{hashlib.sha256(name.encode()).hexdigest()[:24]}.npz"
+        return self.folder / f"fit-{hashlib.sha256(name.encode()).hexdigest()[:24]}.npz"
+
+
+def record_of(run: Run, result: Result) -> dict[str, Any]:
+    """What tells whether a later run would make this fit."""
+    return {
+        "identity": _identity(run),
+        **probe_of(run.target, result.final_position),
+        "probe_is_cleaned": run.target.density.is_cleaned,
+    }
+
+
+def resumed(folder: Path, content: dict[str, Any], run: Run) -> Result:
+    """The result of a saved fit, if ``run`` is set up to make it."""
+    target = run.target
+    result = moved(from_content(content["result"]), target.like.device, run.options.draws_device)
+    try:
+        check_identity(folder, content["identity"], _identity(run))
+        if content["probe_is_cleaned"]:
+            target.density.clean_gradient()
+        if target.judge is not None:
+            target.judge.turn_off(details_of(result).turned_off)
+        is_off = check_model(folder, target, content, lambda: result.final_position)
+    except ValueError as error:
+        raise ValueError(f"The fit {content['name']} differs. {error}") from None
+    witness = target.judge.witness(result.final_position[0]) if target.judge else None
+    return amended(result, [EARLIER_DRAWS_OFF.message] * is_off, witness=witness)
 
 
 def _identity(run: Run) -> dict[str, Any]:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import copy
-import itertools
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
@@ -34,10 +34,10 @@ from ..model.posterior import NothingToSample, Posterior
 from ..outputs import normalizing, scoring
 from ..outputs.fitted import Fitted
 from .fits import Arguments, Fits, announce_many, arguments_by_label
+from .fitter import ModelFitter
 from .mcmc_kernel import DRGHMC, set_potential, setup_of
 
-_DEFAULT_ESS = 1000
-_FITS_A_TRIM = 256  # of the kernel's store
+_DEFAULT_ESS, _MOST_WORKERS = 1000, 4096
 
 
 def _detached(args: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -59,9 +59,10 @@ class MCMC(pyro.infer.MCMC):
     default, as in Pyro.
 
     The arguments up to ``save_params`` are Pyro's, except that ``warmup_steps=None`` warms up for
-    as long as the posterior needs. ``mp_context`` and ``disable_validation`` have no effect: no
-    process starts, and the model is checked once beforehand. ``hook_fn`` gets the unconstrained
-    parameters of all chains at once. The other arguments are as for ``sample``.
+    as long as the posterior needs. ``mp_context`` and ``disable_validation`` have no effect:
+    ``run`` starts no process, and the model is checked once beforehand. ``hook_fn`` gets the
+    unconstrained parameters of all chains at once. ``workers`` is for ``run_many``: a number of
+    local processes, or an executor. The other arguments are as for ``sample``.
     """
 
     _transforms: dict[str, Transform] | None
@@ -86,12 +87,20 @@ class MCMC(pyro.infer.MCMC):
         process_group: Any = None,
         keep: str = "draws",
         draws_device: torch.device | str | None = None,
+        workers: int | Executor | None = None,
     ) -> None:
         if not isinstance(kernel, DRGHMC):
             raise TypeError(
                 f"kernel must be a DRGHMC, got {type(kernel).__name__}. Other kernels run in "
                 "pyro.infer.MCMC."
             )
+        if workers is not None and not isinstance(workers, Executor):
+            if hasattr(workers, "get_executor"):
+                raise TypeError(
+                    "workers must be an Executor. From Dask, give client.get_executor()."
+                )
+            workers = whole_number("workers", workers, 1, _MOST_WORKERS)
+        self._workers = workers
         self._picks_chains = num_chains is None and num_samples is None
         if self._picks_chains and initial_params:
             raise ValueError(
@@ -174,21 +183,14 @@ class MCMC(pyro.infer.MCMC):
             raise ValueError("run_many needs a model, since a potential_fn takes no data.")
         arguments, options = arguments_by_label(datasets), self._present_options()
         labels, calls = list(arguments), [(_detached(a), k) for a, k in arguments.values()]
-        own = replace(options, checkpoint=None, process_group=None)
-        seed, store, begun = (
-            choose_seed(options.seed),
-            setup_of(self.kernel).store,
-            itertools.count(),
-        )
-
-        def set_up(place: int, seed: int, progress: Progress) -> Run | Result:
-            if not next(begun) % _FITS_A_TRIM:
-                store.trim()
-            return self._set_up(*calls[place], own, seed, progress, is_alone=False)[0]
-
-        with isolated(seed), held_back() as held, Progress(self._is_quiet()) as progress:
-            campaign = Campaign(names_of(labels), set_up, options, seed, progress)
-            campaign.execute()
+        # Workers are sent this copy, which holds nothing of an earlier run.
+        blank, seed = copy.copy(self), choose_seed(options.seed)
+        blank._options = own = replace(options, checkpoint=None, process_group=None)
+        blank._result = blank._args = blank._kwargs = blank._transforms = None
+        fitter = ModelFitter(blank._one_of_many, blank._bound, setup_of(self.kernel).store)
+        with Progress(self._is_quiet()) as progress:
+            campaign = Campaign(names_of(labels), calls, fitter, options, seed, progress)
+            campaign.execute(self._workers)
             progress.finish(f"{len(campaign.outcomes):,} of {len(labels):,}", "Fitted")
         fitted, errors = {}, {}
         for place, outcome in sorted(campaign.outcomes.items()):
@@ -210,8 +212,15 @@ class MCMC(pyro.infer.MCMC):
                 f"Interrupted: keeping the {len(fits):,} of {len(labels):,} fits that had "
                 f"finished.{resume}"
             )
-        announce_many(fits, len(labels), held)
+        announce_many(fits, len(labels), campaign.held)
         return fits
+
+    def _one_of_many(self, call: Arguments, seed: int) -> Run | Result:
+        return self._set_up(*call, self._options, seed, Progress(quiet=True), is_alone=False)[0]
+
+    def _bound(self, call: Arguments) -> BoundModel:
+        transforms = setup_of(self.kernel).transforms | self._given_transforms
+        return BoundModel(self.kernel.model, *call, transforms, self.kernel.max_plate_nesting)
 
     def _present_options(self) -> RunOptions:
         """After a run that chose its own length, num_samples only reports it, as ArviZ expects."""
@@ -273,7 +282,13 @@ class MCMC(pyro.infer.MCMC):
         self._later_seed = seed + 0x9E3779B9 * (1 + Ranks(self._options.process_group).rank)
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_posterior": None, "_finale": None, "_known": None}
+        workers = self._workers if isinstance(self._workers, int) else None
+        return self.__dict__ | {
+            "_posterior": None,
+            "_finale": None,
+            "_known": None,
+            "_workers": workers,
+        }
 
     def _fitted_posterior(self) -> Posterior | None:
         """That of the last run, if it had draws. One of many fits, or a driver that was pickled,
@@ -373,9 +388,8 @@ class MCMC(pyro.infer.MCMC):
         fitted = self._fitted("log likelihood")
         model = fitted.model
         if args or kwargs:
-            transforms, nesting = model.given_transforms, self.kernel.max_plate_nesting
             with isolated(self._later_seed):
-                model = BoundModel(self.kernel.model, _detached(args), kwargs, transforms, nesting)
+                model = self._bound((_detached(args), kwargs))
         names = scoring.likelihood_sites(model, True) or scoring.likelihood_names(model, True)
         if args or kwargs:
             return fitted.held_out_likelihood(model, names)
