@@ -44,6 +44,7 @@ def sample(
     process_group: Any = None,
     keep: str = "draws",
     draws_device: torch.device | str | None = None,
+    max_seconds: float | None = None,
     **settings: Any,
 ) -> Result:
     """Sample a density with one DR-G-HMC chain for each row of ``init``.
@@ -60,6 +61,7 @@ def sample(
         process_group: Splits the chains over the ranks of a ``torch.distributed`` group.
         keep: ``"draws"``, or ``"moments"`` for each chain's running mean and variance only.
         draws_device: Where draws are stored, if not with the chains.
+        max_seconds: A limit on the wall time, within which the run takes what draws it can.
         **settings: The kernel's keywords, as for ``DRGHMC``.
     """
     own = [name for name in inspect.signature(sample).parameters if name != "settings"]
@@ -74,9 +76,10 @@ def sample(
         keep,
         draws_device,
         target_ess,
+        max_seconds=max_seconds,
     )
     seed = choose_seed(options.seed)
-    progress = Progress(disable_progbar or Ranks(process_group).rank > 0)
+    progress = Progress(disable_progbar, is_heard=not Ranks(process_group).rank)
     with torch.inference_mode(False), torch.no_grad(), threads.one_thread(), progress:
         starts, log_prob = _as_starts(init), Connected(log_prob)
         with generators.forked():

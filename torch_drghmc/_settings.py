@@ -184,8 +184,11 @@ class RunOptions:
     draws_device: torch.device | str | None = None
     target_ess: float | None = None
     until_mixed: bool = False  # whether the run also goes on until R-hat is good
+    max_seconds: float | None = None
 
     def __post_init__(self) -> None:
+        if self.max_seconds is not None:
+            self.max_seconds = _real_number("max_seconds", self.max_seconds, 0)
         if self.target_ess is not None:
             self.target_ess = _real_number("target_ess", self.target_ess, 0, _MOST_DRAWS)
         if self.num_samples is not None or self.target_ess is None:

@@ -34,6 +34,15 @@ def test_metric_is_exact_for_a_gaussian_before_equilibrium():
     torch.testing.assert_close(found.T @ found, covariance, rtol=0.01, atol=0.01)
 
 
+def test_a_ridge_that_is_ten_million_times_as_long_as_it_is_wide():
+    factor = torch.tensor([[1e6, 0.1], [1e6, -0.1]], dtype=torch.float64)
+    white = torch.randn(200, 2).double()
+    sample = Sample(white @ factor.T, -white @ factor.inverse())
+    metric, _ = choose_metric(sample, Metric(torch.ones(2).double()), "dense", lambda _: 1.0)
+    sds = torch.linalg.svdvals(metric.whiten(factor.T))
+    torch.testing.assert_close(sds, torch.ones(2).double(), rtol=0.1, atol=0)
+
+
 def with_wide_directions(count, dim):
     directions = torch.linalg.qr(torch.randn(dim, dim).double()).Q[:, :count]
     white = torch.randn(512, dim).double()

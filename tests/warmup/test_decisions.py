@@ -10,6 +10,7 @@ from torch_drghmc._warmup import adaptation
 from torch_drghmc._warmup.deciding import Move, decide
 from torch_drghmc._warmup.judging import Shortfall
 from torch_drghmc._warmup.report import Effect, Report
+from torch_drghmc._warmup.ruling import Ruling, Showing, rule, upsets_after
 from torch_drghmc._warmup.stopping import Ending
 from torch_drghmc._warmup.windows import FIRST_JUDGED, JUDGED_ROUNDS
 
@@ -200,3 +201,19 @@ def test_next_damping_follows_the_widest_direction_down_to_a_floor():
 )
 def test_next_max_proposals(current, accepted, failed, is_costly, stages):
     assert adaptation.next_max_proposals(current, accepted, failed, is_costly) == stages
+
+
+@pytest.mark.parametrize(
+    ("upsets", "showing", "ruling"),
+    [
+        (0, Showing(9.0, False, 0.0), Ruling.WAIT),
+        (0, Showing(1.9, True, 0.0), Ruling.KEEP),
+        (0, Showing(2.1, True, 0.0), Ruling.UNDO),
+        (0, Showing(0.1, False, 0.5), Ruling.WAIT),
+        (1, Showing(0.1, False, 0.5), Ruling.BAN),
+        (1, Showing(0.1, True, 0.1), Ruling.KEEP),
+    ],
+)
+def test_the_ruling_on_a_trial(upsets, showing, ruling):
+    assert rule(1.0, upsets, showing) is ruling
+    assert upsets_after(upsets, showing) == (upsets + 1 if showing.restarted == 0.5 else 0)

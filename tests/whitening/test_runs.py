@@ -12,6 +12,7 @@ from benchmarks.models.writing import half_normal, normal, observe
 from torch_drghmc import DRGHMC, MCMC, Result
 from torch_drghmc._kernel.whitening import Whitening
 from torch_drghmc._run import checkpoint
+from torch_drghmc._warmup import trial
 from torch_drghmc._whitening import transport
 
 from ..helpers import assert_mean, assert_normal, draws_of, fit, quiet_sample
@@ -211,3 +212,20 @@ def test_a_whitening_that_does_not_pay_is_given_up(monkeypatch, caplog):
         mcmc = fit(latent.walk(STEPS), num_chains=16, num_samples=120)
     assert "gave up the whitening" in caplog.text
     assert_exact(draws_of(mcmc))
+
+
+def test_a_whitening_that_upsets_the_chains_is_undone_exactly_and_for_good(monkeypatch):
+    def noting(checkup, *args):
+        seen.append((checkup.state.chains.position, begun_again(checkup, *args).state))
+        if len(seen) == 2:
+            raise KeyboardInterrupt
+        return begun_again(checkup, *args)
+
+    begun_again, seen = trial._begun_again, []
+    monkeypatch.setattr(trial, "_begun_again", noting)
+    monkeypatch.setattr(trial, "_share_restarted", lambda checkup: 0.5)
+    with pytest.raises(KeyboardInterrupt):
+        fit(latent.walk(STEPS), num_chains=16)
+    (before, tried), (_, undone) = seen
+    assert tried.tuning.whitening and not (undone.tuning.whitening or undone.may_whiten)
+    assert undone.chains.position.equal(before[: len(undone.origin)])

@@ -8,7 +8,9 @@ from __future__ import annotations
 
 import functools
 import gc
+import signal
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -52,6 +54,20 @@ def unmasked() -> Iterator[None]:
         if any(isinstance(link, KeyboardInterrupt) for link in own):
             raise KeyboardInterrupt from None
         raise
+
+
+@contextmanager
+def ignoring_ctrl_c() -> Iterator[None]:
+    """For short work that ends a run anyway. Only the main thread hears Ctrl-C."""
+    before = signal.getsignal(signal.SIGINT)
+    if before is None or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    try:
+        signal.signal(signal.SIGINT, lambda *_: None)
+        yield
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 def _with_contexts(error: BaseException | None) -> list[BaseException]:

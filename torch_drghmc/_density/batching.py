@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._base import alerts
+from .._base.heartbeat import check_time
 from .agreement import Outputs, agree, agree_but_for_rounding, nudged
 from .gradients import WithGradient
 from .lines import NO_LINE, line_of, line_without_a_derivative
@@ -318,6 +319,7 @@ class Batched:
             return [part.detach() for part in function(row.clone().requires_grad_(), *shared)]
 
     def _directly(self, row: Tensor, shared: Outputs) -> Outputs:
+        check_time()
         if self._on_failure and not row.isfinite().all():
             return self._on_failure(row)
         try:

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._base.heartbeat import check_time
 from .agreement import agree
 from .batching import Batched, RowFunction
 from .gradients import WithGradient
@@ -85,6 +86,7 @@ class Density:
 
     def raw(self, position: Tensor) -> tuple[Tensor, Tensor]:
         """With the gradient as autograd gives it."""
+        check_time()
         if self.runner is None and self._whole is not None:
             whole, size = self._whole, block_size(self.work.widest, position.device)
             log_prob, gradient = blockwise(lambda block: _halving(whole, block), position, size)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._base import trees
 from .._base.alerts import warn
+from .._base.heartbeat import check_time
 from .._density.density import Density
 from .._density.mapping import TorchRunner, Unsupported
 from .._density.recording import collector_paused
@@ -107,6 +108,7 @@ class Engine:
         ``expected`` is about how many iterations will be run under tuning like this, and informs
         compilation. ``report`` hears what fraction of the work is done.
         """
+        check_time()
         goal, density = spacing * max(draws, 1), self.density_under(tuning)
         tuning = tuning._replace(
             metric=self._in_a_shared_form(tuning.metric, len(counters) * expected)

@@ -23,6 +23,7 @@ _QUANTILE_ROWS = 256  # enough to tell what is an outlier
 _STRONG = 2.0  # a low-rank metric keeps the variances beyond this factor from 1
 _NEARLY_IDEAL = 1.5
 _VAST = 1e30  # A whitened value beyond this would overflow the products of covariances.
+_RESOLVED = 1e7  # the ratio of variances within which one solve is accurate
 _SURELY = 3  # standard errors
 _CHANGE_OF_KIND = 1.25  # the gain that repays a new tick, and is more than noise
 
@@ -152,13 +153,23 @@ def fit_metric(kind: str, sample: Sample, scale: Tensor) -> Metric:
     if kind == "diagonal" or (kind == "low_rank" and len(scale) == 1):
         return Metric(scale)
     if kind == "dense":
-        variances, axes = _solve(sample.whitened(Metric(scale)))
-        # The symmetric root changes little between windows, so momenta keep their meaning.
-        return Metric(scale, dense=_composed(variances.sqrt(), axes))
+        return Metric(scale, dense=_dense_root(sample.whitened(Metric(scale))))
     metric = _fit_low_rank(sample, scale)
     # Strong directions distort the diagonal estimate, so it is taken again without them.
     rest = sample.whitened(metric)
     return _fit_low_rank(sample, scale * diagonal_scale(*rest, torch.ones_like(scale)))
+
+
+def _dense_root(sample: Sample) -> Tensor:
+    """The symmetric root changes little between windows, so momenta keep their meaning."""
+    variances, axes = _solve(sample)
+    root = _composed(variances.sqrt(), axes)
+    if variances.max() < _RESOLVED * variances.min():
+        return root
+    # A solve loses a thinner ridge than that to its regularization, so a second one finds the rest.
+    variances, axes = _solve(sample.whitened(Metric(torch.ones_like(variances), root)))
+    axes, sds, _ = torch.linalg.svd((root @ _composed(variances.sqrt(), axes)).nan_to_num(0, 0, 0))
+    return _composed(sds, axes)
 
 
 def _fit_low_rank(sample: Sample, scale: Tensor) -> Metric:

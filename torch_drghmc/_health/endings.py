@@ -98,6 +98,16 @@ def capped(name: str, fault: str, drawn: int) -> Finding:
     )
 
 
+@check("out of time", (*SYMPTOMS, "stopped at its cap"))
+def out_of_time(fault: str) -> Finding:
+    return None, f"The run reached max_seconds {fault}. Give it more time."
+
+
+@check("unchecked", ())
+def unchecked() -> Finding:
+    return None, "Ctrl-C came during the checks of the draws, so a fault may have gone unseen."
+
+
 # The final checks can find these three as well.
 runaway = check("runs off to infinity", (*ALL_BUT_CAUSES, "rounding", "edge"))(runaway_message)
 groups_stay_apart = check("separate groups", SYMPTOMS)(separate_groups_message)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -40,6 +40,15 @@ class Evidence:
     mode_weights: Sequence[float]  # as the warm-up estimated them, if the chains jump
     mode_changes: int  # from one draw to the next, in all ranks
     has_redraws: bool
+    given: Collection[str]  # the keywords that the user has fixed
+
+    def advice(self, otherwise: str, **changes: str) -> str:
+        """Of the ``changes`` to keywords, only those that the user has fixed, and so can make."""
+        own = [f"{change} {name}" for name, change in changes.items() if name in self.given]
+        if not own:
+            return f"{otherwise.capitalize()}."
+        unset = "it" if len(own) == 1 else "them"
+        return f"{' and '.join(own).capitalize()}, or leave {unset} unset. Otherwise {otherwise}."
 
     @functools.cached_property
     def totals(self) -> Counts:

@@ -15,7 +15,10 @@ from .problems import SYMPTOMS, Finding
 
 _FALSE_ALARMS = 1e-4  # for each kind of test, over all coordinates
 _STUCK_ITERATIONS = 100
-_LONGER = "Raise warmup_steps and steps_per_sample, or leave both unset"
+_LONGER = {"warmup_steps": "raise", "steps_per_sample": "raise"}
+_FINER = {"step_size": "lower", "max_proposals": "raise"}
+# A right run fails these now and then, and more draws then clear it.
+BY_CHANCE = ("drifting", "disagree", "few draws", "lone chain")
 
 
 @final_check("diverged")
@@ -25,8 +28,7 @@ def diverged(run: Evidence) -> Finding | None:
         return None
     return None, (
         f"{divergences} of {iterations} iterations diverged: even the smallest step failed, so a "
-        "region of high curvature may be missing. Raise max_proposals or leave it and step_size "
-        "unset, or reparameterize."
+        "region of high curvature may be missing. " + run.advice("reparameterize", **_FINER)
     )
 
 
@@ -41,8 +43,8 @@ def stuck(run: Evidence) -> Finding | None:
     if not (count := _num_stuck(run)):
         return None
     return None, (
-        f"{count} of {run.num_chains} chains are stuck: they accepted no proposal. Lower "
-        "step_size, raise max_proposals, or start them elsewhere."
+        f"{count} of {run.num_chains} chains are stuck: they accepted no proposal. "
+        + run.advice("start them elsewhere", **_FINER)
     )
 
 
@@ -55,8 +57,8 @@ def never_moved(run: Evidence) -> Finding | None:
         return None
     name = run.name(int(still.nonzero()[0]))
     return name, (
-        f"{name} never moved, so nothing is known of its posterior. Leave step_size and metric "
-        "unset, or rescale it."
+        f"{name} never moved, so nothing is known of its posterior. "
+        + run.advice("rescale it", step_size="change", metric="change", warmup_steps="raise")
     )
 
 
@@ -118,7 +120,7 @@ def drifting(run: Evidence) -> Finding | None:
         return None
     return name, (
         f"The chains were still drifting while draws were kept: {name} moved by {drift:.2g} sd. "
-        f"{_LONGER}, and check that the posterior is proper."
+        + run.advice("take more draws, and check that the posterior is proper", **_LONGER)
     )
 
 
@@ -134,7 +136,7 @@ def disagree(run: Evidence) -> Finding | None:
         return None
     return name, (
         f"The chains disagree about {name} (R-hat {math.sqrt(1 + ratio):.3g}): they mix too "
-        f"slowly, or sit in different modes. {_LONGER}, or reparameterize."
+        "slowly, or sit in different modes. " + run.advice("reparameterize", **_LONGER)
     )
 
 

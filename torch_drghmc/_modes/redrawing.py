@@ -18,6 +18,7 @@ from .scan import Scan, Scanner
 
 _MOST_BLOCKS, _MOST_TRIED = 3, 6
 _MISFIT = 0.4  # of the variance of a gradient. The log of an exponential variable has 0.39.
+_STRAIGHT = 1e-6  # likewise, of a block that is normal but for rounding
 _SLOW = 8  # iterations in which a coordinate forgets
 
 
@@ -70,7 +71,8 @@ class Chooser:
                 if is_slow or is_outside.double().mean() > 0.5:  # The proposal has proved poor.
                     chosen[block] = self.block(block, points, effort)._replace(is_whole=True)
             elif sum(len(key) > 1 for key in chosen) < _MOST_BLOCKS:
-                if {*block} & {*troubled} or ties.nonlinear_share(*self._sample, block) > _MISFIT:
+                is_needed = {*block} & {*troubled} and not self._is_one_normal(block, points)
+                if is_needed or ties.nonlinear_share(*self._sample, block) > _MISFIT:
                     chosen[block] = self.block(block, points, effort)._replace(is_whole=True)
         # A whole block reaches all that its coordinates do alone, unless they have very many peaks.
         needless = {
@@ -102,6 +104,15 @@ class Chooser:
         redraw = learner.proposal(knots, known.numpy(), effort, bool(is_rugged))
         self.gradients += learner.gradients
         return redraw
+
+    def _is_one_normal(self, block: tuple[int, ...], points: Tensor) -> bool:
+        """Where the chains are, and at all that the search has found. Such a block is slow only
+        for want of a better metric, which a redraw would spoil."""
+        found = moved_to(points, HOST), moved_to(self._density(points)[1], HOST)
+        self.gradients += len(points)
+        position, gradient = map(torch.cat, zip(self._sample, found, strict=True))
+        is_scanned = any(redraw.coordinates[0] in block for redraw in self._scan.redraws)
+        return not is_scanned and ties.nonlinear_share(position, gradient, block) < _STRAIGHT
 
     def _far_in(self, summits: Tensor) -> list[int]:
         """The two coordinates in which the summits are farthest from the chains."""

@@ -211,7 +211,9 @@ def _fitted(fitter: Fitter, task: _Task) -> _Done:
                     return _Done(run, None, held)
                 if task.folder is not None and task.saved is not None:
                     is_resuming = True
-                    return _Done(resumed(task.folder, task.saved, run), None, held)
+                    if (saved := resumed(task.folder, task.saved, run)) is not None:
+                        return _Done(saved, None, held)
+                    is_resuming = False
                 result = run.execute(outlives_ctrl_c=False)
                 return _Done(result, record_of(run, result) if task.folder else None, held)
         except Exception as error:

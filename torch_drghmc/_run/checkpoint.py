@@ -243,6 +243,8 @@ def _decode(state: dict[str, Any], device: torch.device) -> RunState:
     whitening, rival = saved["tuning"].get("whitening"), saved.get("rival")
     if rival and rival["centring"]:
         rival = rival | {"centring": Centring(**rival["centring"])}
+    if rival and rival.get("metric"):
+        rival = rival | {"metric": Metric(**rival["metric"])}
     warmup = build(
         WarmupState,
         saved,

@@ -5,30 +5,33 @@ from __future__ import annotations
 import functools
 import time
 from collections.abc import Callable
-from typing import Any
+from contextlib import nullcontext, suppress
 
 import torch
 from torch import Tensor
 
-from .._base.alerts import ConvergenceWarning, listed, warn
-from .._base.interrupts import restoring
+from .._base.alerts import ConvergenceWarning, warn
+from .._base.heartbeat import OutOfTime, check_time
+from .._base.interrupts import ignoring_ctrl_c, restoring
 from .._base.ranks import Ranks
 from .._engine.chains import Tuning
 from .._engine.engine import Engine, Stretch
 from .._engine.stepper import STATISTICS
+from .._health import endings
+from .._health.mixing_checks import BY_CHANCE
 from .._health.monitor import DRAW_WORTH, Moments
-from .._health.problems import present
-from .._kernel.metric import HOST
-from .._result import estimates, summary
-from .._result.result import Details, Result, made, pooled
+from .._health.problems import Problem, present
+from .._result.result import Result, pooled
 from .._settings import RunOptions, Settings
 from .._target import Target
 from .._warmup import rechecking
 from .._warmup.fit import Length
-from .._warmup.windows import WarmupState
+from .._warmup.windows import EXTRA, WarmupState
 from .bridging import Finale
 from .checkpoint import Checkpoint
+from .deadline import Deadline
 from .goal import Attained, Goal, clearly_short, measure, short_in_the_worst
+from .outcome import Findings, result_of
 from .progress import Progress, what_was_slow
 from .run_state import RunState, Sampling
 from .sampler import Sampler
@@ -41,6 +44,7 @@ Hook = Callable[[Tensor, str, int], None]
 # ones hold less memory and lose less to Ctrl-C.
 _STRETCH_SECONDS = 2.0
 _STRETCH_ELEMENTS = 2**22
+_SECOND_LOOKS = 3  # times the ESS asked for, up to which a check that may be chance gets more draws
 
 
 class Run:
@@ -88,6 +92,9 @@ class Run:
                 self.state = self.sampler.under_the_true_density(self.state)
         self.seconds["setup"] = progress.elapsed
         self._attained: Attained | None = None
+        self._deadline = Deadline(options.max_seconds, progress, self.ranks)
+        self.is_cut_short = False  # by the deadline
+        self._examined: tuple[int, Findings] | None = None  # at that many draws
 
     def _allocate(self) -> DrawStore | None:
         if self.options.keep != "draws":
@@ -102,6 +109,7 @@ class Run:
         try:
             self._timed("warmup", self._warm_up)
             self._timed("sampling", self._sample)
+            findings = restoring(self._findings)(self.ranks)
         except KeyboardInterrupt:
             if not outlives_ctrl_c:
                 raise
@@ -109,10 +117,10 @@ class Run:
         finally:
             if self.checkpoint is not None:
                 self.checkpoint.release()
-        assert self.state is not None and self.state.sampling is not None
-        result = self._result(self.state.warmup, self.state.sampling, self.ranks)
-        self.progress.finish(self._ess_so_far(result.num_samples))
-        return pooled(result, self.ranks)
+        with ignoring_ctrl_c() if outlives_ctrl_c else nullcontext():
+            result = self._result(findings, self.ranks)
+            self.progress.finish(self._ess_so_far(result.num_samples))
+            return pooled(result, self.ranks)
 
     @property
     def finale(self) -> Finale:
@@ -132,38 +140,72 @@ class Run:
         return dict(self.seconds)
 
     def _warm_up(self) -> None:
-        progress = self.progress
-        done = self.state.warmup.iterations if self.state else 0
-        progress.phase("Warming up", done, done + 1)
-        if self.state is None:
-            self.state = RunState(self.sampler.begin(self.ids), None)
-            self._save(together=True, force=True)
-        while (window := self.state.warmup.window) is not None:
-            previous = self.state.warmup
-
-            def report(
-                share: float, done: int = previous.iterations, by: int = window.spacing
-            ) -> None:
-                progress.update(done + share * by)
-
-            total = previous.iterations + window.iterations_left
-            note = f"step size {previous.tuning.step_size:.2g}"
-            if previous.slowest is not None:
-                note += f", waiting for {self.target.coordinates.label(previous.slowest)}"
-            progress.update(previous.iterations, total, note)
-            warmup = self.sampler.warm_up(previous, report)
-            self.state = RunState(warmup, None)
-            if self.hook:
-                position = warmup.chains.position[: self.num_chains]
-                position = self.target.in_own_coordinates(position, warmup.tuning)
-                position = position.to(self.target.like.dtype)
-                for step in range(self._steps_done(previous), self._steps_done(warmup)):
-                    self.hook(position, "Warmup", step)
-            self._save(together=True)
+        done, began = self.state.warmup.iterations if self.state else 0, self.progress.elapsed
+        self.progress.phase("Warming up", done, done + 1)
+        with suppress(OutOfTime):
+            if self.state is None:
+                with self._deadline.enforced(is_warming_up=True):
+                    self.state = RunState(self.sampler.begin(self.ids), None)
+                self._save(together=True, force=True)
+            while self.state.warmup.window is not None:
+                iterations = self.state.warmup.iterations - done
+                self._deadline.note_pace(self.progress.elapsed - began, iterations)
+                if self._deadline.ends_the_warm_up():
+                    break
+                self._step(self.state.warmup)
+        if self.state is None or self.state.warmup.window is not None:
+            self._cut_the_warm_up()
+        assert self.state is not None
         if self.state.sampling is None:
             warmup = self.state.warmup
             self.state = RunState(warmup, self.sampler.begin_sampling(warmup, self.num_chains))
             self._save(together=True, force=True)
+
+    def _step(self, previous: WarmupState) -> None:
+        window, progress = previous.window, self.progress
+        assert window is not None
+
+        def report(share: float) -> None:
+            check_time()
+            progress.update(previous.iterations + share * window.spacing)
+
+        waiting = ""
+        if previous.slowest is not None:
+            waiting = f", waiting for {self.target.coordinates.label(previous.slowest)}"
+        note = f"step size {previous.tuning.step_size:.2g}{waiting}"
+        progress.update(previous.iterations, previous.iterations + window.iterations_left, note)
+        self._foretell(
+            window.iterations_left + self.goal.first * previous.tuning.steps_per_sample, waiting
+        )
+        with self._deadline.enforced(is_warming_up=True):
+            warmup = self.sampler.warm_up(previous, report)
+        self.state = RunState(warmup, None)
+        if self.hook:
+            position = warmup.chains.position[: self.num_chains]
+            position = self.target.in_own_coordinates(position, warmup.tuning)
+            position = position.to(self.target.like.dtype)
+            for step in range(self._steps_done(previous), self._steps_done(warmup)):
+                self.hook(position, "Warmup", step)
+        self._save(together=True)
+
+    def _foretell(self, iterations: int, cause: str = "") -> None:
+        if self.options.max_seconds is None:
+            self.progress.foretell(self._deadline.seconds_for(iterations), cause)
+
+    def _cut_the_warm_up(self) -> None:
+        """A checkpoint keeps the unfinished warm-up, so that a later call can go on with it."""
+        self._save(together=True, force=True)
+        if self.checkpoint is not None:
+            self.checkpoint.release()
+        self.checkpoint, self.is_cut_short = None, True
+        warmup = self.state.warmup if self.state else self.sampler.begin_untuned(self.ids)
+        tuning = warmup.tuning
+        if warmup.window is None or warmup.window.number != EXTRA:  # That one follows the end.
+            problem = endings.out_of_time("before its warm-up had settled")
+            warmup = warmup._replace(problems=warmup.problems + present(problem))
+            spacing = self._deadline.spacing_after_a_cut(tuning.steps_per_sample)
+            tuning = tuning._replace(steps_per_sample=self.settings.steps_per_sample or spacing)
+        self.state = RunState(warmup._replace(window=None, tuning=tuning), None)
 
     def _steps_done(self, warmup: WarmupState) -> int:
         """In the user's count of warm-up steps or, if there is none, in rounds."""
@@ -181,17 +223,37 @@ class Run:
         self.progress.phase("Sampling", drawn, total)
         while True:
             sampling = self._draw_until(total)
+            self.is_cut_short |= (is_late := sampling.drawn < total)
             if goal.ess is None:
                 return
             # More draws would not mend what the warm-up could not.
-            is_last = total == goal.cap or warmup.has_failed
+            is_last = total == goal.cap or warmup.has_failed or is_late
             self._attained = self._look(sampling, goal.ess, is_last)
-            if goal.shortfall(self._attained) <= 1 or is_last:
+            if is_last:
                 return
-            total = goal.next_try(total, self._attained)
+            if goal.shortfall(self._attained) > 1:
+                total = goal.next_try(total, self._attained)
+            elif self._attained.ess < _SECOND_LOOKS * goal.ess and self._may_be_chance():
+                total = min(2 * total, goal.cap)
+            else:
+                return
+
+    def _may_be_chance(self) -> bool:
+        problems = self._findings(self.ranks).problems
+        return bool(problems) and all(problem.kind in BY_CHANCE for problem in problems)
+
+    def _findings(self, ranks: Ranks) -> Findings:
+        assert self.state is not None and self.state.sampling is not None
+        warmup, sampling = self.state.warmup, self.state.sampling
+        if self._examined is None or self._examined[0] != sampling.drawn:
+            store = self.store
+            moments = Moments.in_chunks(store.values[:, : sampling.drawn]) if store else None
+            found = self.sampler.examine(warmup, sampling, moments or sampling.moments, ranks)
+            self._examined = sampling.drawn, Findings(*found)
+        return self._examined[1]
 
     def _look(self, sampling: Sampling, ess: float, is_last: bool) -> Attained:
-        draws = self.store.values[:, : sampling.goal] if self.store else None
+        draws = self.store.values[:, : min(sampling.goal, sampling.drawn)] if self.store else None
         if sampling.predictions is not None:
             found = measure(sampling.predictions, None, self.ranks)
             watched = sum(self.ranks.each(len(sampling.predictions)))
@@ -205,21 +267,37 @@ class Run:
     def _draw_until(self, total: int) -> Sampling:
         assert self.state is not None and self.state.sampling is not None
         warmup, sampling = self.state.warmup, self.state.sampling._replace(goal=total)
+        spacing = warmup.tuning.steps_per_sample
         while (start := sampling.drawn) < total:
             draws = min(self._stretch_length(sampling, warmup.tuning), total - start)
+            draws = int(min(draws, self._deadline.iterations_left() / spacing))
+            # One draw is always taken, and shows the pace of a run that is short of time.
+            is_owed = not start and (self.is_cut_short or not draws)
+            if not (draws := 1 if is_owed else draws):
+                break
+            self._foretell((total - start) * spacing)
 
             def report(share: float, start: int = start, draws: int = draws) -> None:
+                check_time()
                 drawn = start + share * draws
                 self.progress.update(drawn, total, self._ess_so_far(drawn))
 
-            stretch = self.sampler.stretch(sampling, warmup, draws, total, report)
+            began = self.progress.elapsed
+            try:
+                with nullcontext() if is_owed else self._deadline.enforced(is_warming_up=False):
+                    stretch = self.sampler.stretch(sampling, warmup, draws, total, report)
+            except OutOfTime:
+                continue
             sampling, positions = self._keep(sampling, stretch, warmup)
+            self._deadline.note_pace(self.progress.elapsed - began, draws * spacing)
             self.state = RunState(warmup, sampling)
             report(1.0)
             self._save(together=False, force=sampling.drawn == total)
             if self.hook:
                 for index, position in enumerate(positions.unbind(1)):
                     self.hook(position.clone(), "Sample", start + index)
+        if sampling.drawn < total:
+            self._save(together=False, force=True)
         return sampling
 
     def _ess_so_far(self, drawn: float) -> str:
@@ -284,100 +362,37 @@ class Run:
             f"Interrupted: keeping the {sampling.drawn}{asked} draws that every chain had "
             f"finished.{resume}"
         )
-        self._attained = None
-        return self._result(self.state.warmup, sampling, Ranks())
+        self._attained, self.is_cut_short = None, False
+        try:
+            findings = restoring(self._findings)(Ranks())
+        except KeyboardInterrupt:
+            findings = Findings(present(endings.unchecked()), ())
+        with ignoring_ctrl_c():
+            return self._result(findings, Ranks())
 
-    def _result(self, warmup: WarmupState, sampling: Sampling, ranks: Ranks) -> Result:
-        target, tuning, counts, drawn = self.target, warmup.tuning, sampling.counts, sampling.drawn
-        values, kept = self.store.close(drawn) if self.store else (None, None)
-        moments = sampling.moments if values is None else Moments.in_chunks(values)
-        assert moments is not None
-        problems, notes = self.sampler.examine(warmup, sampling, moments, ranks)
-        found = self._attained
-        if found is not None and self.goal.shortfall(found) > 1 and not warmup.has_failed:
-            problems += present(self.goal.missed(found, self._label))
-        weights = torch.ones(1, dtype=torch.float64, device="cpu")
-        if sampling.visits is not None:
-            weights = ranks.sum(sampling.visits.draws.sum(0)).double()
-            weights = weights / weights.sum()
-            shares = ", ".join(f"{weight:.3f}" for weight in weights.tolist())
-            note = f"The chains jumped between {len(weights)} modes, with weights of {shares}."
-            if warmup.relabelled:
-                note += (
-                    " Some are relabellings of each other, which predict alike but differ in their "
-                    "prior. To keep one, order the components in the model."
-                )
-            notes += (note,)
-        position = target.in_own_coordinates(sampling.chains.position, tuning)
-        details = Details(
-            layout=target.outputs,
-            moments=sampling.moments,
-            groups=self._superchains(warmup, ranks),
-            remarks=self._remarks(warmup),
-            modes=self._mode_centres(warmup),
-            by_predictions=[problem.kind for problem in problems] == ["not identified"],
-            witness=target.judge.witness(position[0]) if target.judge else None,
-            turned_off=warmup.turned_off,
-        )
-        return made(
-            details,
-            draws=values,
-            log_prob=None if kept is None else kept[..., 0],
-            diverging=None if kept is None else kept[..., 1] > 0,
-            draw_grad_evals=None if kept is None else kept[..., 2].int(),
-            final_position=position.to(target.like.dtype),
-            num_samples=drawn,
-            num_grad_evals=counts.gradients,
-            num_warmup_grad_evals=warmup.gradients[: self.num_chains],
-            num_iterations=counts.iterations,
-            num_accepted=counts.accepted,
-            num_divergences=counts.divergences,
-            num_nonfinite=counts.nonfinite,
-            num_restarts=warmup.restarts[: self.num_chains],
-            tuning=as_keywords(tuning, self.settings),
-            warnings=tuple(problem.message for problem in problems),
-            notes=notes,
-            mode_weights=weights,
-            route=self.engine.route,
-            seconds=self._charge("sampling"),
-        )
+    def _result(self, findings: Findings, ranks: Ranks) -> Result:
+        assert self.state is not None and self.state.sampling is not None
+        warmup, drawn = self.state.warmup, self.state.sampling.drawn
+        for note in findings.notes:
+            warn(note)
+        findings = findings._replace(problems=findings.problems + self._shortfall(warmup, drawn))
+        draws = self.store.close(drawn) if self.store else (None, None)
+        seconds = functools.partial(self._charge, "sampling")
+        return result_of(self.sampler, self.state, draws, findings, ranks, self.all_chains, seconds)
 
-    def _remarks(self, warmup: WarmupState) -> tuple[str, ...]:
-        """Of how the run went, for the summary."""
-        centring, density = warmup.tuning.centring, self.engine.density_under(warmup.tuning)
-        found: list[str | None] = []
-        if whitening := warmup.tuning.whitening:
-            moved = self.target.coordinates.split(whitening.block)
-            found.append(summary.whitening_remark([name for name in moved if moved[name].any()]))
-        if centring is not None:
-            moved = self.target.coordinates.split(centring.moved.cpu())
-            found.append(summary.centring_remark([name for name in moved if moved[name].any()]))
-        if warmup.chains.position.dtype != self.target.like.dtype:
-            found.append("Computed in float64, since float32 was too coarse.")
-        if warmup.redraws:
-            indices = sorted({index for redraw in warmup.redraws for index in redraw.coordinates})
-            names = listed([*map(self.target.coordinates.label, indices)])
-            found.append(f"Also redrawn, to cross peaks, plateaus or ridges: {names}.")
-        if warmup.turned_off:
-            found.append(f"Turned off, for differing from the model: {listed(warmup.turned_off)}.")
-        if warmup.discontinuous:
-            found.append("The log density has jumps, which slow the chains.")
-        if self.engine.route != "native" and density.runner and density.batched.refusal:
-            found.append(f"Not on the native engine: {density.batched.refusal}.")
-        return tuple(filter(None, found))
-
-    def _mode_centres(self, warmup: WarmupState) -> Tensor | None:
-        if not warmup.modes:
-            return None
-        centres = torch.stack([mode.center for mode in warmup.modes])
-        return self.target.output(self.target.in_own_coordinates(centres, warmup.tuning)).cpu()
-
-    def _superchains(self, warmup: WarmupState, ranks: Ranks) -> Tensor | None:
-        if self.all_chains < estimates.MANY_CHAINS:
-            return None
-        origin = self.target.in_own_coordinates(warmup.origin[: self.num_chains], warmup.tuning)
-        origin = self.target.output(origin).cpu()
-        return estimates.groups_by_origin(origin, ranks.rows(origin[: 4096 // ranks.size + 1]))
+    def _shortfall(self, warmup: WarmupState, drawn: int) -> tuple[Problem, ...]:
+        """Of the draws, beside what was asked for."""
+        found, goal = self._attained, self.goal
+        if warmup.has_failed:
+            return ()
+        if self.is_cut_short and goal.ess is None and drawn < goal.first:
+            warn(f"The run reached max_seconds, with {drawn} of {goal.first} draws a chain.")
+        if found is None or goal.shortfall(found) <= 1:
+            return ()
+        name, fault = goal.fault(found, self._label)
+        if self.is_cut_short:
+            return present(endings.out_of_time(f"while {name} had {fault}"))
+        return present(endings.capped(name, fault, drawn))
 
 
 def _in_setup(seconds: dict[str, float], starts: Callable[[Tensor], Tensor], ids: Tensor) -> Tensor:
@@ -390,17 +405,3 @@ def _in_setup(seconds: dict[str, float], starts: Callable[[Tensor], Tensor], ids
 def announce(problems: tuple[str, ...]) -> None:
     if problems:
         warn("\n".join(problems), ConvergenceWarning)
-
-
-def as_keywords(tuning: Tuning, settings: Settings) -> dict[str, Any]:
-    metric = tuning.metric.to(HOST)
-    inverse_mass = metric if metric.kind == "low_rank" else metric.inverse_mass()
-    fixed = {
-        name: getattr(settings, name) for name in ("reduction_factor", "num_steps", "acceptance")
-    }
-    keywords = tuning._asdict() | {"metric": inverse_mass} | fixed
-    if centring := keywords.pop("centring"):
-        keywords["reparameterize"] = centring.to(HOST)
-    if whitening := keywords.pop("whitening"):
-        keywords["reparameterize"] = whitening
-    return keywords

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import math
 import os
 from pathlib import Path
 from typing import Any
@@ -67,11 +68,13 @@ def record_of(run: Run, result: Result) -> dict[str, Any]:
         "identity": _identity(run),
         **probe_of(run.target, result.final_position),
         "probe_is_cleaned": run.target.density.is_cleaned,
+        "cut_at": run.options.max_seconds if run.is_cut_short else None,
     }
 
 
-def resumed(folder: Path, content: dict[str, Any], run: Run) -> Result:
-    """The result of a saved fit, if ``run`` is set up to make it."""
+def resumed(folder: Path, content: dict[str, Any], run: Run) -> Result | None:
+    """The result of a saved fit, which ``run`` must be set up to make. None if the fit ran out of
+    time, and now has more."""
     target = run.target
     result = moved(from_content(content["result"]), target.like.device, run.options.draws_device)
     try:
@@ -83,6 +86,8 @@ def resumed(folder: Path, content: dict[str, Any], run: Run) -> Result:
         is_off = check_model(folder, target, content, lambda: result.final_position)
     except ValueError as error:
         raise ValueError(f"The fit {content['name']} differs. {error}") from None
+    if (content.get("cut_at") or math.inf) < (run.options.max_seconds or math.inf):
+        return None
     witness = target.judge.witness(result.final_position[0]) if target.judge else None
     return amended(result, [EARLIER_DRAWS_OFF.message] * is_off, witness=witness)
 

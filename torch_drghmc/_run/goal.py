@@ -13,9 +13,7 @@ from .._base.estimators import by_ranks
 from .._base.ranks import Ranks
 from .._engine import cost
 from .._engine.engine import runs_natively
-from .._health import endings
 from .._health.monitor import Moments
-from .._health.problems import Problem
 from .._native.library import LANES
 from .._result import estimates
 from .._result.summary import GOOD_RHAT
@@ -96,14 +94,15 @@ class Goal:
         growth = min(max(_MARGIN * self.shortfall(attained), _GROWTH[0]), most)
         return min(self.cap, math.ceil(drawn * growth))
 
-    def missed(self, attained: Attained, name: Callable[[int], str]) -> Problem | None:
+    def fault(self, attained: Attained, name: Callable[[int], str]) -> tuple[str, str]:
+        """The coordinate that misses the goal, and how."""
         assert self.ess is not None
         # A near miss is not rounded to the goal itself.
         rhat, ess = max(attained.rhat, GOOD_RHAT + 0.001), min(attained.ess, self.ess - 1)
         index, fault = attained.rhat_at, f"an R-hat of {rhat:.3f}, not {GOOD_RHAT}"
         if attained.ess < self.ess:
             index, fault = attained.ess_at, f"an ESS of {ess:,.0f}, not {self.ess:,.0f}"
-        return endings.capped(name(index), fault, attained.drawn)
+        return name(index), fault
 
 
 def short_in_the_worst(draws: Tensor, goal: Goal, ranks: Ranks) -> Attained | None:

@@ -9,17 +9,22 @@ from types import TracebackType
 
 from tqdm.auto import tqdm
 
+from .._base.alerts import LOG
 from .._base.heartbeat import heard_by
 from .._engine.engine import Engine
 from .._target import Target
 from .._warmup.windows import WarmupState
 
 _SECONDS_A_LINE, _PATIENCE = 30, 1
+_LONG_SET_UP, _LONG_RUN = 20, 60  # seconds
 _BAR = "{desc:<10} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left{postfix}"
 
 
 class Progress:
-    def __init__(self, quiet: bool) -> None:
+    def __init__(self, quiet: bool = False, is_heard: bool = True) -> None:
+        """A run that is ``quiet`` has no bar, but still says if it will be long. One of many fits,
+        or a rank other than the first, is not heard at all."""
+        quiet, self._may_foretell = quiet or not is_heard, is_heard
         in_notebook = "ipykernel" in sys.modules
         self._is_log = not quiet and not (in_notebook or (sys.stderr and sys.stderr.isatty()))
         shown = not quiet and not self._is_log
@@ -47,12 +52,31 @@ class Progress:
 
     def _hear(self, note: str) -> None:
         """A set-up has no known length, so it shows what it has done."""
+        if self._name == "Setting up" and self.elapsed > _LONG_SET_UP:
+            self._say_once(
+                f"The set-up has taken {self.elapsed:.0f} s, and has {note}. Its time grows with "
+                "the steps of the model's Python loops."
+            )
         if self._bar is not None:
             if self._name == "Setting up":
                 self._bar.set_postfix_str(note)
         elif self._is_log and self._name == "Setting up" and self.elapsed > _PATIENCE:
             if self._printed == self._created or time.monotonic() - self._printed > _SECONDS_A_LINE:
                 self._print(self._name, note)
+
+    def foretell(self, seconds: float, cause: str) -> None:
+        """Of the time that is left at the least. ``cause`` ends the sentence."""
+        if self.elapsed > _LONG_SET_UP / 2 and self.elapsed + seconds > _LONG_RUN:
+            self._say_once(
+                f"This run has taken {self.elapsed:.0f} s, and needs about {seconds:.0f} s more at "
+                f"the least{cause}. max_seconds would return draws sooner."
+            )
+
+    def _say_once(self, message: str) -> None:
+        if self._may_foretell:
+            self._may_foretell = False
+            with tqdm.external_write_mode(sys.stderr):
+                LOG.warning(message)
 
     def phase(self, name: str, done: float = 0, total: float = 1) -> None:
         self._name, self._note, self._done, self._total = name, "", done, total

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._base.alerts import listed, warn
+from .._base.alerts import listed
 from .._base.ranks import Ranks
 from .._engine.engine import Engine, Stretch
 from .._health import arithmetic, smoothness, walls
@@ -41,6 +41,10 @@ class Sampler:
         if self.fit.length.steps != 0:
             ids = with_helpers(ids, self.target.density, self.ranks)
         return beginning.begin(self.fit, ids)
+
+    def begin_untuned(self, ids: Tensor) -> WarmupState:
+        """For a run that has had no time even for the descent."""
+        return beginning.begin(self.fit._replace(length=self.fit.length._replace(steps=0)), ids)
 
     def warm_up(
         self, state: WarmupState, report: Callable[[float], None] | None = None
@@ -159,13 +163,17 @@ class Sampler:
             mode_weights=weights.tolist(),
             mode_changes=int(ranks.sum(state.visits.changes.sum())) if state.visits else 0,
             has_redraws=bool(warmup.redraws),
+            given=self._given_keywords(),
         )
         problems = examine(evidence, earlier)
         wall = next(filter(None, ranks.each(walls.nan_wall(evidence))), None)
-        notes = (*warmup.notes, *filter(None, [self._note_of_copies(warmup), wall]))
-        for note in notes:
-            warn(note)
-        return problems, notes
+        return problems, (*warmup.notes, *filter(None, [self._note_of_copies(warmup), wall]))
+
+    def _given_keywords(self) -> list[str]:
+        settings, names = self.engine.settings, ("step_size", "max_proposals", "steps_per_sample")
+        given = [name for name in names if getattr(settings, name) is not None]
+        given += ["warmup_steps"] * (self.fit.length.steps is not None)
+        return given + ["metric"] * (not self.fit.tunes_metric)
 
     def _note_of_copies(self, warmup: WarmupState) -> str | None:
         if warmup.copies is None:

@@ -17,12 +17,13 @@ from .._engine.chains import Tuning
 from .._engine.engine import runs_natively
 from .._kernel import noise
 from .._kernel.centring import Centring
-from .._kernel.metric import HOST, Metric
+from .._kernel.metric import HOST, Metric, moved_to
 from .._kernel.whitening import Whitening
 from .._start.search import chains_needed
 from .._whitening.whitener import FEWEST_IN_A_BLOCK
 from .checkup import Checkup
 from .report import Effect
+from .ruling import Ruling, Showing, rule, upsets_after
 from .windows import FIRST_JUDGED, Rival
 
 _ANCHORS = 16
@@ -31,7 +32,7 @@ _WHITENED_MEMORY = 6  # iterations that are expected, in a hundred dimensions
 _FORGOTTEN = 0.6  # one less the correlation at which a chain counts as having forgotten
 _UNSEEN = 10  # times the variance that the chains have spread over, which a neck may hold
 _BULK = 3  # robust sds
-_CLEARLY = 2  # times as slow
+_DEAREST = 20  # times an iteration. Beyond this, a trial that failed would cost more than the run.
 _LAST_REFIT = FIRST_JUDGED + 2  # window
 
 
@@ -45,15 +46,19 @@ def whiten(checkup: Checkup) -> Checkup:
         return checkup
     least, most = fit.ranks.first(lambda: _memory(checkup))
     each = _iteration_seconds(checkup)
-    rival = state.rival
-    # Chains that are not yet spread out look faster than they are, so the loser may come back.
-    if rival and not (checkup.window.judged and least * each > _CLEARLY * rival.seconds):
-        return checkup
-    own = Rival(
-        most * each, state.tuning.centring and state.tuning.centring.to(HOST), state.learning
-    )
-    if rival and state.tuning.whitening:
-        return _given_up(checkup, rival, own)
+    centring = state.tuning.centring and state.tuning.centring.to(HOST)
+    own = Rival(most * each, centring, state.learning)
+    if rival := state.rival:
+        # The loser of a trial is itself the rival, so it comes back if the winner proves slower.
+        showing = Showing(least * each, checkup.window.judged, _share_restarted(checkup))
+        upsets = upsets_after(rival.upsets, showing) if state.tuning.whitening else 0
+        checkup = checkup.with_state(rival=rival._replace(upsets=upsets))
+        ruling = rule(rival.seconds, rival.upsets, showing)
+        if ruling in (Ruling.WAIT, Ruling.KEEP):
+            return checkup
+        if state.tuning.whitening:
+            checkup = checkup.with_state(may_whiten=ruling is not Ruling.BAN)
+            return _given_up(checkup, rival, own)
     hoped = _WHITENED_MEMORY * (len(state.tuning.metric.scale) / 100) ** 0.25
     if _MEMORIES_A_RUN * (least - 2 * hoped) * each < cost.whitening_seconds(checkup.density):
         return checkup
@@ -63,9 +68,20 @@ def whiten(checkup: Checkup) -> Checkup:
     if whitening is None or leaves_a_funnel(whitening, state.tuning.centring):
         return checkup.with_state(may_whiten=False)
     more = cost.tape_seconds(*whitener.work(whitening), len(state.origin), state.origin.device)
+    if more > _DEAREST * each:
+        return checkup.with_state(may_whiten=False)
     if hoped * (each + more) > least * each:  # A later window may show that it is worth it.
         return checkup
+    own = own._replace(
+        position=moved_to(state.chains.position, HOST), metric=state.tuning.metric.to(HOST)
+    )
     return _tried(checkup, whitening, own)
+
+
+def _share_restarted(checkup: Checkup) -> float:
+    """At the end of this window. The panel has lost those chains."""
+    watched = sum(checkup.fit.ranks.each(len(checkup.window.snapshots[0][0])))
+    return 1 - len(checkup.panel.position) / watched
 
 
 def leaves_a_funnel(whitening: Whitening, centring: Centring | None) -> bool:
@@ -131,7 +147,7 @@ def _tried(checkup: Checkup, whitening: Whitening, rival: Rival) -> Checkup:
         return checkup.with_state(may_whiten=False)
     scale = torch.where(block, 1.0, state.tuning.metric.scale)
     checkup = checkup.with_state(rival=rival, learning=False)
-    checkup = _begun_again(checkup, tuning, position, scale, "whitened a Gaussian block")
+    checkup = _begun_again(checkup, tuning, position, Metric(scale), "whitened a Gaussian block")
     # A gradient is now dearer, and so calls for fewer helpers.
     count, state = chains_needed(state.chains.ids, density, fit.ranks), checkup.state
     kept = {name: getattr(state, name)[:count] for name in ("gradients", "restarts", "origin")}
@@ -141,7 +157,12 @@ def _tried(checkup: Checkup, whitening: Whitening, rival: Rival) -> Checkup:
 def _given_up(checkup: Checkup, rival: Rival, own: Rival) -> Checkup:
     checkup = checkup.with_state(rival=own, learning=rival.learning)
     centring = rival.centring and rival.centring.to(checkup.state.origin)
-    return unwhitened(checkup, centring, "gave up the whitening, which did not pay")
+    what, like = "gave up the whitening, which did not pay", checkup.state.chains.position
+    if rival.position is None or rival.metric is None:  # An older checkpoint has not kept them.
+        return unwhitened(checkup, centring, what)
+    tuning = checkup.state.tuning._replace(centring=centring, whitening=None)
+    position = moved_to(rival.position[: len(like)], like)
+    return _begun_again(checkup, tuning, position, rival.metric.to(like), what)
 
 
 def unwhitened(checkup: Checkup, centring: Centring | None, what: str) -> Checkup:
@@ -150,7 +171,7 @@ def unwhitened(checkup: Checkup, centring: Centring | None, what: str) -> Checku
     position = _moved(checkup, tuning)
     slopes = fit.ranks.rows(fit.engine.density_under(tuning)(position[:_ANCHORS])[1])
     scale = slopes.square().mean(0).rsqrt().nan_to_num(1, 1).to(position.device)
-    return _begun_again(checkup, tuning, position, scale, what)
+    return _begun_again(checkup, tuning, position, Metric(scale), what)
 
 
 def _moved(checkup: Checkup, tuning: Tuning) -> Tensor:
@@ -161,10 +182,10 @@ def _moved(checkup: Checkup, tuning: Tuning) -> Tensor:
 
 
 def _begun_again(
-    checkup: Checkup, tuning: Tuning, position: Tensor, scale: Tensor, what: str
+    checkup: Checkup, tuning: Tuning, position: Tensor, metric: Metric, what: str
 ) -> Checkup:
     if checkup.fit.tunes_metric:
-        tuning = tuning._replace(metric=Metric(scale))
+        tuning = tuning._replace(metric=metric)
     chains = checkup.state.chains._replace(position=position)
     checkup = checkup.with_state(tuning=tuning, chains=chains, replaced=False)
     return checkup.after(Effect.RELOCATED, what)

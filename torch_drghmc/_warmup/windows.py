@@ -14,7 +14,7 @@ from .._fitting.gaussians import Gaussian
 from .._fitting.panel import Panel
 from .._health.problems import Problem
 from .._kernel.centring import Centring
-from .._kernel.metric import HOST
+from .._kernel.metric import HOST, Metric
 from .._modes.copies import Copies
 from .._modes.hops import Hopper
 from .._modes.redraws import Redraw
@@ -76,6 +76,10 @@ class Rival(NamedTuple):
     seconds: float  # at the most that a chain took to forget, by the model of run time
     centring: Centring | None
     learning: bool
+    # While a whitening is on trial, the chains' points and the metric before it, on the host.
+    position: Tensor | None = None
+    metric: Metric | None = None
+    upsets: int = 0  # see ``ruling``
 
 
 class WarmupState(NamedTuple):

@@ -72,7 +72,7 @@ class Structure:
         weight, row, _ = expansion.long_rows
         along = sides + (1 + row.row) * size + np.r_[rank, 0][row.column]
         ridge = _RIDGE / np.maximum(expansion.centre**2, 1)
-        self._entries = entries._replace(row=places)
+        self._entries, self.num_entries = entries._replace(row=places), len(places)
         shocks, start = expansion.shocks, count + 2 * self.long_rows
         _, first, link = np.unique(
             shocks.row * (size + 1) + shocks.column, return_index=True, return_inverse=True

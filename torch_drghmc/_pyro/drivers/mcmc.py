@@ -87,6 +87,7 @@ class MCMC(pyro.infer.MCMC):
         process_group: Any = None,
         keep: str = "draws",
         draws_device: torch.device | str | None = None,
+        max_seconds: float | None = None,
         workers: int | Executor | None = None,
     ) -> None:
         if not isinstance(kernel, DRGHMC):
@@ -122,6 +123,7 @@ class MCMC(pyro.infer.MCMC):
             draws_device,
             _DEFAULT_ESS if num_samples is None and target_ess is None else target_ess,
             self._picks_chains,
+            max_seconds,
         )
         self.num_chains: int = num_chains
         self.num_samples, self.warmup_steps = num_samples, warmup_steps
@@ -153,9 +155,9 @@ class MCMC(pyro.infer.MCMC):
     def run(self, *args: Any, **kwargs: Any) -> None:
         """Sample the model, called with these arguments."""
         setup, options = setup_of(self.kernel), self._present_options()
-        seed, is_quiet = choose_seed(options.seed), self._is_quiet()
+        seed = choose_seed(options.seed)
         args = _detached(args)
-        with isolated(seed), Progress(is_quiet) as progress:
+        with isolated(seed), self._progress() as progress:
             setup.store.trim()
             run, posterior = self._set_up(args, kwargs, options, seed, progress)
             if isinstance(run, Result):
@@ -188,7 +190,7 @@ class MCMC(pyro.infer.MCMC):
         blank._options = own = replace(options, checkpoint=None, process_group=None)
         blank._result = blank._args = blank._kwargs = blank._transforms = None
         fitter = ModelFitter(blank._one_of_many, blank._bound, setup_of(self.kernel).store)
-        with Progress(self._is_quiet()) as progress:
+        with self._progress() as progress:
             campaign = Campaign(names_of(labels), calls, fitter, options, seed, progress)
             campaign.execute(self._workers)
             progress.finish(f"{len(campaign.outcomes):,} of {len(labels):,}", "Fitted")
@@ -216,7 +218,7 @@ class MCMC(pyro.infer.MCMC):
         return fits
 
     def _one_of_many(self, call: Arguments, seed: int) -> Run | Result:
-        return self._set_up(*call, self._options, seed, Progress(quiet=True), is_alone=False)[0]
+        return self._set_up(*call, self._options, seed, Progress(is_heard=False), is_alone=False)[0]
 
     def _bound(self, call: Arguments) -> BoundModel:
         transforms = setup_of(self.kernel).transforms | self._given_transforms
@@ -228,8 +230,9 @@ class MCMC(pyro.infer.MCMC):
         is_fixed = options.target_ess is None
         return replace(options, num_samples=self.num_samples) if is_fixed else options
 
-    def _is_quiet(self) -> bool:
-        return self._options.disable_progbar or Ranks(self._options.process_group).rank > 0
+    def _progress(self) -> Progress:
+        options = self._options
+        return Progress(options.disable_progbar, is_heard=not Ranks(options.process_group).rank)
 
     def _posterior_given(self, args: Any, kwargs: Any, seed: int) -> Posterior:
         setup = setup_of(self.kernel)
@@ -422,7 +425,9 @@ class MCMC(pyro.infer.MCMC):
         options = replace(self._present_options(), checkpoint=None, process_group=None)
         again = copy.copy(self)
         again._hook_fn = None
-        run = again._set_up(self._args, self._kwargs, options, self._seed, Progress(True), False)[0]
+        run = again._set_up(
+            self._args, self._kwargs, options, self._seed, Progress(is_heard=False), False
+        )[0]
         assert isinstance(run, Run)
         run.execute()
         self._finale = run.finale

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._base.alerts import warn
 from ..._base.interrupts import restoring
 from ..._base.ranks import Ranks
 from ..._engine.chains import Tuning
@@ -202,7 +203,9 @@ class SingleChain:
         problems: tuple[str, ...] = ()
         if self._warmup is not None and self._state is not None:
             with isolated():
-                found, _ = self._sampler.examine(self._warmup, self._state, None, Ranks())
+                found, notes = self._sampler.examine(self._warmup, self._state, None, Ranks())
+            for note in notes:
+                warn(note)
             problems = tuple(problem.message for problem in found)
         announce(problems)
         return {
