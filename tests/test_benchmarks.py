@@ -34,6 +34,12 @@ def test_every_suite_binds_a_model_that_runs():
             assert BoundModel(model, (), {}, {}, None).latents
 
 
+@pytest.mark.parametrize("name", registry.suites()["fields"])
+def test_a_realistic_program_has_a_finite_density(name):
+    model = BoundModel(registry.bound(f"fields/{name}"), (), {}, {}, None)
+    assert model.log_prob(torch.linspace(-0.1, 0.1, model.coordinates.size)).isfinite()
+
+
 def test_exact_references_agree_with_exact_draws():
     z = np.random.default_rng(0).normal(size=(1, 2_000_000, 2))
     banana = np.stack([1 + z[..., 0], (1 + z[..., 0]) ** 2 + 0.1 * z[..., 1]], -1)

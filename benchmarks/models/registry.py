@@ -32,6 +32,19 @@ class Suite(dict):
         return decorate
 
 
+def seeded_suite(name):
+    """Of functions that simulate their data from torch's generator, and return the model."""
+
+    def bind(entry, posteriordb=None):
+        import torch
+
+        with torch.random.fork_rng([]):
+            torch.manual_seed(0)
+            return suite[entry].function()
+
+    return (suite := Suite(name, bind))
+
+
 def suites():
     """All of them, by name. Importing a module of this folder registers its models."""
     for module in pkgutil.iter_modules(importlib.import_module(__package__).__path__):

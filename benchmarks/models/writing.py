@@ -15,6 +15,11 @@ def observe(distribution, y, name="y"):
         pyro.sample(name, distribution, obs=y if torch.is_tensor(y) else tensor(y))
 
 
+def observe_all(distribution, y, name="y"):
+    """As one event, with no plate."""
+    pyro.sample(name, distribution.expand(y.shape).to_event(), obs=y)
+
+
 def draw(name, distribution, *shape):
     return pyro.sample(name, distribution.expand(shape).to_event() if shape else distribution)
 
