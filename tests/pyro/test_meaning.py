@@ -287,6 +287,15 @@ def test_predictions_follow_a_branch_on_a_latent_and_on_their_own_noise():
         assert_normal(torch.tensor(new.values), 0.0, 1.0)
 
 
+def test_counts_under_a_vague_prior_are_never_negative():
+    def model():
+        observe(dist.Poisson(normal("a", 0.0, 100.0).exp() * torch.arange(3)), torch.arange(3.0))
+
+    data = small(model).to_arviz(prior=True)
+    a, counts = data["prior"]["a"].values, data["prior_predictive"]["y"].values
+    assert not (counts < 0).any() and (counts[a > 50, 1] > 1e20).all()
+
+
 def test_what_an_export_cannot_give_is_named():
     def model():
         mu = normal("mu", 0.0, 1.0)

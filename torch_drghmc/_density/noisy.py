@@ -17,11 +17,13 @@ from .._base.capabilities import has_float64
 from .agreement import Outputs
 from .mapping import block_size, blockwise, joined, without_fallback_warning
 from .program import Node, Program, aten, instances, replaced
+from .reads import DispatchMode
 from .recording import Recorder, Untraceable, collector_paused, recording, traits
 from .staging import as_untraceable
 from .widening import widened
 
 _MOST_PATHS = 16
+_VAST_RATE = 1e18  # beside which the noise of a count is nothing
 
 
 class _Draw:
@@ -46,7 +48,22 @@ class _Draw:
             self._operation is aten.binomial.default
         ):  # It would warn of counts that all rows share.
             first = first + 0 * torch.rand((), device=first.device)
+        elif self._operation is aten.poisson.default:
+            # A vague prior has rates that overflow torch's integers, or that are NaN.
+            is_vast = ~(first < _VAST_RATE)
+            return torch.where(
+                is_vast, first, self._operation(first.masked_fill(is_vast, 0), *rest)
+            )
         return self._operation(first, *rest, **self._kwargs)
+
+
+class _Drawing(DispatchMode):
+    """Gives a plain run of the function the counts that its program would draw."""
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if op is aten.poisson.default:
+            return _Draw(op, args, {})(*args)
+        return op(*args, **(kwargs or {}))
 
 
 class _NoiseRecorder(Recorder):
@@ -68,11 +85,15 @@ class Noisy:
         self._paths: list[Program] = []
         self._recordings_left = _MOST_PATHS
 
+    def of_one(self, row: Tensor) -> Outputs:
+        with _Drawing():
+            return self._function(row)
+
     def __call__(self, rows: Tensor, tried: int = 0) -> Outputs:
         if (tried == len(self._paths) and not self._record(rows[0])) or (
             outputs := self._batched(self._paths[tried], rows)
         ) is None:
-            return joined([[part[None] for part in self._function(row)] for row in rows])
+            return joined([[part[None] for part in self.of_one(row)] for row in rows])
         if not self._paths[tried].guards:
             return outputs
         *outputs, is_off = outputs

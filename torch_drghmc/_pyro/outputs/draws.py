@@ -46,10 +46,11 @@ def over_draws(
         return [*found.values()]
 
     points = rows[:: max(1, len(rows) // 2)][:2].to(model.like.device)
-    if not (examples := one(points[0])):
+    noisy = Noisy(one)
+    if not (examples := (noisy.of_one if is_random else one)(points[0])):
         return {}
     _check_room(names, len(rows), examples, rows.device)
-    mapped = Noisy(one) if is_random else _in_float64(Batched(one, points, [TorchRunner]), points)
+    mapped = noisy if is_random else _in_float64(Batched(one, points, [TorchRunner]), points)
     results = [rows.new_empty(len(rows), *e.shape, dtype=e.dtype) for e in examples]
     step = max(1, _CHUNK_ELEMENTS // max(1, sum(example.numel() for example in examples)))
     for start in range(0, len(rows), step):
