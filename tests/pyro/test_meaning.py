@@ -253,7 +253,8 @@ def test_a_prediction_has_the_shape_of_the_data_and_is_batched(name):
 def test_priors_whose_samplers_vmap_refuses_are_batched():
     def model():
         calls.append(0)
-        sample("factor", dist.LKJCholesky(3, 2.0))
+        factor = sample("factor", dist.LKJCholesky(3, 2.0))
+        sample("y", dist.MultivariateNormal(torch.zeros(3), factor @ factor.T), obs=Y[:3])
         for k, concentration in enumerate((0.2, 3.0)):
             sample(f"y{k}", dist.VonMises(1.0, concentration), obs=ONE)
 

@@ -18,7 +18,7 @@ from .agreement import Outputs
 from .mapping import block_size, blockwise, joined, without_fallback_warning
 from .program import Node, Program, aten, instances, replaced
 from .reads import DispatchMode
-from .recording import Recorder, Untraceable, collector_paused, recording, traits
+from .recording import Recorder, Untraceable, collector_paused, record, traits
 from .staging import as_untraceable
 from .widening import widened
 
@@ -105,9 +105,12 @@ class Noisy:
     def _record(self, row: Tensor) -> bool:
         if self._recordings_left:
             with suppress(Untraceable), as_untraceable(), collector_paused():
-                with recording(recorder := _NoiseRecorder([row := row.clone()])):
-                    outputs = self._function(row)
-                program = recorder.program(outputs)
+                # The first output becomes NaN where a factorization fails.
+                program = record(
+                    lambda row: [torch.zeros_like(row[0]), *self._function(row)],
+                    [row.clone()],
+                    _NoiseRecorder,
+                )
                 if not _branches_on_noise(program):
                     self._paths.append(widened(program) if has_float64(row.device) else program)
                     self._recordings_left -= 1
@@ -120,7 +123,11 @@ class Noisy:
             result = node.op(*args, **kwargs)
             return result.to(node.dtype) if isinstance(node.op, _Draw) else result
 
-        each = torch.vmap(lambda row: program.run(row, apply=apply), randomness="different")
+        def of_one(row: Tensor) -> list[Tensor]:
+            failure, *outputs = program.run(row, apply=apply)
+            return [part + failure if part.is_floating_point() else part for part in outputs]
+
+        each = torch.vmap(of_one, randomness="different")
         size = block_size(program.work.widest, rows.device)
         with suppress(RuntimeError), without_fallback_warning():  # vmap lacks some operations.
             return blockwise(each, rows.to(program.inputs[0].dtype), size)

@@ -372,8 +372,12 @@ def recording(recorder: Recorder) -> Iterator[Recorder]:
         yield recorder
 
 
-def record(function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) -> Program:
-    with recording(Recorder(inputs)) as recorder:
+def record(
+    function: Callable[..., Sequence[Tensor]],
+    inputs: Sequence[Tensor],
+    kind: type[Recorder] = Recorder,
+) -> Program:
+    with recording(kind(inputs)) as recorder:
         outputs = function(*inputs)
     return recorder.program(outputs)
 
