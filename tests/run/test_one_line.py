@@ -104,9 +104,9 @@ def test_draws_are_spaced_further_where_there_is_little_room_for_them(monkeypatc
 
 def test_a_near_miss_does_not_read_as_the_goal():
     options = SimpleNamespace(target_ess=1000, until_mixed=True, num_samples=None, keep="draws")
-    missed = goal.Goal(options, 16, 64).missed
-    assert "1.011, not 1.01" in missed(goal.Attained(9, 2000, 0, 1.0101, 0), str).message
-    assert "999, not 1,000" in missed(goal.Attained(9, 999.8, 0, 1.0, 0), str).message
+    fault = goal.Goal(options, 16, 64).fault
+    assert "1.011, not 1.01" in fault(goal.Attained(9, 2000, 0, 1.0101, 0), str)[1]
+    assert "999, not 1,000" in fault(goal.Attained(9, 999.8, 0, 1.0, 0), str)[1]
 
 
 def test_separate_modes_end_the_run_with_their_own_cause():

@@ -10,7 +10,7 @@ from torch_drghmc._warmup import adaptation
 from torch_drghmc._warmup.deciding import Move, decide
 from torch_drghmc._warmup.judging import Shortfall
 from torch_drghmc._warmup.report import Effect, Report
-from torch_drghmc._warmup.ruling import Ruling, Showing, rule, upsets_after
+from torch_drghmc._warmup.ruling import Showing, TrialRuling, rule, upsets_after
 from torch_drghmc._warmup.stopping import Ending
 from torch_drghmc._warmup.windows import FIRST_JUDGED, JUDGED_ROUNDS
 
@@ -206,12 +206,12 @@ def test_next_max_proposals(current, accepted, failed, is_costly, stages):
 @pytest.mark.parametrize(
     ("upsets", "showing", "ruling"),
     [
-        (0, Showing(9.0, False, 0.0), Ruling.WAIT),
-        (0, Showing(1.9, True, 0.0), Ruling.KEEP),
-        (0, Showing(2.1, True, 0.0), Ruling.UNDO),
-        (0, Showing(0.1, False, 0.5), Ruling.WAIT),
-        (1, Showing(0.1, False, 0.5), Ruling.BAN),
-        (1, Showing(0.1, True, 0.1), Ruling.KEEP),
+        (0, Showing(9.0, False, 0.0), TrialRuling.WAIT),
+        (0, Showing(1.9, True, 0.0), TrialRuling.KEEP),
+        (0, Showing(2.1, True, 0.0), TrialRuling.UNDO),
+        (0, Showing(0.1, False, 0.5), TrialRuling.WAIT),
+        (1, Showing(0.1, False, 0.5), TrialRuling.BAN),
+        (1, Showing(0.1, True, 0.1), TrialRuling.KEEP),
     ],
 )
 def test_the_ruling_on_a_trial(upsets, showing, ruling):

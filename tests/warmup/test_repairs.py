@@ -51,5 +51,7 @@ CASES = {
 @pytest.mark.parametrize("repair", repairs.REPAIRS, ids=lambda repair: repair.__name__)
 def test_its_case_fails_without_it(repair, monkeypatch):
     monkeypatch.setitem(repairs.REPAIRS, repair, lambda number: False)
+    if repair is repairs.trial.whiten:  # Its case would take minutes to reach the usual cap.
+        monkeypatch.setattr("torch_drghmc._warmup.fit._CAP", 3000)
     with pytest.raises((AssertionError, Warning, pytest.fail.Exception)):
         CASES[repair]()

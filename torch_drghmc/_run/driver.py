@@ -31,7 +31,7 @@ from .bridging import Finale
 from .checkpoint import Checkpoint
 from .deadline import Deadline
 from .goal import Attained, Goal, clearly_short, measure, short_in_the_worst
-from .outcome import Findings, result_of
+from .outcome import FinalFindings, result_of
 from .progress import Progress, what_was_slow
 from .run_state import RunState, Sampling
 from .sampler import Sampler
@@ -94,7 +94,7 @@ class Run:
         self._attained: Attained | None = None
         self._deadline = Deadline(options.max_seconds, progress, self.ranks)
         self.is_cut_short = False  # by the deadline
-        self._examined: tuple[int, Findings] | None = None  # at that many draws
+        self._examined: tuple[int, FinalFindings] | None = None  # at that many draws
 
     def _allocate(self) -> DrawStore | None:
         if self.options.keep != "draws":
@@ -242,14 +242,14 @@ class Run:
         problems = self._findings(self.ranks).problems
         return bool(problems) and all(problem.kind in BY_CHANCE for problem in problems)
 
-    def _findings(self, ranks: Ranks) -> Findings:
+    def _findings(self, ranks: Ranks) -> FinalFindings:
         assert self.state is not None and self.state.sampling is not None
         warmup, sampling = self.state.warmup, self.state.sampling
         if self._examined is None or self._examined[0] != sampling.drawn:
             store = self.store
             moments = Moments.in_chunks(store.values[:, : sampling.drawn]) if store else None
             found = self.sampler.examine(warmup, sampling, moments or sampling.moments, ranks)
-            self._examined = sampling.drawn, Findings(*found)
+            self._examined = sampling.drawn, FinalFindings(*found)
         return self._examined[1]
 
     def _look(self, sampling: Sampling, ess: float, is_last: bool) -> Attained:
@@ -366,11 +366,11 @@ class Run:
         try:
             findings = restoring(self._findings)(Ranks())
         except KeyboardInterrupt:
-            findings = Findings(present(endings.unchecked()), ())
+            findings = FinalFindings(present(endings.unchecked()), ())
         with ignoring_ctrl_c():
             return self._result(findings, Ranks())
 
-    def _result(self, findings: Findings, ranks: Ranks) -> Result:
+    def _result(self, findings: FinalFindings, ranks: Ranks) -> Result:
         assert self.state is not None and self.state.sampling is not None
         warmup, drawn = self.state.warmup, self.state.sampling.drawn
         for note in findings.notes:

@@ -23,7 +23,7 @@ from .run_state import RunState
 from .sampler import Sampler
 
 
-class Findings(NamedTuple):
+class FinalFindings(NamedTuple):
     problems: tuple[Problem, ...]
     notes: tuple[str, ...]
 
@@ -32,7 +32,7 @@ def result_of(
     sampler: Sampler,
     state: RunState,
     draws: tuple[Tensor | None, Tensor | None],
-    findings: Findings,
+    findings: FinalFindings,
     ranks: Ranks,
     all_chains: int,
     seconds: Callable[[], dict[str, float]],

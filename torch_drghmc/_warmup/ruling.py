@@ -10,7 +10,7 @@ _UPSET = 1 / 8  # of the chains restarted in one window, which then says nothing
 _MOST_UPSETS = 2
 
 
-class Ruling(Enum):
+class TrialRuling(Enum):
     WAIT, KEEP, UNDO, BAN = range(4)  # What is undone may be tried again, and what is banned not.
 
 
@@ -27,10 +27,10 @@ def upsets_after(upsets: int, showing: Showing) -> int:
     return upsets + 1 if showing.restarted >= _UPSET else 0
 
 
-def rule(price: float, upsets: int, showing: Showing) -> Ruling:
+def rule(price: float, upsets: int, showing: Showing) -> TrialRuling:
     """``price`` is the most seconds that a chain took to forget before the change."""
     if upsets_after(upsets, showing) >= _MOST_UPSETS:
-        return Ruling.BAN
+        return TrialRuling.BAN
     if not showing.is_judged:
-        return Ruling.WAIT
-    return Ruling.UNDO if showing.seconds > _CLEARLY * price else Ruling.KEEP
+        return TrialRuling.WAIT
+    return TrialRuling.UNDO if showing.seconds > _CLEARLY * price else TrialRuling.KEEP

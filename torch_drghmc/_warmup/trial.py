@@ -23,7 +23,7 @@ from .._start.search import chains_needed
 from .._whitening.whitener import FEWEST_IN_A_BLOCK
 from .checkup import Checkup
 from .report import Effect
-from .ruling import Ruling, Showing, rule, upsets_after
+from .ruling import Showing, TrialRuling, rule, upsets_after
 from .windows import FIRST_JUDGED, Rival
 
 _ANCHORS = 16
@@ -54,10 +54,10 @@ def whiten(checkup: Checkup) -> Checkup:
         upsets = upsets_after(rival.upsets, showing) if state.tuning.whitening else 0
         checkup = checkup.with_state(rival=rival._replace(upsets=upsets))
         ruling = rule(rival.seconds, rival.upsets, showing)
-        if ruling in (Ruling.WAIT, Ruling.KEEP):
+        if ruling in (TrialRuling.WAIT, TrialRuling.KEEP):
             return checkup
         if state.tuning.whitening:
-            checkup = checkup.with_state(may_whiten=ruling is not Ruling.BAN)
+            checkup = checkup.with_state(may_whiten=ruling is not TrialRuling.BAN)
             return _given_up(checkup, rival, own)
     hoped = _WHITENED_MEMORY * (len(state.tuning.metric.scale) / 100) ** 0.25
     if _MEMORIES_A_RUN * (least - 2 * hoped) * each < cost.whitening_seconds(checkup.density):
@@ -67,7 +67,9 @@ def whiten(checkup: Checkup) -> Checkup:
     whitening = fit.ranks.first(lambda: whitener.propose(anchors))
     if whitening is None or leaves_a_funnel(whitening, state.tuning.centring):
         return checkup.with_state(may_whiten=False)
-    more = cost.tape_seconds(*whitener.work(whitening), len(state.origin), state.origin.device)
+    rows, steps = whitener.work(whitening)
+    rows += 2 * whitener.num_terms(whitening)
+    more = cost.tape_seconds(rows, steps, len(state.origin), state.origin.device)
     if more > _DEAREST * each:
         return checkup.with_state(may_whiten=False)
     if hoped * (each + more) > least * each:  # A later window may show that it is worth it.

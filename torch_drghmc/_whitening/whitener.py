@@ -92,12 +92,14 @@ class Whitener:
         return self._analysis_of(whitening).structure.expansion.is_exact
 
     def work(self, whitening: Whitening) -> tuple[int, int]:
-        """The rows of the tapes that a gradient runs, and the steps in which torch does. Each term
-        of the precision counts as two rows, since in a dense block those are most of the work."""
-        structure = self._analysis_of(whitening).structure
-        tapes, is_native = structure.cholesky.tapes, self._back_ends[0] is not TorchRunner
-        rows = 3 * sum(len(tape.rows) for tape in tapes) + 2 * structure.num_entries
-        return rows, 0 if is_native else 3 * sum(tape.depth for tape in tapes)
+        """The rows of the tapes that a gradient runs, and the steps in which torch does."""
+        tapes = self._analysis_of(whitening).structure.cholesky.tapes
+        depth = sum(tape.depth for tape in tapes) if self._back_ends[0] is TorchRunner else 0
+        return 3 * sum(len(tape.rows) for tape in tapes), 3 * depth
+
+    def num_terms(self, whitening: Whitening) -> int:
+        """That a gradient adds up for the precision. In a dense block they are most of its work."""
+        return self._analysis_of(whitening).structure.num_entries
 
     def __call__(self, whitening: Whitening) -> Whitened:
         if (key := id(whitening.anchors)) not in self._built:
