@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ._kernel.centring import Centring
+from ._kernel.integrators import LEAPFROG, QUARTER_TURN, SPLIT
 from ._kernel.metric import Metric
 from ._kernel.whitening import Whitening
 
@@ -78,6 +79,7 @@ class Settings:
     compile: bool | str = "auto"
     reparameterize: bool | Centring | Whitening = True
     modes: str = "auto"
+    integrator: str = "auto"
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any], others: Iterable[str] = ()) -> Settings:
@@ -103,6 +105,12 @@ class Settings:
         self.num_steps = whole_number("num_steps", self.num_steps, 1)
         _one_of("acceptance", self.acceptance, ("slice", "paper"))
         _one_of("modes", self.modes, ("auto", "all", "ignore"))
+        _one_of("integrator", self.integrator, ("auto", LEAPFROG, SPLIT))
+        if self.integrator == SPLIT and (self.step_size or 0) > QUARTER_TURN:
+            raise ValueError(
+                f"step_size must be at most π/2 under the split step, got {self.step_size}. For a "
+                'longer one, pass integrator="leapfrog".'
+            )
         _one_of("compile", self.compile, ("auto", True, False))
         if not isinstance(self.reparameterize, (bool, Centring, Whitening)):
             raise TypeError(f"reparameterize must be True or False, got {self.reparameterize!r}.")

@@ -33,7 +33,7 @@ def test_chains_escape_from_a_shoulder_and_not_from_a_mode(back_end):
         Gaussian(centre, unit, float(mass)).to(centres.double())
         for centre, mass in zip(centres, log_masses, strict=True)
     )
-    found, _ = are_tails(engine, Tuning(0.8, 0.5, 3, unit, 1), home, summits, 2, seed=0)
+    found = are_tails(engine, Tuning(0.8, 0.5, 3, unit, 1), home, summits, 2, seed=0)
     assert found.tolist() == [True, False]
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._base.heartbeat import check_time
-from .agreement import agree
+from .agreement import Outputs, agree
 from .batching import Batched, RowFunction
 from .gradients import WithGradient
 from .mapping import FAILURES, Runner, block_size, blockwise, joined
@@ -18,6 +18,12 @@ from .program import Work
 from .reuse import BackEnds
 
 LogProb = Callable[..., Tensor]
+
+
+class Meter:
+    """Counts the points at which a density and its copies have been evaluated."""
+
+    evaluations = 0
 
 
 class Density:
@@ -41,6 +47,7 @@ class Density:
         self.batched = Batched(one, points, back_ends, shared, _failure, **keywords)
         self._one, self._whole, self.dim = one, whole, points.shape[1]
         self.shared, self._dtype, self._is_search = tuple(shared), points.dtype, False
+        self.meter = Meter()
 
     def given(self, *shared: Tensor, dtype: torch.dtype | None = None) -> Density:
         """With other further arguments, if any are given, and for chains of ``dtype``."""
@@ -54,6 +61,15 @@ class Density:
         other = copy.copy(self)
         other._is_search = True
         return other
+
+    def in_float64(self, rows: Tensor) -> Outputs | None:
+        """See ``Batched``, for this and the next."""
+        self.meter.evaluations += len(rows)
+        return self.batched.in_float64(rows, *self.shared)
+
+    def with_error(self, rows: Tensor) -> tuple[Tensor, Tensor] | None:
+        self.meter.evaluations += 2 * len(rows)
+        return self.batched.with_error(rows, *self.shared)
 
     def clean_gradient(self) -> None:
         """From now on: see ``WithGradient``."""
@@ -87,6 +103,7 @@ class Density:
     def raw(self, position: Tensor) -> tuple[Tensor, Tensor]:
         """With the gradient as autograd gives it."""
         check_time()
+        self.meter.evaluations += len(position)
         if self.runner is None and self._whole is not None:
             whole, size = self._whole, block_size(self.work.widest, position.device)
             log_prob, gradient = blockwise(lambda block: _halving(whole, block), position, size)

@@ -7,6 +7,7 @@ rows, then one row of each kind will do.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections import Counter
 from collections.abc import Sequence
@@ -122,7 +123,8 @@ class Merger:
             return None
         program, device = self._program.given(data), inputs[0].device
         firsts, counts = (torch.from_numpy(part).to(device) for part in grouping)
-        weights = {dtype: counts.to(dtype) for dtype in {node.dtype for node in self._sums}}
+        # The recorder knows a product again only if it is with the very same tensor.
+        weights = functools.cache(lambda dtype, rank: counts.to(dtype).view(-1, *[1] * (rank - 1)))
 
         def apply(node: Node, args: Any, kwargs: Any) -> Any:
             if node not in self._reads:
@@ -138,9 +140,7 @@ class Merger:
             if node.name in ("expand", "reshape"):
                 args[1] = [len(firsts), *node.shape[1:]]
             elif (place := self._sums.get(node)) is not None:
-                args[place] = args[place] * weights[node.dtype].view(
-                    -1, *[1] * (args[place].dim() - 1)
-                )
+                args[place] = args[place] * weights(node.dtype, args[place].dim())
             return node.op(*args, **kwargs)
 
         def run(recorder: Recorder, *values: Tensor) -> list[Tensor]:

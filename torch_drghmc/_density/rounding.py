@@ -31,7 +31,7 @@ def last_digit(log_prob: Tensor) -> Tensor:
 
 def widened(density: Density, points: Tensor) -> Tensor:
     """In float64, if the density can be computed in it."""
-    if points.dtype != torch.float64 and density.batched.in_float64(points[:1], *density.shared):
+    if points.dtype != torch.float64 and density.in_float64(points[:1]):
         return points.double()
     return points
 
@@ -71,7 +71,7 @@ def false_rise(density: Density, points: Tensor, sound: Tensor) -> Tensor:
     tiny a, the false density is smooth, and may be far too high.
     """
     both = torch.cat([sound[None], points])
-    if (found := density.batched.with_error(both, *density.shared)) is None:
+    if (found := density.with_error(both)) is None:
         return torch.zeros(len(points), dtype=points.dtype, device="cpu")
     wide, error = (part.cpu() for part in found)
     gaps = density(both)[0].cpu() - wide

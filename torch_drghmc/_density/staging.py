@@ -11,6 +11,7 @@ from torch import Tensor
 from .._base.interrupts import unmasked
 from .agreement import Outputs
 from .collapsing import collapsed
+from .contracting import contracted
 from .factoring import factored
 from .gradients import WithGradient
 from .lines import user_line
@@ -93,7 +94,7 @@ class _Stages:
 
 def _simplest_first(program: Program, inputs: Outputs) -> list[Program]:
     stages = [program]
-    for simplify in (factored, collapsed):
+    for simplify in (factored, collapsed, contracted):
         with suppress(Untraceable), as_untraceable():
             if simpler := simplify(stages[-1], inputs):
                 stages.append(simpler)

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._density.density import Density
 from .._kernel import noise
 from .._kernel.centring import Centring
+from .._kernel.integrators import LEAPFROG
 from .._kernel.metric import Metric
 from .._kernel.whitening import Whitening
 
@@ -22,6 +23,7 @@ class Tuning(NamedTuple):
     steps_per_sample: int
     centring: Centring | None = None  # of the coordinates that the chains move in
     whitening: Whitening | None = None  # likewise, instead of a centring
+    integrator: str = LEAPFROG
 
 
 class Chains(NamedTuple):

@@ -48,6 +48,11 @@ def tick_seconds(density: Density, metric: Metric, chains: int, device: torch.de
     return fixed + slowdown * chains * chain_seconds(density, metric)
 
 
+def hop_iterations(density: Density, metric: Metric, tries: int) -> float:
+    """The iterations that take as long as one redraw does, in a batch of the usual size."""
+    return tries + CALL_SECONDS / 8 / chain_seconds(density, metric)
+
+
 def tape_seconds(rows: int, steps: int, chains: int, device: torch.device) -> float:
     """What tapes add to a tick of each chain. Torch takes ``steps`` for them, and the engine
     none."""

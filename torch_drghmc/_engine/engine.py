@@ -17,6 +17,7 @@ from .._density.density import Density
 from .._density.mapping import TorchRunner, Unsupported
 from .._density.recording import collector_paused
 from .._density.reuse import BackEnds, Store
+from .._kernel.integrators import kick_and_drift
 from .._kernel.metric import Metric
 from .._kernel.state import Counts, Parameters, Point, begin
 from .._native import library
@@ -190,11 +191,13 @@ class Engine:
         """Its numbers reach a device in two transfers."""
         settings, like = self.settings, tuning.metric.scale
         reductions = [settings.reduction_factor**stage for stage in range(self._stages(tuning))]
-        reals = like.new_tensor([tuning.damping, *(tuning.step_size / r for r in reductions)])
+        lengths = [kick_and_drift(tuning.integrator, tuning.step_size / r) for r in reductions]
+        kicks, drifts = zip(*lengths, strict=True)
+        reals = like.new_tensor([tuning.damping, *kicks, *drifts])
         steps = [min(round(settings.num_steps * r), 2**30) for r in reductions]
         wholes = like.new_tensor([tuning.max_proposals, goal, spacing, *steps], dtype=torch.int32)
         parameters = Parameters(
-            reals[1:], wholes[3:], reals[0], wholes[0], wholes[1], tuning.metric
+            *reals[1:].chunk(2), wholes[3:], reals[0], wholes[0], wholes[1], tuning.metric
         )
         return Constants(parameters, wholes[2])
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._base import threads, trees
 from .._density import compilation
 from .._density.compilation import FlatFunction
-from .._density.density import Density
+from .._density.density import Density, Meter
 from . import cost, stepper
 from .cuda_graph import TICKS_PER_REPLAY, Replayer, repeat
 from .detours import Detours
@@ -25,7 +25,8 @@ _SMALLEST_DEVICE_BATCH = 1024  # A device is not faster with fewer chains.
 class TorchBackEnd:
     def __init__(self, step: Stepper, density: Density, carry: Carry, constants: Constants) -> None:
         """For carries and contexts of these shapes, and any number of chains."""
-        self._step, self._density, self._places = step, density, trees.mapped(id, carry)
+        self._step, self._density, self._places = step, density.given(), trees.mapped(id, carry)
+        self._density.meter = Meter()  # The tick counts its own gradients.
         # A CUDA graph holds the addresses of these, so new values are copied in.
         self._fixed = trees.mapped(_own, (constants, density.shared))
         self._compiled: dict[int, FlatFunction] = {}  # by the number of chains

@@ -17,6 +17,7 @@ from torch import Tensor
 Objective = Callable[[Tensor], tuple[Tensor, Tensor]]  # to the log density and its gradient
 
 PASSES_A_LEG = 4  # between looks at the curvature
+GRADIENTS_A_LEG = PASSES_A_LEG + 2
 _HELD_LEGS = 3
 _PAIRS = 8  # that L-BFGS remembers
 _PROBE_LENGTH = 0.1  # in widths
@@ -82,14 +83,10 @@ def leg(density: Objective, climb: Climb) -> Climb:
     return _through([*[_pass] * PASSES_A_LEG, _probed], density, climb)
 
 
-GRADIENTS_TO_BEGIN, GRADIENTS_A_LEG = 1 + 2 * _FIRST_PROBES, PASSES_A_LEG + 2
-
-
 def with_one_held(
     density: Objective, position: Tensor, scale: Tensor, held: Sequence[int]
-) -> tuple[Tensor, int]:
-    """The rows after a short climb, in which each keeps its value in one coordinate. Also the
-    gradients that it took."""
+) -> Tensor:
+    """The rows after a short climb, in which each keeps its value in one coordinate."""
     place = torch.arange(position.shape[1], device=position.device)
     is_free = place != torch.tensor(held, device=position.device)[:, None]
 
@@ -100,7 +97,7 @@ def with_one_held(
     climb = begin(of_the_others, position, scale)
     for _ in range(_HELD_LEGS):
         climb = leg(of_the_others, climb)
-    return climb.position, len(held) * (GRADIENTS_TO_BEGIN + _HELD_LEGS * GRADIENTS_A_LEG)
+    return climb.position
 
 
 def _through(moves: Sequence[Callable[..., Any]], density: Objective, climb: Climb) -> Climb:

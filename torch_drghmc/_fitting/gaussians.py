@@ -60,9 +60,9 @@ def fit_gaussian(sample: Sample, log_prob: Tensor, usual: str | None = None) -> 
     return fitted(min(kinds, key=misfit) if len(kinds) > 1 else kinds[0], sample)
 
 
-def fit_around(density: Density, point: Tensor, width: Tensor, usual: str) -> tuple[Gaussian, int]:
+def fit_around(density: Density, point: Tensor, width: Tensor, usual: str) -> Gaussian:
     """Where there is no chain: fitted to the gradients at its own draws, over and over. Its mass is
-    that under those draws, so it errs low. Also the gradients that it took."""
+    that under those draws, so it errs low."""
     dim = len(point)
     count = 2 * dim + 32 if dim <= _PROBED_DENSELY else 64
     trial = best = Gaussian(point, Metric(width), -torch.inf).to(HOST)
@@ -77,4 +77,4 @@ def fit_around(density: Density, point: Tensor, width: Tensor, usual: str) -> tu
             break
         sample = Sample(moved_to(rows, HOST)[usable], gradient[usable])
         trial = fit_gaussian(sample, log_prob[usable], usual)
-    return best, (index + 1) * count
+    return best

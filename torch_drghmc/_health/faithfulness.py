@@ -94,7 +94,7 @@ def _can_test_coordinates(density: Density, tuning: Tuning) -> bool:
 
 def _in_float64(density: Density, rows: Tensor) -> Tensor:
     is_straight = density.runner is not None and not density.runner.program.guards
-    found = density.batched.in_float64(rows, *density.shared) if is_straight else None
+    found = density.in_float64(rows) if is_straight else None
     return (found or density(rows.double()))[0]
 
 

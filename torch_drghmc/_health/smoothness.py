@@ -99,7 +99,7 @@ def lacks_gradient(density: Density, position: Tensor) -> Tensor:
 
 
 def in_float64(density: Density, rows: Tensor) -> Sequence[Tensor] | None:
-    found = density.batched.in_float64(rows, *density.shared)
+    found = density.in_float64(rows)
     return found and (found[0], found[1].nan_to_num(0, 0, 0))
 
 
@@ -111,7 +111,7 @@ def loses_terms(density: Density, rows: Tensor) -> bool:
 
 def float64_error(density: Density, rows: Tensor) -> Tensor | None:
     """On the host: a generous bound on the rounding error of the log density in float64."""
-    found = density.batched.with_error(rows, *density.shared)
+    found = density.with_error(rows)
     return found and found[1].cpu()
 
 

@@ -55,7 +55,8 @@ class State(NamedTuple):
 class Parameters(NamedTuple):
     """Tensors throughout, so that tuning needs no new recording."""
 
-    step_sizes: Tensor  # (stages,)
+    kicks: Tensor  # (stages,): the length of each half of a step's kick
+    drifts: Tensor  # (stages,)
     num_steps: Tensor  # (stages,)
     damping: Tensor  # ()
     max_proposals: Tensor  # ()

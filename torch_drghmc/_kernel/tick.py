@@ -1,4 +1,4 @@
-"""One tick: one leapfrog step and one gradient for every chain.
+"""One tick: one step and one gradient for every chain.
 
 Masks say what the step is for: a first proposal, a retry or a ghost. Shapes are static and
 nothing is read on the host. Choices use ``where``, since a mask multiplied in turns inf to NaN.
@@ -43,9 +43,11 @@ def tick(
     start = top
     if state.walker is not None and state.steps_taken is not None:
         start = select(state.steps_taken > 0, state.walker, top)
-    point = _leapfrog(
-        density, parameters.metric, start, parameters.step_sizes.index_select(0, stage.long())
+    kick, drift = (
+        lengths.index_select(0, stage.long())[:, None]
+        for lengths in (parameters.kicks, parameters.drifts)
     )
+    point = _step(density, parameters.metric, start, kick, drift)
     finite = (point.log_prob - point.kinetic).abs() < math.inf
     arrived = active
     if state.steps_taken is not None:
@@ -81,15 +83,15 @@ def _refresh(state: State, active: Tensor, normal: Tensor, damping: Tensor, rule
     return state._replace(frames=(current, *state.frames[1:]), slice_level=level)
 
 
-def _leapfrog(density: ValueAndGradient, metric: Metric, start: Point, size: Tensor) -> Point:
-    size = size[:, None]
-    half = size / 2
-    momentum = start.momentum + half * start.force
-    position = start.position + size * metric.velocity(momentum)
+def _step(
+    density: ValueAndGradient, metric: Metric, start: Point, kick: Tensor, drift: Tensor
+) -> Point:
+    momentum = start.momentum + kick * start.force
+    position = start.position + drift * metric.velocity(momentum)
     log_prob, gradient = density(position)
-    # Leapfrog is exact under any force that depends on position alone, so this is no wall.
+    # Draws stay exact under any force that depends on position alone, so this is no wall.
     force = metric.force(gradient.nan_to_num(0, 0, 0))
-    momentum = momentum + half * force
+    momentum = momentum + kick * force
     return Point(position, momentum, force, log_prob, _kinetic(momentum))
 
 

@@ -85,7 +85,7 @@ class BlockLearner:
         self._cuts: list[_Cuts] = []
         # Of the boxes that were examined last: a point just outside each corner, and its level.
         self._outside = np.empty((0, 0, len(coordinates))), np.empty((0, 0))
-        self.gradients = 0  # so far
+        self._evaluations = 0  # so far
         # Where the chains' dtype leaves only rounding, the boxes are weighed in float64.
         self._smooth = self._limits = self._smooth_range()
         if (abs(self._smooth) < _REACH).any():
@@ -123,7 +123,7 @@ class BlockLearner:
         boxes = self._examined(*(edge.reshape(-1, edge.shape[-1]) for edge in (low, high)))
         homes, is_done = self._homes(witnesses), False
         for turn in range(2 * _ROUNDS):
-            if turn >= _ROUNDS and self.gradients >= points:
+            if turn >= _ROUNDS and self._evaluations >= points:
                 break
             np.maximum.at(boxes.top, homes, levels)
             if is_done or turn % _ROUNDS_A_PROBE == _ROUNDS_A_PROBE - 1:
@@ -132,7 +132,7 @@ class BlockLearner:
                     np.concatenate, zip((witnesses, levels, homes), found, strict=True)
                 )
                 np.maximum.at(boxes.top, homes, levels)
-            allowance = (points - self.gradients) // max(1, _ROUNDS - turn)
+            allowance = (points - self._evaluations) // max(1, _ROUNDS - turn)
             most = max(_FEWEST_HALVED, allowance // (2 * each))
             worst = _worst(boxes, turn % 3 == 0, is_rugged, most)
             if len(worst) or len(worst := _worst(boxes, True, is_rugged, most)):
@@ -263,7 +263,7 @@ class BlockLearner:
             points[:, list(self._coordinates)] = moved_to(values, points)
             return function(points)
 
-        self.gradients += len(v)
+        self._evaluations += len(v)
         values = torch.from_numpy(self._center + self._unit * np.sinh(v))
         size = max(1, _BLOCK_ELEMENTS // len(self._point))
         return [part.cpu().numpy() for part in blockwise(of_block, values, size)]

@@ -28,7 +28,6 @@ class Chooser:
     ) -> None:
         self._density, self._like, self._panel, self._scanner = density, like, panel, scanner
         self._sample, self._scan = panel.late_rows()[0], scan
-        self.gradients = 0  # so far
 
     def redraws(
         self,
@@ -37,8 +36,10 @@ class Chooser:
         slowest: int | None,
         memory: float,
         effort: int,
+        tails: Sequence[int],
     ) -> dict[tuple[int, ...], Redraw]:
-        """``slowest`` forgets in ``memory`` iterations, or in too many to tell if that is 0."""
+        """``slowest`` forgets in ``memory`` iterations, or in too many to tell if that is 0. The
+        coordinates in ``tails`` are known to need no redraw for their shape alone."""
         scan, chosen = self._scan, {redraw.coordinates: redraw.to(HOST) for redraw in in_use}
         chosen |= {redraw.coordinates: redraw for redraw in scan.redraws}
         is_slow = slowest is not None and not 0 < memory < _SLOW
@@ -53,7 +54,7 @@ class Chooser:
             torch.cat([self._panel.position[:16, -1].double(), summits[:8], scan.peaks[:8]]),
             self._like,
         )
-        seen: set[int] = set()
+        seen = {*tails} - {*troubled}
         for coordinate in [*dict.fromkeys([*troubled, *self._least_normal()])][:_MOST_TRIED]:
             if coordinate in seen or coordinate in scan.angles:
                 continue
@@ -101,15 +102,12 @@ class Chooser:
             moved_to(landmarks, HOST)[:, columns],
             {*columns} & {*self._scan.many_peaked},
         )
-        redraw = learner.proposal(knots, known.numpy(), effort, bool(is_rugged))
-        self.gradients += learner.gradients
-        return redraw
+        return learner.proposal(knots, known.numpy(), effort, bool(is_rugged))
 
     def _is_one_normal(self, block: tuple[int, ...], points: Tensor) -> bool:
         """Where the chains are, and at all that the search has found. Such a block is slow only
         for want of a better metric, which a redraw would spoil."""
         found = moved_to(points, HOST), moved_to(self._density(points)[1], HOST)
-        self.gradients += len(points)
         position, gradient = map(torch.cat, zip(self._sample, found, strict=True))
         is_scanned = any(redraw.coordinates[0] in block for redraw in self._scan.redraws)
         return not is_scanned and ties.nonlinear_share(position, gradient, block) < _STRAIGHT

@@ -9,7 +9,7 @@ gradient and no list of modes, and so reaches plateaus, curved ridges and any nu
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -75,13 +75,17 @@ class Redraw(NamedTuple):
     def log_density(self, values: Tensor) -> Tensor:
         """Of (n, coordinates), up to a constant."""
         v = ((values - self.center) / self.unit).asinh()
-        is_inside = torch.ones(len(v), len(self.low), dtype=torch.bool, device=v.device)
-        for own, low, high in zip(
-            v.T[..., None], self.low.T.contiguous(), self.high.T.contiguous(), strict=True
-        ):
-            is_inside &= (low <= own) & (own < high)
-        is_in_any, box = is_inside.to(torch.uint8).max(1)
-        return self._log_density(box, v).where(is_in_any > 0, -torch.inf)
+        parts: Any = v, self.low.T.contiguous(), self.high.T.contiguous()
+        if v.is_cpu:  # NumPy compares ten times as fast.
+            parts = [part.numpy() for part in parts]
+        is_inside: Any = True
+        for own, low, high in zip(parts[0].T[..., None], *parts[1:], strict=True):
+            is_inside = is_inside & (low <= own) & (own < high)
+        box = torch.as_tensor(
+            (is_inside if v.is_cpu else is_inside.int()).argmax(1), device=v.device
+        )
+        is_in_any = ((self.low[box] <= v) & (v < self.high[box])).all(-1)
+        return self._log_density(box, v).where(is_in_any, -torch.inf)
 
     def _log_density(self, box: Tensor, v: Tensor) -> Tensor:
         return self.log_height[box] - v.cosh().log().sum(-1)

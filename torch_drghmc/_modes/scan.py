@@ -36,7 +36,7 @@ _MOST_COORDINATES = 32
 # The seconds, the most lines for a coordinate, and the most parts of a cell: of the first look, and
 # of a closer one at the coordinates that seemed to have something.
 _GLANCE, _CLOSE_LOOK = (1e-3, 4, 1), (3e-2, 16, 16)
-_FEWEST_POINTS = 1024  # A run takes at least 10 times as many gradients.
+_MOST_ALLOWED = 4096  # points of a look, where they take longer than its seconds
 _OWN_PEAK = 6.0  # conditional sds from the chain
 _CHASM = 100.0  # nats. No plateau beyond such a valley has mass within the range of a float32.
 _FLAT = 1.5  # the power of the distance by which the density falls. A Cauchy tail has 2.
@@ -52,6 +52,7 @@ class Scan(NamedTuple):
     angles: list[int]  # those in which the density repeats
     peaks: Tensor  # (n, dim) on the host: the highest other peaks, plateaus and mirror images
     endless: int | None  # a coordinate whose mass does not end
+    walled: list[int]  # coordinates with mass beyond a valley
 
 
 class _Lines(NamedTuple):
@@ -78,9 +79,10 @@ class Scanner:
         panel: Panel,
         is_kept: Callable[[Tensor], Tensor] | None,
         counters: Tensor,
+        allowance: int,
     ) -> None:
         """``is_kept`` tells the points of the kept copy, if there are copies. ``counters`` has one
-        counter, on the host."""
+        counter, on the host. A look may take ``allowance`` points, however dear they are."""
         self._target, self._density, self._tuning = target, density.for_a_search(), tuning
         self._like, self._is_kept, self._counters = tuning.metric.scale, is_kept, counters
         self._panel, self._position = panel, panel.position.numpy()
@@ -88,7 +90,7 @@ class Scanner:
         gradient = panel.metric.gradient(panel.force[: _CLOSE_LOOK[1], ::3].double())
         # Each chain's conditional sds, from the size of its gradients: (chains, dim).
         self._widths = gradient.square().mean(1).rsqrt().fmin(4 * panel.metric.scale).numpy()
-        self.gradients = 0  # so far
+        self._allowance = min(allowance, _MOST_ALLOWED)
 
     @np.errstate(all="ignore")
     def scan(self, in_use: Sequence[int]) -> Scan:
@@ -104,7 +106,7 @@ class Scanner:
         suspects = sorted({*glance.coordinates[is_suspect].tolist(), *in_use})
         angles = [index for index in suspects if turns.repeats(self._density, last, index)]
         if not (suspects := [index for index in suspects if index not in angles]):
-            return Scan([], [], angles, flats, None)
+            return Scan([], [], angles, flats, None, [])
         lines = self._within_smooth_ranges(self._lines(np.array(suspects), *_CLOSE_LOOK))
         is_far = self._out_of_reach(lines)
         lines = self._confirmed(lines, np.logical_or.reduce(is_far))
@@ -125,6 +127,7 @@ class Scanner:
             angles,
             torch.cat(others),
             suspects[is_endless.argmax()] if is_endless.any() else None,
+            lines.coordinates[(weights * is_far[0]).sum(-1).mean(1) > NEGLIGIBLE].tolist(),
         )
 
     def _first_coordinates(self) -> np.ndarray:
@@ -138,9 +141,7 @@ class Scanner:
         return np.sort(rank.argsort(kind="stable")[: min(_MOST_COORDINATES, affordable)])
 
     def _affordable(self, seconds: float) -> int:
-        return max(
-            _FEWEST_POINTS // (4 if self._density.rowwise else 1), int(seconds / self._seconds)
-        )
+        return max(self._allowance, int(seconds / self._seconds))
 
     def knots(self, coordinates: np.ndarray) -> np.ndarray:
         """(coordinates, knots): the prior's quantiles, and a cell beyond each end. Where the prior
@@ -195,7 +196,6 @@ class Scanner:
 
         size = max(1, _BLOCK_ELEMENTS // self._position.shape[2])
         level = blockwise(log_prob, torch.arange(values.size, device="cpu"), size)[0].cpu().numpy()
-        self.gradients += values.size
         level = level.reshape(values.shape) - self._panel.log_prob.numpy()[:count, -1:].astype(
             float
         )
@@ -271,10 +271,7 @@ class Scanner:
     def _suited(self, points: Tensor, held: np.ndarray) -> Tensor:
         """On the host: each point, once its other coordinates have climbed to suit the held one."""
         if len(held):
-            points, gradients = climbing.with_one_held(
-                self._density, points, self._like, held.tolist()
-            )
-            self.gradients += gradients
+            points = climbing.with_one_held(self._density, points, self._like, held.tolist())
         return moved_to(points, HOST)
 
     def _mirrored(self, coordinates: np.ndarray) -> Tensor:

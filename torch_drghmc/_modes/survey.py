@@ -29,7 +29,6 @@ class Surveyor:
 
     def __init__(self, density: Density, like: Tensor, panel: Panel) -> None:
         self._density, self._like, self._panel = density, like, panel
-        self.gradients = 0  # so far
 
     def of_chains(self) -> list[Basin]:
         """A row for each of the panel's groups."""
@@ -138,15 +137,13 @@ class Surveyor:
 
     def _around(self, point: Tensor, width: Tensor, is_sampled: bool) -> Basin:
         point, width = (moved_to(part, self._like) for part in (point, width))
-        fit, gradients = fit_around(self._density, point, width, self._panel.metric.kind)
-        self.gradients += gradients
+        fit = fit_around(self._density, point, width, self._panel.metric.kind)
         return self._weighed(fit, is_sampled)
 
     def _weighed(
         self, fit: Gaussian, is_sampled: bool, visited: tuple[Tensor, Tensor] | None = None
     ) -> Basin:
         mass = masses.weigh(self._density, fit, self._like, visited)
-        self.gradients += masses.DRAWS
         return Basin(fit._replace(log_mass=mass.log), mass.error, is_sampled)
 
     def starts_in(self, fit: Gaussian) -> Tensor:

@@ -261,6 +261,7 @@ def _decode(state: dict[str, Any], device: torch.device) -> RunState:
         problems=tuple(Problem(**problem) for problem in saved["problems"]),
         notes=tuple(saved.get("notes", ())),
         turned_off=tuple(saved["turned_off"]),
+        tails=tuple(saved.get("tails", ())),
         modes=tuple(
             build(Gaussian, mode, metric=build(Metric, mode["metric"]))
             for mode in saved.get("modes", ())

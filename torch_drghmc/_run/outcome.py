@@ -18,6 +18,7 @@ from .._result import estimates, summary
 from .._result.result import Details, Result, made
 from .._settings import Settings
 from .._target import Target
+from .._warmup.ledger import without_helpers
 from .._warmup.windows import WarmupState
 from .run_state import RunState
 from .sampler import Sampler
@@ -76,7 +77,7 @@ def result_of(
         final_position=position.to(target.like.dtype),
         num_samples=drawn,
         num_grad_evals=counts.gradients,
-        num_warmup_grad_evals=warmup.gradients[:chains],
+        num_warmup_grad_evals=without_helpers(warmup.gradients, chains),
         num_iterations=counts.iterations,
         num_accepted=counts.accepted,
         num_divergences=counts.divergences,

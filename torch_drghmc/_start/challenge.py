@@ -16,10 +16,11 @@ from .._fitting import climbing
 from .._fitting.valleys import has_valleys
 from .._kernel.metric import HOST, moved_to
 from .._target import Target
-from .scouts import GRADIENTS_A_SCOUT, TOLERABLE, scouts
+from .scouts import TOLERABLE, scouts
 
 # Of each kind: as many as take these seconds for a gradient each, but four unless that is dear.
 _MOST_SCOUTS, _SCOUT_SECONDS, _DEAR_SECONDS = 96, 2e-4, 1e-4
+_GRADIENTS_A_PAIR = 200  # of scouts, about
 _MOST_LEGS = 20
 _AT_REST = 0.1  # nats gained in a leg
 _MOST_SPIKES, _SPIKE_HEIGHT = 8, 2.0  # nats
@@ -38,17 +39,19 @@ def other_summits(
     is_one_basin: bool,
     seed: int,
     attempt: int,
-) -> tuple[Tensor, Tensor, int]:
+    allowance: int,
+) -> tuple[Tensor, Tensor]:
     """The summits that may be outside the basin of the chains, which have ``visited`` (n, dim), and
-    their widths, with the heaviest first. All are on the host. Also the gradients that it took.
+    their widths, with the heaviest first. All are on the host.
 
     Climbs start from scouts, landmarks and ``peaks``. ``canonical`` maps a point to the one that
-    stands for it, among copies.
+    stands for it, among copies. The scouts may take about ``allowance`` gradients.
     """
     like = tuning.metric.scale
     dim, best = len(like), moved_to(visited[log_prob.argmax()], like)
     seconds = cost.gradient_seconds(density, like.device)
-    count = max(1, min(_MOST_SCOUTS, int(_SCOUT_SECONDS / seconds)), 4 * (seconds < _DEAR_SECONDS))
+    affordable = max(_SCOUT_SECONDS / seconds, allowance / _GRADIENTS_A_PAIR)
+    count = max(1, min(_MOST_SCOUTS, int(affordable)), 4 * (seconds < _DEAR_SECONDS))
     ids = torch.arange(count, device=like.device) + attempt * count
     points, scale = scouts(target, density, tuning, -1 - ids, seed)
     typical = log_prob.argsort()[len(log_prob) // 2]
@@ -73,8 +76,7 @@ def other_summits(
 
     reach = _NEGLIGIBLE + dim
     floor = float(climb.log_mass[0]) - reach
-    (position, width, log_mass, known), gradients = _summits(density, climb, is_known)
-    gradients += len(scale) * (climbing.GRADIENTS_TO_BEGIN + GRADIENTS_A_SCOUT)
+    position, width, log_mass, known = _summits(density, climb, is_known)
     candidates = (~known & (log_mass > floor)).nonzero()[:, 0]
     if len(candidates):
         moved = canonical(position[candidates])
@@ -95,7 +97,7 @@ def other_summits(
         score = log_mass[candidates] - TOLERABLE * roughness(density, position[candidates])
         score -= false_rise(density, position[candidates], best).to(like.device)
         candidates = candidates[score.argsort(descending=True)][: int((score > floor).sum())]
-    return moved_to(position[candidates], HOST), moved_to(width[candidates], HOST), gradients
+    return moved_to(position[candidates], HOST), moved_to(width[candidates], HOST)
 
 
 def _landmarks(
@@ -122,14 +124,13 @@ def _landmarks(
 
 def _summits(
     density: Density, climb: climbing.Climb, is_known: Callable[[climbing.Climb], Tensor]
-) -> tuple[list[Tensor], int]:
+) -> list[Tensor]:
     """Position, width, local mass and ``is_known`` where each climb had the most mass."""
     found = [climb.position, climb.width, climb.log_mass, is_known(climb)]
-    rows, gradients = torch.arange(len(found[0]), device=found[0].device), 0
+    rows = torch.arange(len(found[0]), device=found[0].device)
     idle = torch.zeros_like(rows)
     for _ in range(_MOST_LEGS):
         before, climb = climb.log_prob, climbing.leg(density, climb)
-        gradients += len(rows) * climbing.GRADIENTS_A_LEG
         now = [climb.position, climb.width, climb.log_mass, is_known(climb)]
         # Down a funnel's neck the density grows and the mass does not.
         gained = now[2] > found[2][rows] + _AT_REST
@@ -142,4 +143,4 @@ def _summits(
         if not len(going):
             break
         climb, rows, idle = climb.take(going), rows[going], idle[going]
-    return found, gradients
+    return found

@@ -20,7 +20,7 @@ from .._engine.chains import Tuning
 from .._fitting import climbing
 from .._kernel import noise
 from .._target import Target
-from .scouts import GRADIENTS_A_SCOUT, TOLERABLE, scouts
+from .scouts import TOLERABLE, scouts
 
 _MOST_LEGS, _PATIENCE = 100, 3  # in all, and without progress
 _HORIZON = 16  # legs, within which a chain should have arrived
@@ -43,7 +43,6 @@ class Arrived(NamedTuple):
     position: Tensor
     width: Tensor  # (dim,): that of a typical chain
     restarted: Tensor  # (chains,): those that had come to rest in a negligible basin
-    gradients: int  # for each chain
 
 
 class _Kept(NamedTuple):
@@ -60,23 +59,21 @@ def descend(start: Start, ranks: Ranks) -> Arrived:
     extra, scale = scouts(start.target, start.density, start.tuning, scouted, start.seed)
     scale = torch.cat([torch.ones_like(start.position), scale])
     climb = climbing.begin(start.density, torch.cat([start.position, extra]), scale)
-    return _regrouped(start, *_to_the_typical_set(start.density, climb, legs), ranks)
+    return _regrouped(start, _to_the_typical_set(start.density, climb, legs), ranks)
 
 
 def _unmoved(start: Start) -> Arrived:
     """For a warm-up that is too short for a descent, or absent."""
     width, none = torch.ones_like(start.position[0]), torch.zeros_like(start.ids, dtype=torch.bool)
     if start.most_passes is None:
-        return Arrived(start.position, width, none, 0)
-    return Arrived(_jittered(start, start.position, width / 16, -torch.inf), width, none, 1)
+        return Arrived(start.position, width, none)
+    return Arrived(_jittered(start, start.position, width / 16, -torch.inf), width, none)
 
 
-def _regrouped(start: Start, kept: _Kept, gradients: int, ranks: Ranks) -> Arrived:
+def _regrouped(start: Start, kept: _Kept, ranks: Ranks) -> Arrived:
     """A chain that ends hopelessly far behind the best chain or scout takes the place of one that
     does not."""
     density, (count, dim) = start.density, start.position.shape
-    rows = len(kept.position)
-    gradients += rows * climbing.GRADIENTS_TO_BEGIN + (rows - count) * GRADIENTS_A_SCOUT
     # Climbing finds the spikes that rounding makes.
     score = kept.log_mass - TOLERABLE * roughness(density, kept.position)
     best, leader = score[:count].max(0)
@@ -99,8 +96,7 @@ def _regrouped(start: Start, kept: _Kept, gradients: int, ranks: Ranks) -> Arriv
     heat = median((gradient * width).square(), -1)[..., None] / _MEDIAN_SQUARE
     shift = width * (1 - heat).nan_to_num(0).clamp(min=1 / 4).sqrt()
     position = _jittered(start, position, shift, log_prob - TOLERABLE - dim)
-    gradients = math.ceil(gradients / count) + 6
-    return Arrived(position, median(donors[:, 1]), lags & at_rest, gradients)
+    return Arrived(position, median(donors[:, 1]), lags & at_rest)
 
 
 def _hopeless(dim: int) -> float:
@@ -108,16 +104,14 @@ def _hopeless(dim: int) -> float:
     return 50 + 1.5 * dim
 
 
-def _to_the_typical_set(density: Density, climb: climbing.Climb, legs: int) -> tuple[_Kept, int]:
-    """Return where the rows got to, and the gradients that the legs took. Rows leave the climb as
-    they stop."""
-    (count, dim), gradients = climb.position.shape, 0
+def _to_the_typical_set(density: Density, climb: climbing.Climb, legs: int) -> _Kept:
+    """Where the rows got to. They leave the climb as they stop."""
+    count, dim = climb.position.shape
     rows = torch.arange(count, device=climb.position.device)
     kept = _Kept(climb.position, climb.width, climb.log_mass)
     best, idle, pace = kept.log_mass, torch.zeros_like(rows), torch.zeros_like(kept.log_mass)
     for done in range(legs):
         before, climb = climb.log_prob, climbing.leg(density, climb)
-        gradients += len(rows) * climbing.GRADIENTS_A_LEG
         now = _Kept(climb.position, climb.width, climb.log_mass)
         gained = (now.log_mass > kept.log_mass[rows] + dim + 2).nonzero()[:, 0]
         pairs = zip(kept, now, strict=True)
@@ -137,7 +131,7 @@ def _to_the_typical_set(density: Density, climb: climbing.Climb, legs: int) -> t
         if len(going) < len(rows):
             climb = climb.take(going)
             rows, best, idle, pace = (part[going] for part in (rows, best, idle, pace))
-    return kept, gradients
+    return kept
 
 
 def _jittered(start: Start, position: Tensor, width: Tensor, floor: Tensor | float) -> Tensor:

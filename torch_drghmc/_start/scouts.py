@@ -39,6 +39,3 @@ def scouts(
     widest = (level >= level.amax(0) - TOLERABLE * len(like)).int().argmax(0)
     each = torch.arange(len(widest), device=like.device)
     return points[widest, each], scales[widest, each]
-
-
-GRADIENTS_A_SCOUT = len(_SHRINKAGES)

@@ -38,7 +38,7 @@ def search(
     that are still not finite. If the density underflows at every start, they are in float64."""
     found, rows = _search(density, position, propose, attempts)
     if len(rows) == len(position) and position.dtype == torch.float32:
-        if density.batched.in_float64(position[:1], *density.shared):
+        if density.in_float64(position[:1]):
             wide = _search(density, position.double(), propose, attempts)
             return wide if len(wide[1]) < len(rows) else (found, rows)
     return found, rows

@@ -63,7 +63,7 @@ def _retuned(checkup: Checkup) -> Checkup:
     assert proposed is not None
     chains, hierarchy, step_size = state.chains, fit.target.hierarchy, state.tuning.step_size
     if window.judged and fit.tunes_step(state):
-        step_size = next_step_size(step_size, window.acceptance)
+        step_size = next_step_size(state.tuning, window.acceptance)
     elif fit.settings.step_size is None and not fit.tunes_step(state):
         step_size = _NORMAL_STEP * chains.position.shape[1] ** -0.25
     metric, damping = proposed.tuning.metric.to(chains.position), proposed.tuning.damping
@@ -82,6 +82,5 @@ def _in_next_window(checkup: Checkup, decision: Decision) -> WarmupState:
     return state._replace(
         chains=state.chains.evaluated(checkup.density, state.tuning.metric),
         window=checkup.fit.window(decision.number, decision.spacing, state),
-        gradients=state.gradients + 1,
         origin=state.chains.position,
     )

@@ -12,6 +12,7 @@ from .._kernel import noise
 from .._kernel.metric import Metric
 from .._start.descent import Arrived, Start, descend
 from .fit import Fit
+from .ledger import charged
 from .windows import OPENING_SPACINGS, WarmupState
 
 FIRST_DAMPING = 0.5
@@ -19,8 +20,11 @@ FIRST_DAMPING = 0.5
 
 def begin(fit: Fit, ids: Tensor) -> WarmupState:
     """With a chain for each of the ``ids``."""
-    start = _start(fit, ids)
-    return _first_state(fit, start, descend(start, fit.ranks))
+    meter = fit.target.density.meter
+    before, start = meter.evaluations, _start(fit, ids)
+    started, arrived = meter.evaluations, descend(start, fit.ranks)
+    state = _first_state(fit, start, arrived, -(-(meter.evaluations - started) // len(ids)))
+    return state._replace(gradients=charged(state.gradients, meter.evaluations - before))
 
 
 def _start(fit: Fit, ids: Tensor) -> Start:
@@ -35,6 +39,7 @@ def _start(fit: Fit, ids: Tensor) -> Start:
         settings.steps_per_sample or 1,
         settings.fixed_centring(position) if fit.target.hierarchy else None,
         settings.fixed_whitening(position),
+        fit.integrator,
     )
     density, budget = fit.engine.density_under(tuning), fit.budget
     position = fit.target.in_sampler_coordinates(position, tuning)
@@ -47,10 +52,11 @@ def _start(fit: Fit, ids: Tensor) -> Start:
     return Start(fit.target, density, tuning, position, ids, fit.seed, passes)
 
 
-def _first_state(fit: Fit, start: Start, arrived: Arrived) -> WarmupState:
+def _first_state(fit: Fit, start: Start, arrived: Arrived, descent: int) -> WarmupState:
+    """The ``descent`` took that many gradients for each chain."""
     tuning, ids, passes = start.tuning, start.ids, start.most_passes
     if passes is not None:
-        LOG.info("Descent: %d gradients for each chain.", arrived.gradients)
+        LOG.info("Descent: %d gradients for each chain.", descent)
         tuning = tuning._replace(metric=Metric(arrived.width)) if fit.tunes_metric else tuning
     counters, none = noise.streams(fit.seed, noise.Purpose.MOMENTUM, ids), torch.zeros_like(ids)
     state = WarmupState(
@@ -58,9 +64,9 @@ def _first_state(fit: Fit, start: Start, arrived: Arrived) -> WarmupState:
         tuning=tuning,
         window=None,
         rounds=0,
-        iterations=min(max(fit.ranks.each(arrived.gradients)), passes or 0),
+        iterations=min(max(fit.ranks.each(descent)), passes or 0),
         budget=0 if passes is None else fit.budget,
-        gradients=none + arrived.gradients + 1,
+        gradients=none,
         restarts=none + arrived.restarted,
         origin=arrived.position,
         learning=bool(fit.target.hierarchy) and fit.settings.learns_centring(fit.length.steps),

@@ -13,6 +13,7 @@ from .._engine.chains import Tuning
 from .._fitting.panel import Panel
 from .._health.mixing import Mixing
 from .._kernel.metric import moved_to
+from .adaptation import acceptance_gap
 from .fit import Fit
 from .report import Effect, Report
 from .windows import WarmupState, Window
@@ -25,7 +26,6 @@ class Review(NamedTuple):
 
     tuning: Tuning  # on the host; without a centring if the present one stays
     gain: float  # expected of its metric or its centring
-    gradients: int  # that the review took
 
 
 class Findings(NamedTuple):
@@ -92,12 +92,12 @@ class Checkup(NamedTuple):
 
 def report_of(checkup: Checkup) -> Report:
     state, window, found = checkup.state, checkup.window, checkup.findings
-    review = found.review or Review(state.tuning, 1.0, 0)
+    review = found.review or Review(state.tuning, 1.0)
     report = Report(
         number=window.number,
         spacing=window.spacing,
         iterations_left=state.budget - state.iterations,
-        acceptance=window.acceptance,
+        acceptance_gap=acceptance_gap(state.tuning, window.acceptance),
         is_cut_short=not window.is_over,
         tunes_step=checkup.fit.tunes_step(state),
         gain=review.gain,

@@ -68,14 +68,14 @@ def explore(checkup: Checkup, searches: bool, may_go_on: bool) -> Checkup:
     may_move = may_go_on and state.challenges < _MOST_SEARCHES
     make_plan = Search.plan if searches else Search.of_groups
     plan = fit.ranks.first(lambda: make_plan(Search(checkup), may_move))
-    spent = -(-plan.gradients // (len(state.gradients) * fit.ranks.size))
-    checkup = checkup.with_state(gradients=state.gradients + spent)
     if plan.copies is not None:
         checkup = _with_copies(checkup, plan.copies)
         is_done = checkup.effect is Effect.REARRANGED
         return checkup if is_done else explore(checkup, searches, may_go_on)
     problems = state.problems + present(plan.problem)
-    checkup = checkup.with_state(challenges=state.challenges + searches, problems=problems)
+    checkup = checkup.with_state(
+        challenges=state.challenges + searches, problems=problems, tails=state.tails + plan.tails
+    )
     return _with_redraws(_moved(checkup, plan), plan, may_go_on)
 
 
@@ -134,8 +134,7 @@ def _spread(checkup: Checkup) -> Checkup:
     counters = noise.streams(fit.seed, noise.Purpose.SPREAD, chains.ids, state.challenges)
     for _ in range(_FIRST_REDRAWS):
         chains = hop(chains, counters := noise.mix(counters + 1))
-    gradients = state.gradients + _FIRST_REDRAWS * hop.gradients
-    return checkup.with_state(chains=chains, gradients=gradients)
+    return checkup.with_state(chains=chains)
 
 
 def _within_blocks(checkup: Checkup) -> Checkup:

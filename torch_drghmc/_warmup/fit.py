@@ -9,6 +9,7 @@ from .._density.density import Density
 from .._engine import cost
 from .._engine.engine import Engine
 from .._health.endings import LONGEST_STEP
+from .._kernel.integrators import LEAPFROG, SPLIT
 from .._kernel.metric import Metric
 from .._settings import Settings
 from .._target import Target
@@ -56,6 +57,16 @@ class Fit(NamedTuple):
     @property
     def tunes_metric(self) -> bool:
         return isinstance(self.settings.metric, str) and self.settings.metric != "identity"
+
+    @property
+    def integrator(self) -> str:
+        """The split step pays only under a metric that makes the posterior nearly unit normal."""
+        settings = self.settings
+        if settings.integrator != "auto":
+            return settings.integrator
+        is_tuned = self.budget and self.tunes_metric and settings.step_size is None
+        is_ours = settings.acceptance == "slice" and settings.num_steps == 1
+        return SPLIT if is_tuned and is_ours else LEAPFROG
 
     def tunes_step(self, state: WarmupState) -> bool:
         """Among modes it does not, since the acceptance rate would suit it to the narrowest."""

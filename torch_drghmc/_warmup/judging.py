@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from enum import IntEnum
 
-from .adaptation import TARGET_ACCEPTANCE
 from .report import Effect, Report
 
 SETTLED_LAG, LAST_CHANCE_LAG = 4, 8
@@ -30,7 +29,7 @@ def shortfall(report: Report) -> Shortfall:
     # Redraws take most of a run's time, so finer tuning would save little beside them.
     if report.spacing > LATE_SPACING or report.has_redraws:
         return Shortfall.NONE
-    if report.tunes_step and abs(report.acceptance - TARGET_ACCEPTANCE) >= _ACCEPTANCE_SLACK:
+    if report.tunes_step and report.acceptance_gap >= _ACCEPTANCE_SLACK:
         return Shortfall.STEP_SIZE
     return Shortfall.METRIC if report.gain >= WORTH_A_WINDOW else Shortfall.NONE
 
@@ -38,5 +37,5 @@ def shortfall(report: Report) -> Shortfall:
 def is_tuned(report: Report) -> bool:
     """Whether an opening window has left the later ones nothing to do. The first never has."""
     is_plain = report.number > 0 and report.effect is Effect.NONE and not report.has_groups
-    accepts = abs(report.acceptance - TARGET_ACCEPTANCE) < 2 * _ACCEPTANCE_SLACK
+    accepts = report.acceptance_gap < 2 * _ACCEPTANCE_SLACK
     return is_plain and accepts and report.gain < WORTH_A_WINDOW and report.damping > _BRISK_DAMPING

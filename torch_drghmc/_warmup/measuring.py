@@ -57,8 +57,7 @@ def _noted(checkup: Checkup, found: Findings) -> Checkup:
         is_costly=settings.acceptance == "paper" or settings.num_steps > 1,
     )
     checkup = checkup._replace(findings=found).with_state(
-        tuning=state.tuning._replace(max_proposals=stages),
-        gradients=state.gradients + found.review.gradients // len(checkup.panel.position),
+        tuning=state.tuning._replace(max_proposals=stages)
     )
     if found.mixing is None:
         return checkup

@@ -27,7 +27,7 @@ from .checkup import Checkup
 from .report import Effect
 
 _COARSE = 0.03  # the spacing of floats, over the width of a coordinate given the others
-_CAP_IF_FLAWED = 2_000  # iterations. No length of warm-up mends rounding or a wrong gradient.
+_CAP_IF_FLAWED = 2_000  # iterations
 
 
 def clean_gradient(checkup: Checkup) -> Checkup:
@@ -58,21 +58,29 @@ def audit(checkup: Checkup) -> Checkup:
     return _in_float64(checkup) if flaw.cause is Cause.ROUNDING else _flawed(checkup, flaw)
 
 
-def look_for_lost_terms(checkup: Checkup) -> Checkup:
-    """On a false summit every window has laggards, and a window with a repair gets no audit."""
-    position = checkup.state.chains.position
-    if checkup.fit.ranks.first(lambda: loses_terms(checkup.density, position)):
+def look_for_lasting_flaws(checkup: Checkup) -> Checkup:
+    """Chains near a false summit, or under a wrong gradient, are restarted in every window, which
+    skips the usual audit."""
+    (fit, state), density = checkup[:2], checkup.density
+    if fit.ranks.first(lambda: loses_terms(density, state.chains.position)):
         return _flawed(checkup, Flaw(Cause.LOST_TERM))
-    return checkup
+    flaw = fit.ranks.first(lambda: find_flaw(density, state.chains, state.tuning.metric))
+    return _flawed(checkup, flaw) if flaw and flaw.cause is Cause.DETACHED else checkup
 
 
 def _flawed(checkup: Checkup, flaw: Flaw) -> Checkup:
+    """No length of warm-up mends rounding or a wrong gradient. Either may lie only on the chains'
+    way in, so they get a little longer, but a missing term that is seen again ends the warm-up."""
     fit, state = checkup[:2]
-    checkup = checkup.with_state(problems=present(as_problem(flaw, fit.label(flaw.coordinate))))
+    problems = present(as_problem(flaw, fit.label(flaw.coordinate)))
+    checkup = checkup.with_state(problems=problems)
     if flaw.cause is Cause.DISCONTINUITY:
         checkup = checkup.with_state(discontinuous=True)
         return checkup.after(Effect.REPAIRED, "found a discontinuity in the density")
-    return checkup.with_state(budget=min(state.budget, max(_CAP_IF_FLAWED, state.iterations)))
+    is_detached = flaw.cause is Cause.DETACHED
+    cap = 0 if is_detached and problems == state.problems else _CAP_IF_FLAWED
+    checkup = checkup._replace(is_searched=is_detached)  # A search would follow the wrong gradient.
+    return checkup.with_state(budget=min(state.budget, max(cap, state.iterations)))
 
 
 def late_rows(checkup: Checkup) -> tuple[Tensor, Tensor]:

@@ -78,6 +78,7 @@ def _without(checkup: Checkup, names: list[str]) -> Checkup:
         copies=None,
         relabelled=False,
         challenges=0,
+        tails=(),
     )
 
 

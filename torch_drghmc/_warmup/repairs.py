@@ -56,7 +56,7 @@ def restart_laggards(checkup: Checkup) -> Checkup:
         return checkup
     what = f"restarted {int(fit.ranks.sum(lags.sum()))} laggards"
     checkup = _without(checkup, lags).after(Effect.REPAIRED, what)
-    return precision.look_for_lost_terms(checkup) if window.judged else checkup
+    return precision.look_for_lasting_flaws(checkup) if window.judged else checkup
 
 
 def restart_stragglers(checkup: Checkup) -> Checkup:

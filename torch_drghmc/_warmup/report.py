@@ -22,7 +22,7 @@ class Report(NamedTuple):
     number: int  # of the window
     spacing: int  # iterations in each of its rounds
     iterations_left: int  # of the budget
-    acceptance: float  # of the first proposal
+    acceptance_gap: float  # from its target
     is_cut_short: bool = False  # by the budget
     tunes_step: bool = True
     lag: float = math.inf  # rounds in which the slowest coordinate forgets where it was

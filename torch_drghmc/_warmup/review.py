@@ -23,14 +23,16 @@ _CENTRING_ROWS, _CENTRING_ELEMENTS = (96, 512), 2**15
 
 def review(checkup: Checkup) -> Review:
     fit, settings = checkup.fit, checkup.fit.settings
-    sample, (tuning, gain, gradients) = _with_centring(checkup)
+    sample, (tuning, gain) = _with_centring(checkup)
     if fit.tunes_metric:
         seconds = functools.partial(cost.chain_seconds, fit.engine.density)
         metric, of_metric = choose_metric(sample, tuning.metric, str(settings.metric), seconds)
         tuning, gain = tuning._replace(metric=metric), gain if tuning.centring else of_metric
     length = tuning.step_size * settings.num_steps
-    damping = settings.damping or next_damping(length, widest_scale(sample, tuning.metric))
-    return Review(tuning._replace(damping=damping), gain, gradients)
+    damping = settings.damping or next_damping(
+        tuning.integrator, length, widest_scale(sample, tuning.metric)
+    )
+    return Review(tuning._replace(damping=damping), gain)
 
 
 def _with_centring(checkup: Checkup) -> tuple[Sample, Review]:
@@ -44,10 +46,9 @@ def _with_centring(checkup: Checkup) -> tuple[Sample, Review]:
         rows = hierarchy.moved(moved_to(sample.position, like), tuning.centring, centring.to(like))
         gradient = fit.engine.density_under(tuning._replace(centring=centring.to(like)))(rows)[1]
         sample = Sample(moved_to(rows, HOST), moved_to(gradient, HOST))
-    gradients = len(sample.position) * (centring is not None)
     sample = _for_the_metric(sample._replace(position=panel.within_basins(sample.position)), state)
     tuning = tuning._replace(metric=panel.metric, centring=centring)
-    return sample, Review(tuning, gain, gradients)
+    return sample, Review(tuning, gain)
 
 
 def _for_the_metric(sample: Sample, state: WarmupState) -> Sample:

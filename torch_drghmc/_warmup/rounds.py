@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -10,22 +11,41 @@ from .._engine import cost
 from .._engine.engine import runs_natively
 from .._kernel import noise
 from .._modes import hops
-from .adaptation import next_step_size
+from .adaptation import acceptance_gap, next_step_size
 from .fit import Fit
 from .windows import EXTRA, WarmupState, Window, observe
 
 _CALL_SECONDS, _CALL_ELEMENTS = 1.0, 2**21  # the most, of the rounds that share a call
+_CORRECTIONS = (3, 6)  # the rounds of a judged window after which its step size may change
+_CLEARLY, _WORTH_CORRECTING = 3, 0.04  # standard errors, and a gap in the acceptance rate
 
 
 def advance(fit: Fit, state: WarmupState, progress: Callable[[float], None] | None) -> WarmupState:
-    """Run one call of the engine. In an opening window the step size then adapts."""
+    """Run one call of the engine, after which the step size may adapt."""
     window = state.window
     assert window is not None
     after, acceptance = _called(fit, state, window, progress)
-    if not fit.tunes_step(state) or window.number == EXTRA or window.judged:
+    if not fit.tunes_step(state) or window.number == EXTRA:
         return after
-    step_size = next_step_size(state.tuning.step_size, acceptance)
-    return after._replace(tuning=after.tuning._replace(step_size=step_size))
+    return _corrected(after) if window.judged else _with_next_step(after, acceptance)
+
+
+def _with_next_step(state: WarmupState, acceptance: float) -> WarmupState:
+    step_size = next_step_size(state.tuning, acceptance)
+    return state._replace(tuning=state.tuning._replace(step_size=step_size))
+
+
+def _corrected(state: WarmupState) -> WarmupState:
+    """A new metric calls for another step size. If that is clear early in a judged window, the step
+    changes there and the counts begin again, which spares a whole window."""
+    window = state.window
+    assert window is not None and window.totals is not None
+    if len(window.snapshots) not in _CORRECTIONS:
+        return state
+    chance = _CLEARLY * math.sqrt(window.acceptance * (1 - window.acceptance) / window.totals[0])
+    if acceptance_gap(state.tuning, window.acceptance) < max(chance, _WORTH_CORRECTING):
+        return state
+    return _with_next_step(state._replace(window=window._replace(totals=None)), window.acceptance)
 
 
 def _called(
@@ -66,6 +86,8 @@ def _rounds_at_once(fit: Fit, state: WarmupState, window: Window) -> int:
     most = min(_CALL_SECONDS / seconds / window.spacing, _CALL_ELEMENTS / state.origin.numel())
     if not window.judged:
         most = min(most, 3 * done if seconds < cost.CALL_SECONDS / 2 else 1)
+    elif done < _CORRECTIONS[-1]:
+        most = min(most, next(end for end in _CORRECTIONS if end > done) - done)
     if state.hops or not runs_natively(fit.density(state)):
         most = 1
     room = (state.budget - state.iterations) // window.spacing

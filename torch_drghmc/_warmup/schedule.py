@@ -12,6 +12,7 @@ from .actions import apply
 from .checkup import Checkup, report_of
 from .deciding import decide
 from .fit import Fit
+from .ledger import charged
 from .measuring import measure
 from .repairs import repair
 from .rounds import advance
@@ -25,8 +26,10 @@ def step(
     state = advance(fit, state, progress)
     if not state.awaits_decision:
         return state
+    meter = fit.target.density.meter
+    before = meter.evaluations
     outcome: Checkup | WarmupState = measure(repair(Checkup.of(fit, state)))
     # An audit or a search adds to the report, which is then decided on again.
     while isinstance(outcome, Checkup):
         outcome = apply(decide(report_of(outcome)), outcome)
-    return outcome
+    return outcome._replace(gradients=charged(outcome.gradients, meter.evaluations - before))

@@ -16,7 +16,7 @@ from .._kernel import noise
 from .._kernel.metric import HOST, moved_to
 from .._modes import jumps
 from .._modes.copies import Copies, Entries
-from .._modes.escapes import are_tails
+from .._modes.escapes import are_tails, reaches_all_of
 from .._modes.grouping import is_mixed
 from .._modes.redrawing import Chooser
 from .._modes.redraws import Redraw
@@ -27,6 +27,7 @@ from .._modes.table import MOST_MODES, Action, Basin, decide
 from .._modes.ties import MOST_TOGETHER
 from .._start.challenge import other_summits
 from .checkup import Checkup
+from .ledger import search_allowance
 
 _CHOSEN_SHARE = 0.8  # of the chains in one copy, which is then the one that their starts chose
 _MOST_ANGLES, _MOST_PROBED = 8, 4
@@ -43,7 +44,7 @@ class Plan(NamedTuple):
     problem: Problem | None = None
     relabelled: bool = False  # whether some of the modes differ by a swap of labels
     copies: Copies | None = None  # if more were proved; then nothing else was decided
-    gradients: int = 0
+    tails: tuple[int, ...] = ()  # see ``WarmupState``
 
 
 class Search:
@@ -54,6 +55,7 @@ class Search:
         self._like, self._seed, self._engine = state.tuning.metric.scale, fit.seed, fit.engine
         self._may_hop = policy != "ignore"
         self._keeps_one_copy = policy == "auto" and target.predictions is not None
+        self._allowance = search_allowance(fit, state) // 2  # for the lines, and for the climbs
         self._entries = Entries(target, state.tuning)
         self._surveyor = Surveyor(density, self._like, panel)
 
@@ -85,8 +87,7 @@ class Search:
     def of_groups(self, may_move: bool) -> Plan:
         """From the groups that the chains form, with no search."""
         none = HOST.new_empty(0, len(self._like))
-        plan = self._of_table(self._table(none, none), may_move, is_mixed(self._panel.groups()[0]))
-        return plan._replace(gradients=self._surveyor.gradients)
+        return self._of_table(self._table(none, none), may_move, is_mixed(self._panel.groups()[0]))
 
     def plan(self, may_move: bool) -> Plan:
         """Scan lines, climb to summits, weigh the basins, and choose what to redraw."""
@@ -95,14 +96,21 @@ class Search:
             self._seed, noise.Purpose.SCAN, HOST.new_zeros(1).long(), state.challenges
         )
         is_kept = None if copies is None else lambda rows: self._entries.is_kept(copies, rows)
-        scanner = Scanner(self._target, self._density, state.tuning, self._panel, is_kept, counter)
+        scanner = Scanner(
+            self._target,
+            self._density,
+            state.tuning,
+            self._panel,
+            is_kept,
+            counter,
+            self._allowance,
+        )
         scan = scanner.scan([r.coordinates[0] for r in state.redraws if len(r.coordinates) == 1])
         if scan.endless is not None:
             return Plan(problem=endings.runaway(self._target.coordinates.label(scan.endless)))
-        summits, widths, gradients = self._summits(scan)
-        gradients += scanner.gradients
+        summits, widths = self._summits(scan)
         if more := self.more_copies(torch.cat([summits, scan.peaks[:4]])):
-            return Plan(copies=more, gradients=gradients)
+            return Plan(copies=more)
 
         chooser = Chooser(self._density, self._like, self._panel, scanner, scan)
         is_open = ~chooser.reach(state.redraws, summits)
@@ -111,14 +119,37 @@ class Search:
         plan = self._of_table(table, may_move, are_settled)
         if self._may_hop and plan.action is not Action.MOVE:
             chosen = chooser.redraws(
-                state.redraws, summits, state.slowest, state.memory, 1 + state.challenges // 2
+                state.redraws,
+                summits,
+                state.slowest,
+                state.memory,
+                1 + state.challenges // 2,
+                state.tails,
             )
             if plan.action in (Action.JUMP, Action.WARN):
                 plan = self._with_redraws(plan, table, chosen, chooser)
             plan = plan._replace(redraws=tuple(chosen[key] for key in sorted(chosen)))
-        return plan._replace(gradients=gradients + chooser.gradients + self._surveyor.gradients)
+            if plan.action is Action.STAY and plan.problem is None:
+                return self._without_needless_redraws(plan, scan)
+        return plan
 
-    def _summits(self, scan: Scan) -> tuple[Tensor, Tensor, int]:
+    def _without_needless_redraws(self, plan: Plan, scan: Scan) -> Plan:
+        """Any hop makes a run several times as slow. So the first ones must reach mass beyond a
+        valley, or mass that the kernel is seen to be slow to reach."""
+        state, panel = self._state, self._panel
+        redrawn = {index for redraw in plan.redraws for index in redraw.coordinates}
+        is_plain = not (state.hops or state.copies or state.discontinuous) and panel.basin is None
+        if not is_plain or redrawn & {*scan.walled, *scan.many_peaked}:
+            return plan
+        seed = self._seed + state.challenges
+        if all(
+            reaches_all_of(self._engine, state.tuning, panel, redraw, state.memory, seed)
+            for redraw in plan.redraws
+        ):
+            return Plan(tails=tuple(sorted(redrawn)))
+        return plan
+
+    def _summits(self, scan: Scan) -> tuple[Tensor, Tensor]:
         state, panel = self._state, self._panel
         rows, log_prob = panel.position.flatten(0, 1), panel.log_prob.flatten()
         best, here = rows[log_prob.argmax()], moved_to(panel.position[:, -1], self._like)
@@ -139,7 +170,7 @@ class Search:
 
         return other_summits(
             self._target, self._density, state.tuning, rows, log_prob, scan.peaks, canonical,
-            panel.basin is None and not state.hops, self._seed, state.challenges,
+            panel.basin is None and not state.hops, self._seed, state.challenges, self._allowance,
         )  # fmt: skip
 
     def _table(self, summits: Tensor, widths: Tensor) -> list[Basin]:
@@ -173,10 +204,9 @@ class Search:
         if not rows:
             return table
         summits, spacing = [table[row].fit for row in rows], math.ceil(state.memory / 2)
-        found, gradients = are_tails(
+        found = are_tails(
             self._engine, state.tuning, home, summits, spacing, self._seed + state.challenges
         )
-        self._surveyor.gradients += gradients
         tails = {row for row, is_a_tail in zip(rows, found.tolist(), strict=True) if is_a_tail}
         return [basin for row, basin in enumerate(table) if row not in tails]
 

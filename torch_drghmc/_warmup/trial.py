@@ -22,6 +22,7 @@ from .._kernel.whitening import Whitening
 from .._start.search import chains_needed
 from .._whitening.whitener import FEWEST_IN_A_BLOCK
 from .checkup import Checkup
+from .ledger import without_helpers
 from .report import Effect
 from .ruling import Showing, TrialRuling, rule, upsets_after
 from .windows import FIRST_JUDGED, Rival
@@ -152,7 +153,8 @@ def _tried(checkup: Checkup, whitening: Whitening, rival: Rival) -> Checkup:
     checkup = _begun_again(checkup, tuning, position, Metric(scale), "whitened a Gaussian block")
     # A gradient is now dearer, and so calls for fewer helpers.
     count, state = chains_needed(state.chains.ids, density, fit.ranks), checkup.state
-    kept = {name: getattr(state, name)[:count] for name in ("gradients", "restarts", "origin")}
+    kept = {name: getattr(state, name)[:count] for name in ("restarts", "origin")}
+    kept["gradients"] = without_helpers(state.gradients, count)
     return checkup.with_state(chains=state.chains.take(slice(count)), **kept)
 
 

@@ -108,6 +108,7 @@ class WarmupState(NamedTuple):
     may_whiten: bool = False  # unless the density is known to have no Gaussian block
     rival: Rival | None = None
     turned_off: tuple[str, ...] = ()  # the rewrites that differed from the model
+    tails: tuple[int, ...] = ()  # coordinates whose far mass the kernel was seen to reach by itself
 
     @property
     def awaits_decision(self) -> bool:

@@ -113,6 +113,10 @@ class Expansion:
 
     def _split(self, value: Any, power: int = 1) -> tuple[np.ndarray, np.ndarray]:
         if isinstance(value, Node) and not value.is_data:
+            # Entries of a dense precision that are equal at the probes may differ elsewhere, and
+            # the least error in one spoils an ill-conditioned matrix.
+            if (value, power) not in self._splits and linear.is_a_precision(value):
+                self._splits[value, power] = self.features.one_for_each(value, power)
             if (value, power) not in self._splits:
                 values = np.stack([own[value].double().numpy().ravel() for own in self._probed])
                 self._splits[value, power] = self.features.split(value, values, power)

@@ -122,6 +122,13 @@ class Features:
         features[varying], numbers[varying] = found[0, inverse], sizes[varying] / found[1, inverse]
         return features, numbers
 
+    def one_for_each(self, node: Node, power: int) -> tuple[np.ndarray, np.ndarray]:
+        """As ``split``, with no atom shared."""
+        first = len(self.atoms)
+        self.atoms += [Atom(node, place, power) for place in range(node.size)]
+        features = [self._numbered((number,)) for number in range(first, len(self.atoms))]
+        return np.array(features), np.ones(node.size)
+
     def times(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
         if not (one.any() and other.any()):
             return one + other

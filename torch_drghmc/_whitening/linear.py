@@ -22,30 +22,51 @@ MOVES = set(
 )
 SUMS = {"add", "sub", "rsub", "neg", "sum", "mean", "cumsum"}
 PRODUCTS = {"mul", "div", "mv", "mm", "dot", "bmm", "addmv", "addmm"}
-_LARGEST_INVERSE = 16  # rows
+_LARGEST_INVERSE, _LARGEST_PRECISION = 16, 128  # rows
 
 # From a node or a constant, and a power, to the features and numbers of its elements.
 Split = Callable[[Any, int], tuple[np.ndarray, np.ndarray]]
 
 
-def with_small_inverses(program: Program, point: Tensor) -> Program:
-    """With each small triangular solve as a product with the inverse, which is plainly linear. A
-    multivariate normal's log density has one."""
+def with_inverses(program: Program, point: Tensor) -> Program:
+    """With triangular solves as products with an inverse, which are plainly linear. A multivariate
+    normal's log density has one. The square of a large solve becomes a form in the precision, which
+    has the same sum and far fewer terms."""
+    solved: dict[Node, tuple[Tensor, Tensor]] = {}
 
-    def is_small(node: Node) -> bool:
-        is_a_solve = node.op is aten.linalg_solve_triangular.default
-        return is_a_solve and node.args[0].shape[-1] <= _LARGEST_INVERSE
+    def is_a_solve(node: Node, rows: int) -> bool:
+        is_one = node.op is aten.linalg_solve_triangular.default and node.kwargs.get("left", True)
+        return is_one and node.args[0].shape[-1] <= rows
 
     def apply(node: Node, args: list[Any], kwargs: dict[str, Any]) -> Any:
-        if not (is_small(node) and kwargs.get("left", True)):
+        if node.name == "mul" and node.args[0] is node.args[1] and node.args[0] in solved:
+            inverse, right = solved[node.args[0]]
+            return right * ((inverse.mT @ inverse) @ right)
+        if not is_a_solve(node, _LARGEST_PRECISION):
             return node.op(*args, **kwargs)
         matrix, right = args
         identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-        return node.op(matrix, identity, **kwargs) @ right
+        inverse = node.op(matrix, identity, **kwargs)
+        if is_a_solve(node, _LARGEST_INVERSE):
+            return inverse @ right
+        solved[node] = inverse, right
+        return node.op(*args, **kwargs)
 
-    if not any(map(is_small, program.nodes)):
+    if not any(is_a_solve(node, _LARGEST_PRECISION) for node in program.nodes):
         return program
     return replay(program, [point.clone()], lambda _, row: program.run(row, apply=apply))
+
+
+def is_a_precision(node: Node) -> bool:
+    """Whether it is one that ``with_inverses`` made."""
+    while node.name in ("reshape", "expand"):
+        node = node.args[0]
+    if node.name not in ("mm", "bmm"):
+        return False
+    node = node.args[1]
+    while isinstance(node, Node) and node.name in ("reshape", "expand"):
+        node = node.args[0]
+    return getattr(node, "op", None) is aten.linalg_solve_triangular.default
 
 
 def is_real(value: Any) -> bool:

@@ -26,7 +26,7 @@ from .._kernel.metric import moved_to
 from .._kernel.whitening import Whitening
 from .expansion import Expansion, values_at
 from .forms import TooDense
-from .linear import with_small_inverses
+from .linear import with_inverses
 from .selection import Selection
 from .transport import Structure, Transport
 
@@ -125,9 +125,7 @@ class Whitener:
         point = moved_to(probes[0], self._like)
         with as_untraceable():
             program = record(lambda row: [self._log_prob(row).to(row.dtype)], [point.clone()])
-            program = with_small_inverses(
-                program.rebuilt(program.nodes, program.outputs[:1]), point
-            )
+            program = with_inverses(program.rebuilt(program.nodes, program.outputs[:1]), point)
             program = Merger(program).merged([point], []) or program
         wide, originals = on_the_host(program)
         probed = [values_at(wide, probe) for probe in probes]
@@ -173,6 +171,7 @@ class Whitener:
         )
         function.is_cleaned = self._density.is_cleaned
         density = Density(function, points, back_ends, store=store, aside=lambda: list(noted))
+        density.meter = self._density.meter
         recording, density.batched.by_product = density.batched.by_product, None
         located = Batched(
             transport.forward, points[:1], back_ends, (), nowhere, store, None, recording
