@@ -37,6 +37,15 @@ def hierarchy(folder, num_samples, **keywords):
     return fit(eight_schools, *EIGHT_SCHOOLS, **keywords)
 
 
+def refit(folder, rank, **group):
+    """Each rank loads its own file again, and saves its predictions."""
+    mcmc = hierarchy(folder, 100, start_from=hierarchy(None, 20, **group), **group)
+    mcmc.result.save(f"{folder}-{rank}.npz")
+    mcmc.load(f"{folder}-{rank}.npz", *EIGHT_SCHOOLS)
+    torch.save(mcmc.predictive(resample="theta")(None, EIGHT_SCHOOLS[1]), f"{folder}-{rank}.pt")
+    return mcmc.result
+
+
 def two_modes(x):
     """The one at 3 has a weight of 0.3. The gradient needs guards, and the sum float64."""
     narrow = normal((x - 3) / 0.2) + math.log(0.3 / 0.2**2)
@@ -143,6 +152,8 @@ if __name__ == "__main__":
         group = {"process_group": torch.distributed.group.WORLD}
         if folder.endswith("hierarchy"):
             result = hierarchy(folder, None, num_chains=129, target_ess=6000, **group).result
+        elif folder.endswith("refit"):
+            result = refit(folder, rank[0], **group)
         elif folder.endswith("jumping"):
             result = jumping(folder, 100, **group)
         elif folder.endswith("redrawing"):

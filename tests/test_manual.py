@@ -96,9 +96,9 @@ TORCHRUN = "-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 
         ("", "fits_by_group", r"30  good(.|\n)*potency"),
         ("", "calibration", r"from 200 fits"),
         ("", "cross_validation", r"The best is degree 2"),
+        ("", "forecast", r"Day 70.*verdict: good(.|\n)*Week \+2: \d{3} orders"),
         (TORCHRUN, "distributed", r"rate +3\.(19|20|21)(.|\n)*Gathered \(1001, 50, 1\)"),
     ],
-    ids=["hierarchical", "gp", "stock", "torch", "groups", "ranks", "folds", "distributed"],
 )
 def test_example(launcher, example, expected, tmp_path):
     pytest.importorskip("arviz")

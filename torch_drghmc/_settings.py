@@ -19,6 +19,7 @@ from ._kernel.integrators import LEAPFROG, QUARTER_TURN, SPLIT
 from ._kernel.metric import Metric
 from ._kernel.whitening import Whitening
 
+Sites = str | Iterable[str] | None
 METRIC_KINDS = ("auto", "identity", "diagonal", "low_rank", "dense")
 MOST_CHAINS, MOST_PLATES = 2**24, 32
 _MOST_ITERATIONS, _MOST_PROPOSALS, _MOST_DRAWS = 2**31 - 1, 64, 10**15
@@ -31,6 +32,14 @@ def check_names(given: Iterable[str], known: Collection[str], what: str, error: 
             close = difflib.get_close_matches(str(name), known, n=1)
             hint = f" Did you mean {close[0]!r}?" if close else ""
             raise error(f"Unknown {what} {name!r}; expected one of {sorted(known)[:30]}.{hint}")
+
+
+def site_names(given: Any, keyword: str) -> list[str]:
+    """From one name, or several."""
+    names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError(f"{keyword} must be the name of a site, or several, got {given!r}.")
+    return list(dict.fromkeys(names))
 
 
 def whole_number(name: str, value: Any, least: int, most: float = _MOST_ITERATIONS) -> int:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
@@ -32,6 +32,14 @@ class Witness(NamedTuple):
     point: Tensor
     sites: list[str]
     sums: Tensor
+
+
+class Earlier(NamedTuple):
+    """The end of another run, from which this one starts."""
+
+    position: Tensor  # (n, coordinates)
+    is_known: Tensor  # (coordinates,): those of the sites that have kept their shapes
+    tuning: dict[str, Any] | None  # its keywords, if all sites have, and if it can be trusted
 
 
 class Judge(Protocol):
@@ -74,6 +82,8 @@ class Target(NamedTuple):
     judge: Judge | None = None
     nan_site: Callable[[Tensor], str | None] = lambda point: None
     whitener: Whitener | None = None
+    earlier: Earlier | None = None
+    data_in_any_order: Callable[[], str] = str  # a digest that is the same for keywords
 
     def located(self, position: Tensor, tuning: Tuning) -> tuple[Tensor, Tensor | None]:
         """``in_own_coordinates``, and the log Jacobian of the sampler's if they are not the

@@ -1,19 +1,31 @@
 """What must hold between a program's density, scores, draws and evidence, with no reference run."""
 
+import copy
 import warnings
 
 import pyro
 import torch
+from pyro.infer import Predictive
 from pyro.poutine.messenger import Messenger
 from scipy import stats
 
 from torch_drghmc import DRGHMC, MCMC
 from torch_drghmc._density.mapping import TorchRunner
+from torch_drghmc._pyro.model.dependence import has_data
 
 from .reference import Reference
 
-IDENTITIES = ("density", "gradient", "scores", "discrete draws", "predictions", "evidence")
+IDENTITIES = (
+    "density",
+    "gradient",
+    "scores",
+    "discrete draws",
+    "predictions",
+    "predictive",
+    "evidence",
+)
 _COPIES = 400  # chains at one point, for the discrete draws
+_PYROS_DRAWS = 100
 _FALSE_ALARMS = 1e-7  # of each statistical test
 _EVIDENCE_EVERY = 10  # programs, since it takes a whole run
 
@@ -50,6 +62,7 @@ def check(program, seed):
             "scores": lambda: _scores(mcmc, data, point, told),
             "discrete draws": len(point.states) > 1 and (lambda: _discrete_draws(mcmc, point)),
             "predictions": lambda: _predictions(mcmc, reference, layout.split(flat.detach())),
+            "predictive": lambda: _as_pyro_predicts(mcmc, model, data),
             "evidence": seed % _EVIDENCE_EVERY == 0
             and (lambda: _evidence(model, data, seed, told)),
         }
@@ -136,6 +149,34 @@ def _predictions(mcmc, reference, free):
             whole[name] = drawn.double() if drawn.is_floating_point() else drawn
     if whole and not reference.at(free, whole).log_prob.isfinite():
         raise Broken("predictions", f"these are impossible: {whole}")
+
+
+def _as_pyro_predicts(mcmc, model, data):
+    """With the observations withheld, by the mean of each site and by its first entry."""
+    withheld = _Withheld()(model)
+    fitted = copy.copy(mcmc._fitted("predictions"))
+    fitted.model = copy.copy(fitted.model)
+    fitted.model._model = withheld
+    (mcmc := copy.copy(mcmc))._known = fitted
+    own = fitted._links.of_rows(is_fresh=True)
+    samples = mcmc.get_samples(_PYROS_DRAWS, include_discrete=True)
+    try:
+        theirs = Predictive(withheld, {n: v for n, v in samples.items() if n not in own})(data)
+    except Exception:  # Some programs need their observations, or their shapes.
+        return False
+    ours = mcmc.predictive()(data)
+    for name in [name for name in theirs if name[0] == "y" and theirs[name][0].numel()]:
+        both = [found[name].reshape(len(found[name]), -1).double() for found in (ours, theirs)]
+        for summary in (lambda rows: rows.mean(1), lambda rows: rows[:, 0]):
+            rounded = (summary(rows).numpy().round(3) for rows in both)
+            if stats.ks_2samp(*rounded).pvalue < _FALSE_ALARMS:
+                raise Broken("predictive", f"{name} is not distributed as Pyro's")
+
+
+class _Withheld(Messenger):
+    def _pyro_sample(self, msg):
+        if msg["name"][0] == "y" and has_data(msg):
+            msg["value"], msg["is_observed"] = None, False
 
 
 class _Unobserved(Messenger):

@@ -35,6 +35,7 @@ from ..helpers import (
 from ..modes.test_modes import both_sides, two_modes
 from ..modes.test_redraws import share_of_the_positive_branch
 from ..pyro import test_comparing as comparing
+from ..pyro import test_predictive as predictive
 from ..pyro import test_pyro_models as models
 from ..pyro.test_distributions import ARGUMENTS
 from ..pyro.test_drivers import stock
@@ -362,3 +363,14 @@ def test_pyros_predictive_takes_a_model_with_host_priors_under_a_default_device(
         predicted = pyro.infer.Predictive(model, draws)(x)["y"]
     assert predicted.device == device
     assert_normal(predicted.cpu().view(50, 10, 2), 1.0, 1.5**0.5)
+
+
+def test_refit_load_and_predict(device, tmp_path):
+    model, y = predictive.mixture, predictive.LABELLED.to(device)
+    earlier = fit(model, 3, y[:3], num_chains=32, num_samples=10)
+    fit(model, 4, y, start_from=earlier).result.save(tmp_path / "fit")
+    (mcmc := MCMC(DRGHMC(model))).load(tmp_path / "fit", 4, y)
+    assert mcmc.predictive(5)(2)["y"].device == device
+    predictive.assert_mixture(mcmc, y)
+    value, error = mcmc.log_evidence()  # of a sign, four labels and four unit normals
+    assert abs(value - np.log(1 / 2 * 2 / 35 / (2 * np.pi) ** 2)) < 4.5 * error + 1e-3

@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 import torch
@@ -39,6 +41,8 @@ def advance(log_prob, position, metric, iterations, back_end="native", **keyword
     ids, settings = torch.arange(len(position)), Settings(**keywords)
     chains = start_chains(density, position, metric, noise.streams(1, 0, ids), ids)
     tuning = Tuning(settings.step_size, settings.damping, settings.max_proposals, metric, 1)
+    if "integrator" in keywords:
+        tuning = tuning._replace(integrator=settings.integrator)
     counters, engine = noise.streams(1, 1, ids), Engine(density, settings)
     stretch = engine.advance(chains, tuning, counters, 1, iterations, with_forces=True)
     assert engine.route == back_end
@@ -119,11 +123,19 @@ def test_batch_follows_the_recursive_algorithm(rule, stages, num_steps, kind, ho
     assert not holes or stretch.counts.nonfinite.sum() > 10
 
 
-def p_value_after_sampling_from_exact_draws(rule):
-    metric = Metric(torch.ones(4, dtype=torch.float64))
+def p_value_after_sampling_from_exact_draws(rule, integrator="leapfrog"):
+    """The split step is given a normal of the wrong scales, as no normal fits a funnel."""
+    scales = [1.0] * 4 if integrator == "leapfrog" else [0.6, 3.0, 1.0, 0.3]
+    metric = Metric(torch.tensor(scales, dtype=torch.float64))
     settings = {"step_size": 1.5, "damping": 0.3, "max_proposals": 3, "reduction_factor": 3.0}
     _, _, stretch = advance(
-        funnel, funnel_draws(100_000, 4), metric, 12, acceptance=rule, **settings
+        funnel,
+        funnel_draws(100_000, 4),
+        metric,
+        12,
+        acceptance=rule,
+        integrator=integrator,
+        **settings,
     )
     assert (stretch.counts.accepted.sum(0) / stretch.counts.iterations.sum()).min() > 0.03
     x, y = stretch.chains.position[:, :1], stretch.chains.position[:, 1:]
@@ -133,8 +145,46 @@ def p_value_after_sampling_from_exact_draws(rule):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("rule", ["paper", "slice"])
-def test_exact_draws_stay_exact(rule):
-    assert p_value_after_sampling_from_exact_draws(rule) > 0.01 / 8
+@pytest.mark.parametrize("integrator", ["leapfrog", "split"])
+def test_exact_draws_stay_exact(rule, integrator):
+    assert p_value_after_sampling_from_exact_draws(rule, integrator) > 0.01 / 8
+
+
+@both_back_ends
+@pytest.mark.parametrize("rule", ["paper", "slice"])
+def test_the_split_step_turns_a_unit_normal_exactly_wherever_it_lies(rule, back_end):
+    metric, centre = Metric(torch.linspace(0.1, 5, 500).double()), 40 * torch.randn(500).double()
+    white = torch.randn(16, 500).double()
+    settings = {"step_size": 1.3, "damping": 1e-20, "max_proposals": 2, "integrator": "split"}
+    chains, _, stretch = advance(
+        lambda x: normal((x - centre) / metric.scale),
+        centre + metric.scale * white, metric, 3, back_end, acceptance=rule, **settings,
+    )  # fmt: skip
+    turned = white * math.cos(3 * 1.3) + chains.momentum * math.sin(3 * 1.3)
+    torch.testing.assert_close(stretch.chains.position, centre + metric.scale * turned)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "integrator"),
+    [
+        ({}, "split"),
+        ({"integrator": "leapfrog"}, "leapfrog"),
+        ({"acceptance": "paper"}, "leapfrog"),
+        ({"step_size": 0.5}, "leapfrog"),
+        ({"metric": torch.ones(3)}, "leapfrog"),
+        ({"num_steps": 2}, "leapfrog"),
+        ({"acceptance": "paper", "step_size": 0.5, "integrator": "split"}, "split"),
+    ],
+)
+def test_which_integrator_a_run_takes(keywords, integrator):
+    tuning = quiet_sample(normal, torch.randn(64, 3), **keywords).tuning
+    again = quiet_sample(normal, torch.randn(64, 3), **tuning)
+    assert tuning["integrator"] == again.tuning["integrator"] == integrator
+
+
+def test_a_split_step_beyond_a_quarter_turn_is_refused():
+    with pytest.raises(ValueError, match="at most π/2"):
+        quiet_sample(normal, torch.randn(4, 3), integrator="split", step_size=2.0)
 
 
 @pytest.mark.slow

@@ -42,3 +42,11 @@ def test_chains_escape_from_a_shoulder_and_not_from_a_mode(back_end):
 def test_the_neck_of_a_hierarchy_is_seldom_taken_for_a_mode(label):
     results = [fit(registry.bound(label), num_chains=64, seed=seed).result for seed in range(5)]
     assert sum(len(result.mode_weights) > 1 for result in results) <= 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("label", ["troubles/ridge", "troubles/sparse_simplex"])
+def test_a_shape_that_the_kernel_covers_gets_no_redraws(label):
+    """With redraws, a run takes several gradients for each that its iterations count."""
+    result = fit(registry.bound(label), num_chains=64, num_samples=60).result
+    assert result.num_grad_evals.sum() < 2 * result.num_iterations.sum()

@@ -144,6 +144,29 @@ def test_sufficient_statistics_factoring_and_merged_rows(owner, rewrite, monkeyp
     assert any(planted)
 
 
+def test_contraction(monkeypatch):
+    x, weights = torch.rand(64, 4, 32), torch.rand(32)
+
+    def likelihood(mu):
+        lags, channels = weights * (mu / 10).tanh(), (mu + torch.arange(4.0))[:, None]
+        return dist.StudentT(
+            5.0, (x * lags * channels / mu.square().add(1).log1p()).sum((1, 2)), 300.0
+        )
+
+    def faulty(*args):
+        planted.append(program := true(*args))
+        return program and spoiled(program)
+
+    true, planted, y = staging.contracted, [], likelihood(torch.tensor(10.0)).loc
+    grid = torch.linspace(-5, 25, 601)
+    level = torch.stack([likelihood(mu).log_prob(y).sum() for mu in grid]) - (grid - 8) ** 2 / 18
+    for stage in (true, faulty):
+        monkeypatch.setattr(staging, "contracted", stage)
+        mcmc = fit(lambda: observe(likelihood(normal("mu", 8.0, 3.0)), y))
+        assert_mean(draws_of(mcmc)["mu"], level.softmax(0) @ grid)
+    assert any(planted)
+
+
 def test_reuse(monkeypatch):
     kernel, prepare, first = DRGHMC(normal_mean), reuse.Stage.prepare, {}
     monkeypatch.setattr(reuse.Stage, "prepare", lambda s, d: first.setdefault(s, prepare(s, d)))

@@ -273,6 +273,17 @@ def test_two_ranks_jump_between_the_same_modes(tmp_path):
     torch.testing.assert_close(first.mode_weights[1], is_narrow.double().mean())
 
 
+def test_two_ranks_refit_load_and_predict(tmp_path):
+    endings = two_ranks(tmp_path / "refit")
+    assert [code for _, code in endings] == [0, 0], endings
+    whole = Result.load(tmp_path / "refit-0-all.npz").samples
+    assert_mean(whole["mu"], exact_eight_schools()["mu"])
+    theta = torch.cat([torch.load(tmp_path / f"refit-{rank}.pt")["theta"] for rank in "01"])
+    noise = (theta.view_as(whole["theta"]) - whole["mu"][..., None]) / whole["tau"][..., None]
+    assert_mean(noise**2, 1.0)
+    assert_mean(noise[:16] * noise[16:], 0.0)
+
+
 def test_two_ranks_redraw_and_keep_the_same_copy(tmp_path):
     endings = two_ranks(tmp_path / "redrawing")
     assert [code for _, code in endings] == [0, 0], endings

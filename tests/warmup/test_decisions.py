@@ -6,6 +6,7 @@ from statistics import NormalDist
 import numpy as np
 import pytest
 
+from torch_drghmc._engine.chains import Tuning
 from torch_drghmc._warmup import adaptation
 from torch_drghmc._warmup.deciding import Move, decide
 from torch_drghmc._warmup.judging import Shortfall
@@ -14,7 +15,7 @@ from torch_drghmc._warmup.ruling import Showing, TrialRuling, rule, upsets_after
 from torch_drghmc._warmup.stopping import Ending
 from torch_drghmc._warmup.windows import FIRST_JUDGED, JUDGED_ROUNDS
 
-OPENING = Report(number=1, spacing=1, iterations_left=60_000, acceptance=0.82)
+OPENING = Report(number=1, spacing=1, iterations_left=60_000, acceptance_gap=0.0)
 # A later judged window that has settled, and has had its audit and its search.
 SETTLED = OPENING._replace(
     number=FIRST_JUDGED + 1, spacing=2, lag=2.0, searches=1, is_audited=True, is_searched=True
@@ -30,16 +31,15 @@ def decided(report, **changes):
     ("changes", "shortfall"),
     [
         ({}, Shortfall.NONE),
-        ({"lag": 4.0, "drift": 0.04, "acceptance": 0.75, "gain": 1.3}, Shortfall.NONE),
+        ({"lag": 4.0, "drift": 0.04, "acceptance_gap": 0.07, "gain": 1.3}, Shortfall.NONE),
         ({"effect": Effect.REPAIRED}, Shortfall.REPAIRED),
         ({"lag": 4.1, "drift": 1.0}, Shortfall.MEMORY),
         ({"drift": 0.05}, Shortfall.DRIFT),
-        ({"acceptance": 0.73}, Shortfall.STEP_SIZE),
-        ({"acceptance": 0.91}, Shortfall.STEP_SIZE),
-        ({"acceptance": 0.3, "tunes_step": False}, Shortfall.NONE),
+        ({"acceptance_gap": 0.09}, Shortfall.STEP_SIZE),
+        ({"acceptance_gap": 0.5, "tunes_step": False}, Shortfall.NONE),
         ({"gain": 1.4}, Shortfall.METRIC),
-        ({"gain": 9.0, "acceptance": 0.5, "spacing": 17}, Shortfall.NONE),
-        ({"gain": 9.0, "acceptance": 0.5, "has_redraws": True}, Shortfall.NONE),
+        ({"gain": 9.0, "acceptance_gap": 0.3, "spacing": 17}, Shortfall.NONE),
+        ({"gain": 9.0, "acceptance_gap": 0.3, "has_redraws": True}, Shortfall.NONE),
         ({"drift": 0.1, "spacing": 100, "has_redraws": True}, Shortfall.DRIFT),
     ],
 )
@@ -55,7 +55,7 @@ def test_shortfall(changes, shortfall):
         ({}, FIRST_JUDGED),
         ({"number": 0}, 1),
         ({"number": FIRST_JUDGED - 1}, FIRST_JUDGED),
-        ({"acceptance": 0.6}, 2),
+        ({"acceptance_gap": 0.2}, 2),
         ({"gain": 2.0}, 2),
         ({"damping": 0.2}, 2),
         ({"has_groups": True}, 2),
@@ -173,18 +173,27 @@ def test_a_warm_up_that_never_settles_ends_in_few_windows_and_within_its_budget(
     assert report.number < FIRST_JUDGED + 12 and 0 <= report.iterations_left < JUDGED_ROUNDS
 
 
-def test_next_step_size_finds_the_target_from_either_side():
-    def acceptance(step_sizes):
-        return np.array([2 * NormalDist().cdf(-min(size**2, 30)) for size in step_sizes])
+def tuned(integrator, step_size):
+    return Tuning(step_size, 0.5, 3, None, 1, integrator=integrator)
 
-    step_sizes = np.array([1e-3, 0.3, 1.0, 1e3])
-    for _ in range(12):
-        step_sizes = [*map(adaptation.next_step_size, step_sizes, acceptance(step_sizes))]
-    np.testing.assert_allclose(acceptance(step_sizes), 0.82, atol=0.005)
+
+@pytest.mark.parametrize(("integrator", "target"), [("leapfrog", 0.82), ("split", 0.86)])
+@pytest.mark.parametrize("size", [1e-3, 0.3, 1.0, 1e3])
+def test_next_step_size_finds_the_target_from_either_side(integrator, target, size):
+    for _ in range(13):
+        acceptance = 2 * NormalDist().cdf(-min(size**2, 30))
+        size = adaptation.next_step_size(tuned(integrator, size), acceptance)
+    assert acceptance == pytest.approx(target, abs=0.005)
+
+
+def test_a_split_step_that_always_accepts_stays_below_a_quarter_turn_and_is_tuned():
+    size = adaptation.next_step_size(tuned("split", 1.0), 1.0)
+    assert 1 < size < math.pi / 2 and adaptation.acceptance_gap(tuned("split", size), 1.0) == 0
+    assert adaptation.acceptance_gap(tuned("split", size), 0.5) > 0.3
 
 
 def test_next_damping_follows_the_widest_direction_down_to_a_floor():
-    found = [adaptation.next_damping(0.5, widest) for widest in (0.0, 1.0, 1e6)]
+    found = [adaptation.next_damping("leapfrog", 0.5, widest) for widest in (0.0, 1.0, 1e6)]
     np.testing.assert_allclose(found, [1, 1 - math.exp(-0.75), 0.02])
 
 

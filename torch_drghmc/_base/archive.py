@@ -9,6 +9,7 @@ from __future__ import annotations
 import json
 import os
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -21,22 +22,31 @@ from .migrations import MIGRATIONS
 VERSION = 5
 
 
+def plain(value: Any, of_tensor: Callable[[Tensor], Any] = Tensor.cpu) -> Any:
+    """Named tuples become dictionaries, and other tuples lists."""
+    if isinstance(value, Tensor):
+        return of_tensor(value)
+    if hasattr(value, "_asdict"):
+        value = value._asdict()
+    if isinstance(value, dict):
+        return {key: plain(item, of_tensor) for key, item in value.items()}
+    is_a_list = isinstance(value, (list, tuple))
+    return [plain(item, of_tensor) for item in value] if is_a_list else value
+
+
 def write(path: Path, kind: str, content: Any) -> None:
-    """Named tuples are stored as dictionaries, and other tuples as lists."""
     arrays: dict[str, Any] = {}
 
-    def encode(value: Any) -> Any:
-        if isinstance(value, Tensor):
-            name = f"t{len(arrays)}"
-            arrays[name] = value.detach().cpu().numpy()
-            return {"$tensor": name}
-        if hasattr(value, "_asdict"):
-            value = value._asdict()
-        if isinstance(value, dict):
-            return {key: encode(item) for key, item in value.items()}
-        return [encode(item) for item in value] if isinstance(value, (list, tuple)) else value
+    def stored(tensor: Tensor) -> dict[str, str]:
+        name = f"t{len(arrays)}"
+        arrays[name] = tensor.detach().cpu().numpy()
+        return {"$tensor": name}
 
-    header = {"format": f"torch_drghmc {kind}", "version": VERSION, "content": encode(content)}
+    header = {
+        "format": f"torch_drghmc {kind}",
+        "version": VERSION,
+        "content": plain(content, stored),
+    }
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     partial = path.with_name(path.name + ".partial")
     try:

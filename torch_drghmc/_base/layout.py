@@ -44,6 +44,9 @@ class Layout:
         sized = zip(self.shapes, self._sizes, strict=True)
         return torch.cat([values[name].reshape(*batch, size) for name, size in sized], -1)
 
+    def coordinates_of(self, name: str) -> range:
+        return range(self.starts[name], self.starts[name] + math.prod(self.shapes[name]))
+
     def label(self, index: int) -> str:
         """Such as ``theta[2]``. The index after the last stands for the log density."""
         for (name, shape), size in zip(self.shapes.items(), self._sizes, strict=True):

@@ -65,7 +65,7 @@ def _from_version_4(content: dict[str, Any]) -> None:
         content.setdefault("density_version", 4)
         content["output_probe"] = None
     if "tuning" in (result := content.get("result", content)):
-        result |= {"witness": None, "turned_off": []}
+        result |= {"witness": None, "turned_off": [], "provenance": None}
 
 
 def _in_float64(item: Any) -> Any:

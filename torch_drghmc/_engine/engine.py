@@ -196,8 +196,9 @@ class Engine:
         reals = like.new_tensor([tuning.damping, *kicks, *drifts])
         steps = [min(round(settings.num_steps * r), 2**30) for r in reductions]
         wholes = like.new_tensor([tuning.max_proposals, goal, spacing, *steps], dtype=torch.int32)
+        kick, drift = reals[1:].chunk(2)
         parameters = Parameters(
-            *reals[1:].chunk(2), wholes[3:], reals[0], wholes[0], wholes[1], tuning.metric
+            kick, drift, wholes[3:], reals[0], wholes[0], wholes[1], tuning.metric
         )
         return Constants(parameters, wholes[2])
 

@@ -23,7 +23,7 @@ from .._health.monitor import Moments
 from .._kernel.centring import Centring
 from .._kernel.metric import Metric
 from .._kernel.whitening import Whitening
-from .._settings import check_names, check_prob
+from .._settings import Sites, check_names, check_prob, site_names
 from .._target import Witness
 from . import estimates, plotting, summary
 from .export import to_arviz
@@ -34,6 +34,18 @@ _BY_CHAIN = (
     "num_restarts",
 )  # fmt: skip
 _PLOTTED = 4  # coordinates, unless sites are named
+
+
+class Provenance(NamedTuple):
+    """What a driver needs, beside the tuning, to take up a finished run in another process."""
+
+    latents: dict[str, Sequence[int]]  # the unconstrained shapes
+    data: str  # a digest of the tensors among the model's arguments
+    seed: int
+    rank: int
+    is_wide: bool  # whether the chains went over to float64
+    is_cleaned: bool  # whether their gradient was
+    moves: dict[str, Any]  # the modes, redraws and copies, as a checkpoint stores them
 
 
 class Details(NamedTuple):
@@ -49,6 +61,7 @@ class Details(NamedTuple):
     ranks: Ranks = Ranks()
     witness: Witness | None = None  # of a Pyro model
     turned_off: tuple[str, ...] = ()  # the rewrites that differed from the model
+    provenance: Provenance | None = None  # Formats 1 to 4 have none.
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -80,9 +93,12 @@ class Result:
     _details: Details
 
     def __repr__(self) -> str:
-        sizes = f"{len(self.num_iterations)} chains × {self.num_samples} draws"
-        sizes += f" of {self._details.layout.size} values"
-        return f"<Result: {sizes}, {len(self.warnings)} warnings>"
+        return f"<Result: {described(self)}>"
+
+    @property
+    def verdict(self) -> str:
+        """That of the summary, in a few words, such as ``"good"``."""
+        return verdict_of(self)[0]
 
     @property
     def compiled(self) -> bool:
@@ -127,14 +143,36 @@ class Result:
             for site in self._details.layout.shapes
         }
 
-    def summary(self, prob: float = 0.9) -> None:
-        """Print a table of the posterior, with intervals of mass ``prob``, the run's health, and
-        a verdict."""
+    def table(self, prob: float = 0.9, sites: Sites = None) -> dict[str, list[Any]]:
+        """Equally long columns, with a row for each coordinate of ``sites``, by default of all:
+        ``parameter``, and those of a summary with intervals of mass ``prob``."""
         check_prob(prob)
+        layout = self._details.layout
+        if not (shown := [index for own in self._places(sites).values() for index in own]):
+            return {"parameter": []}
+        columns = self._summarized(slice(None) if sites is None else shown, prob)
+        names = [*map(layout.label, shown)]
+        return {"parameter": names} | {name: column.tolist() for name, column in columns.items()}
+
+    def _places(self, sites: Sites) -> dict[str, list[int]]:
+        """The coordinates of each site."""
+        layout = self._details.layout
+        names = [*layout.shapes] if sites is None else site_names(sites, "sites")
+        check_names(names, layout.shapes, "site", ValueError)
+        return {name: [*layout.coordinates_of(name)] for name in names}
+
+    def summary(self, prob: float = 0.9, sites: Sites = None) -> None:
+        """Print a table of the posterior, with intervals of mass ``prob``, the run's health, and
+        a verdict. The table shows ``sites`` whole, and the verdict is still on all."""
+        check_prob(prob)
+        rows = self._places(sites)
         if not self._details.layout.size:
             return print("There are no continuous latents, and so no draws.")
         convergence = summary.convergence_columns(self._columns, self.num_samples)
-        rows = summary.shown_rows(self._details.layout, summary.badness(convergence))
+        if sites is None:
+            rows = summary.worst_rows(rows, summary.badness(convergence))
+        elif not any(rows.values()):
+            raise ValueError("sites has no coordinate to show.")
         shown = [index for indices in rows.values() for index in indices]
         columns = self._summarized(shown, prob)
         totals = self._details.pooled["totals"] if self._details.pooled else self._totals(Ranks())
@@ -160,24 +198,19 @@ class Result:
         varies = self._columns["std"] != 0
         return summary.verdict(convergence, varies, self.warnings, self._details.by_predictions)
 
-    def plot(self, sites: str | Sequence[str] | None = None) -> Any:
+    def plot(self, sites: Sites = None) -> Any:
         """A matplotlib figure of a few coordinates: the worst of ``sites``, by default of all."""
-        names = (
-            list(self.samples) if sites is None else [sites] if isinstance(sites, str) else sites
-        )
-        check_names(names, self.samples, "site", ValueError)
+        known = [*self.samples]  # It raises if no draws were kept.
+        places = self._places(known if sites is None else sites)
         assert self.draws is not None and self.diverging is not None
         assert self.draw_grad_evals is not None
         convergence = summary.convergence_columns(self._columns, self.num_samples)
-        places = self._details.layout.split(torch.arange(self._details.layout.size, device="cpu"))
         bad = summary.badness(convergence).tolist()
         # Each site's worst coordinate comes before any site's second.
         ranked = [
             (rank, -bad[index], index)
-            for name in names
-            for rank, index in enumerate(
-                sorted(places[name].flatten().tolist(), key=lambda i: -bad[i])
-            )
+            for own in places.values()
+            for rank, index in enumerate(sorted(own, key=lambda i: -bad[i]))
         ]
         if not ranked:
             raise ValueError("There is no coordinate to plot.")
@@ -199,9 +232,12 @@ class Result:
             else list(zip(self.mode_weights.tolist(), modes[:, shown].tolist(), strict=True)),
         )
 
-    def to_arviz(self) -> Any:
+    def to_arviz(
+        self, *, coords: dict[str, Any] | None = None, dims: dict[str, list[str]] | None = None
+    ) -> Any:
         """An ``InferenceData`` under ArviZ 0.x, and a ``DataTree`` under 1.x."""
-        return to_arviz({"posterior": self.samples, "sample_stats": sample_stats(self)})
+        groups = {"posterior": self.samples, "sample_stats": sample_stats(self)}
+        return to_arviz(groups, coords=coords, dims=dims)
 
     def gather(self) -> Result:
         """The chains of all ranks, on the host. Every rank must call this."""
@@ -288,6 +324,7 @@ def from_content(content: dict[str, Any]) -> Result:
         own["moments"] = Moments(**own["moments"])
     own |= {name: tuple(own[name]) for name in ("remarks", "turned_off")}
     own["witness"] = own["witness"] and Witness(**own["witness"])
+    own["provenance"] = own["provenance"] and Provenance(**own["provenance"])
     content |= {name: tuple(content[name]) for name in ("warnings", "notes")}
     details = Details(Layout(content.pop("sites")), **own)
     return Result(**content, _details=details)
@@ -300,14 +337,9 @@ def moved(result: Result, device: torch.device, draws_device: Any = None) -> Res
     return replace(result, **{n: p.to(places[n]) for n, p in parts.items() if p is not None})
 
 
-def table_of(result: Result, prob: float) -> dict[str, list[Any]]:
-    """The summary's columns, for every coordinate, after its name."""
-    layout = result._details.layout
-    if not layout.size:
-        return {"parameter": []}
-    columns = result._summarized(slice(None), prob)
-    names = [layout.label(index) for index in range(layout.size)]
-    return {"parameter": names} | {name: column.tolist() for name, column in columns.items()}
+def described(result: Result) -> str:
+    sizes = f"{len(result.num_iterations):,} chains × {result.num_samples:,} draws"
+    return f"{sizes} of {result._details.layout.size:,} values; verdict: {result.verdict}"
 
 
 def verdict_of(result: Result) -> tuple[str, float]:

@@ -35,16 +35,13 @@ def badness(convergence: Mapping[str, Tensor]) -> Tensor:
     return torch.stack(faults).nan_to_num(0).amax(0)
 
 
-def shown_rows(layout: Layout, bad: Tensor) -> dict[str, list[int]]:
+def worst_rows(rows: Mapping[str, list[int]], bad: Tensor) -> dict[str, list[int]]:
     """Of each site: all its coordinates, or the worst of a long one."""
-    rows, start = {}, 0
-    for name, shape in layout.shapes.items():
-        size = math.prod(shape)
-        own = bad[start : start + size]
-        kept = own.topk(_WORST_SHOWN).indices.tolist() if size > _LONGEST_SITE else range(size)
-        rows[name] = [start + index for index in sorted(kept)]
-        start += size
-    return rows
+
+    def worst(own: list[int]) -> list[int]:
+        return [own[index] for index in sorted(bad[own].topk(_WORST_SHOWN).indices.tolist())]
+
+    return {name: worst(own) if len(own) > _LONGEST_SITE else own for name, own in rows.items()}
 
 
 def table(columns: Mapping[str, Tensor], layout: Layout, rows: Mapping[str, list[int]]) -> str:

@@ -25,9 +25,11 @@ from .._kernel import noise
 from .._kernel.metric import HOST, moved_to
 from .._modes.copies import Entries
 from .._modes.jumps import mode_of
+from .._result.result import Result, details_of
 from .._settings import Settings
 from .._target import Target
 from .._warmup.fit import Length
+from .checkpoint import decoded_moves
 from .run_state import RunState
 from .sampler import Sampler
 
@@ -51,6 +53,29 @@ class Finale(NamedTuple):
     settings: Settings
     state: RunState
     seed: int
+
+
+def finale_of(result: Result, target: Target, settings: Settings) -> Finale:
+    """For a result whose run is gone. ``settings`` hold its tuning. Its chains go on from where
+    they ended, for the draws that the proposal is fitted to."""
+    details = details_of(result)
+    known = details.provenance
+    assert known is not None
+    if target.judge is not None:
+        target.judge.turn_off(details.turned_off)
+    if known.is_cleaned:
+        target.density.clean_gradient()
+    position = result.final_position[: _MOST_ROWS // _FEWEST_DRAWS].to(target.like)
+    target = target._replace(starts=lambda _: position.double() if known.is_wide else position)
+    engine, seed = Engine(target.density, settings, target.whitener), known.seed + 1
+    sampler = Sampler(target, engine, Ranks(), seed, Length(0, 0, 0, 0))
+    warmup = sampler.begin(torch.arange(len(position), device=position.device))
+    warmup = warmup._replace(**decoded_moves(known.moves, position.device))
+    sampling = sampler.begin_sampling(warmup, len(position))
+    draws = min(result.num_samples, len(sampling.recent) // len(position)) + _FEWEST_DRAWS
+    sampling = sampler.after(sampling, warmup, sampler.stretch(sampling, warmup, draws, draws))
+    sampling = sampling._replace(monitor=sampling.monitor._replace(length=result.num_samples))
+    return Finale(target, settings, RunState(warmup, sampling), seed)
 
 
 def log_evidence(finale: Finale) -> LogEvidence:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
 import os
 import time
@@ -225,21 +226,43 @@ def _stage(content: dict[str, Any]) -> float:
     return float("inf") if state["sampling"] else state["warmup"]["rounds"]
 
 
-def _decode(state: dict[str, Any], device: torch.device) -> RunState:
-    def build(
-        kind: Any, values: dict[str, Any], on_host: tuple[str, ...] = (), **parts: Any
-    ) -> Any:
-        moved = {
-            name: value.to(device) if isinstance(value, Tensor) and name not in on_host else value
-            for name, value in values.items()
-        }
-        return kind(**(moved | parts))
+def _built(
+    device: torch.device,
+    kind: Any,
+    values: dict[str, Any],
+    on_host: tuple[str, ...] = (),
+    **parts: Any,
+) -> Any:
+    moved = {
+        name: value.to(device) if isinstance(value, Tensor) and name not in on_host else value
+        for name, value in values.items()
+    }
+    return kind(**(moved | parts))
 
+
+def decoded_moves(saved: dict[str, Any], device: torch.device) -> dict[str, Any]:
+    """The modes, redraws and copies of a stored ``WarmupState``."""
+    build, copies = functools.partial(_built, device), saved["copies"]
+    return {
+        "modes": tuple(
+            build(Gaussian, mode, metric=build(Metric, mode["metric"]))
+            for mode in saved.get("modes", ())
+        ),
+        "redraws": tuple(
+            build(Redraw, redraw, coordinates=tuple(redraw["coordinates"]))
+            for redraw in saved["redraws"]
+        ),
+        "copies": copies and build(Copies, copies, maps=build(Maps, copies["maps"])),
+    }
+
+
+def _decode(state: dict[str, Any], device: torch.device) -> RunState:
+    build = functools.partial(_built, device)
     saved, window, sampling = state["warmup"], state["warmup"]["window"], state["sampling"]
     if window is not None:
         snapshots = tuple(tuple(part.to(device) for part in parts) for parts in window["snapshots"])
         window = build(Window, window, ("totals",), snapshots=snapshots)
-    centring, copies = saved["tuning"]["centring"], saved["copies"]
+    centring = saved["tuning"]["centring"]
     whitening, rival = saved["tuning"].get("whitening"), saved.get("rival")
     if rival and rival["centring"]:
         rival = rival | {"centring": Centring(**rival["centring"])}
@@ -262,15 +285,7 @@ def _decode(state: dict[str, Any], device: torch.device) -> RunState:
         notes=tuple(saved.get("notes", ())),
         turned_off=tuple(saved["turned_off"]),
         tails=tuple(saved.get("tails", ())),
-        modes=tuple(
-            build(Gaussian, mode, metric=build(Metric, mode["metric"]))
-            for mode in saved.get("modes", ())
-        ),
-        redraws=tuple(
-            build(Redraw, redraw, coordinates=tuple(redraw["coordinates"]))
-            for redraw in saved["redraws"]
-        ),
-        copies=copies and build(Copies, copies, maps=build(Maps, copies["maps"])),
+        **decoded_moves(saved, device),
     )
     if sampling is not None:
         sampling = build(

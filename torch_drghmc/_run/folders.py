@@ -34,6 +34,10 @@ def digest(tensors: list[Tensor]) -> str:
     return hashed.hexdigest()
 
 
+def digest_in_any_order(tensors: list[Tensor]) -> str:
+    return hashlib.sha256("".join(sorted(digest([t]) for t in tensors)).encode()).hexdigest()
+
+
 def identity(
     target: Target, settings: Settings, options: RunOptions, num_chains: int, ranks: int
 ) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._base import archive
 from .._base.alerts import listed
 from .._base.ranks import Ranks
 from .._engine.chains import Tuning
@@ -15,7 +16,7 @@ from .._engine.engine import Engine
 from .._health.problems import Problem
 from .._kernel.metric import HOST
 from .._result import estimates, summary
-from .._result.result import Details, Result, made
+from .._result.result import Details, Provenance, Result, made
 from .._settings import Settings
 from .._target import Target
 from .._warmup.ledger import without_helpers
@@ -67,6 +68,15 @@ def result_of(
         by_predictions=[problem.kind for problem in problems] == ["not identified"],
         witness=target.judge.witness(position[0]) if target.judge else None,
         turned_off=warmup.turned_off,
+        provenance=Provenance(
+            dict(target.coordinates.shapes),
+            target.data_in_any_order(),
+            sampler.seed,
+            sampler.ranks.rank,
+            position.dtype != target.like.dtype,
+            warmup.guarded,
+            archive.plain({name: getattr(warmup, name) for name in ("modes", "redraws", "copies")}),
+        ),
     )
     return made(
         details,

@@ -11,24 +11,32 @@ from .._health.smoothness import lacks_gradient
 from .._kernel import noise
 from .._kernel.metric import Metric
 from .._start.descent import Arrived, Start, descend
+from . import refitting
 from .fit import Fit
 from .ledger import charged
-from .windows import OPENING_SPACINGS, WarmupState
+from .windows import FIRST_JUDGED, OPENING_SPACINGS, WarmupState, Window
 
 FIRST_DAMPING = 0.5
+_WINDOWS_ROOM = 100  # rounds, which the budget must have room for
 
 
 def begin(fit: Fit, ids: Tensor) -> WarmupState:
     """With a chain for each of the ``ids``."""
     meter = fit.target.density.meter
-    before, start = meter.evaluations, _start(fit, ids)
-    started, arrived = meter.evaluations, descend(start, fit.ranks)
-    state = _first_state(fit, start, arrived, -(-(meter.evaluations - started) // len(ids)))
+    before = meter.evaluations
+    if (earlier := refitting.taken_up(fit, ids)) is not None:
+        state = _after_an_earlier_run(fit, ids, *earlier)
+    else:
+        start = _start(fit, ids)
+        started, arrived = meter.evaluations, descend(start, fit.ranks)
+        state = _after_the_descent(
+            fit, start, arrived, -(-(meter.evaluations - started) // len(ids))
+        )
     return state._replace(gradients=charged(state.gradients, meter.evaluations - before))
 
 
 def _start(fit: Fit, ids: Tensor) -> Start:
-    settings, position = fit.settings, fit.target.starts(ids)
+    settings, position = fit.settings, refitting.mixed_starts(fit, ids, fit.target.starts(ids))
     if fit.ranks.any(position.dtype == torch.float64):  # On some rank, float32 found no start.
         position = position.double()
     tuning = Tuning(
@@ -52,27 +60,47 @@ def _start(fit: Fit, ids: Tensor) -> Start:
     return Start(fit.target, density, tuning, position, ids, fit.seed, passes)
 
 
-def _first_state(fit: Fit, start: Start, arrived: Arrived, descent: int) -> WarmupState:
+def _after_the_descent(fit: Fit, start: Start, arrived: Arrived, descent: int) -> WarmupState:
     """The ``descent`` took that many gradients for each chain."""
-    tuning, ids, passes = start.tuning, start.ids, start.most_passes
-    if passes is not None:
-        LOG.info("Descent: %d gradients for each chain.", descent)
-        tuning = tuning._replace(metric=Metric(arrived.width)) if fit.tunes_metric else tuning
+    tuning, passes = start.tuning, start.most_passes
+    if passes is None:
+        return _first_state(fit, start.ids, tuning, arrived.position)
+    LOG.info("Descent: %d gradients for each chain.", descent)
+    tuning = tuning._replace(metric=Metric(arrived.width)) if fit.tunes_metric else tuning
+    state = _first_state(fit, start.ids, tuning, arrived.position)
+    return state._replace(
+        window=fit.window(0, OPENING_SPACINGS[0], state),
+        iterations=min(max(fit.ranks.each(descent)), passes),
+        restarts=state.restarts + arrived.restarted,
+    )
+
+
+def _after_an_earlier_run(fit: Fit, ids: Tensor, tuning: Tuning, position: Tensor) -> WarmupState:
+    """One opening window lets the chains forget the earlier data, a few times over."""
+    LOG.info("Took up the chains and the tuning of an earlier run.")
+    state, memory = _first_state(fit, ids, tuning, position), tuning.steps_per_sample
+    return state._replace(
+        window=Window(FIRST_JUDGED - 1, max(1, min(memory // 3, fit.budget // _WINDOWS_ROOM))),
+        memory=min(memory, fit.budget // _WINDOWS_ROOM),
+        learning=state.learning and tuning.whitening is None,
+        may_whiten=state.may_whiten and tuning.whitening is None,
+    )
+
+
+def _first_state(fit: Fit, ids: Tensor, tuning: Tuning, position: Tensor) -> WarmupState:
     counters, none = noise.streams(fit.seed, noise.Purpose.MOMENTUM, ids), torch.zeros_like(ids)
-    state = WarmupState(
-        chains=start_chains(start.density, arrived.position, tuning.metric, counters, ids),
+    density = fit.engine.density_under(tuning)
+    return WarmupState(
+        chains=start_chains(density, position, tuning.metric, counters, ids),
         tuning=tuning,
         window=None,
         rounds=0,
-        iterations=min(max(fit.ranks.each(descent)), passes or 0),
-        budget=0 if passes is None else fit.budget,
+        iterations=0,
+        budget=fit.budget,
         gradients=none,
-        restarts=none + arrived.restarted,
-        origin=arrived.position,
+        restarts=none,
+        origin=position,
         learning=bool(fit.target.hierarchy) and fit.settings.learns_centring(fit.length.steps),
         may_whiten=fit.settings.learns_centring(fit.length.steps),
-        guarded=start.density.is_cleaned,
+        guarded=density.is_cleaned,
     )
-    if passes is None:
-        return state
-    return state._replace(window=fit.window(0, OPENING_SPACINGS[0], state))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 from .._base.ranks import Ranks
@@ -84,6 +85,8 @@ class Fit(NamedTuple):
         more than running it."""
         if number > FIRST_JUDGED:
             return Window(number, spacing)
+        if number == FIRST_JUDGED and state.memory:  # An earlier run has measured it.
+            return Window(number, math.ceil(state.memory / 3))
         chains, dim = sum(self.ranks.each(len(state.origin))), state.origin.shape[1]
         each = cost.chain_seconds(self.density(state), Metric(state.origin[0]))
         times = int(cost.review_seconds(dim) / (OPENING_ROUNDS * chains * each) / 2)

@@ -15,7 +15,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map
 
 from ..._base.alerts import ConvergenceWarning, listed, say, warn
-from ..._result.result import table_of, verdict_of
+from ..._result.result import verdict_of
 from ..._result.summary import GOOD
 from ..._settings import check_prob
 
@@ -109,11 +109,9 @@ class Fits(Mapping[Hashable, Any]):
         check_prob(prob)
         parts = []
         for label, fit in self.items():
-            own = table_of(fit.result, prob)
+            own = fit.result.table(prob)
             rows = len(own["parameter"])
-            parts.append(
-                {"label": [label] * rows, **own, "verdict": [verdict_of(fit.result)[0]] * rows}
-            )
+            parts.append({"label": [label] * rows, **own, "verdict": [fit.result.verdict] * rows})
         names = sorted(dict.fromkeys(name for part in parts for name in part), key="verdict".__eq__)
         return {
             name: [

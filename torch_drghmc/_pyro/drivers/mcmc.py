@@ -20,19 +20,29 @@ from ..._base.alerts import held_back, listed, warn
 from ..._base.interrupts import restoring
 from ..._base.ranks import Ranks
 from ..._result.export import to_arviz
-from ..._result.result import Result, sample_stats, without_draws
-from ..._run.bridging import Finale, LogEvidence, log_evidence, warn_of_doubt
+from ..._result.result import Result, described, details_of, moved, sample_stats, without_draws
+from ..._run.bridging import Finale, LogEvidence, finale_of, log_evidence, warn_of_doubt
 from ..._run.campaign import Campaign, names_of
 from ..._run.checkpoint import saved_chains
 from ..._run.driver import Run, announce
 from ..._run.goal import pick_chains
 from ..._run.progress import Progress
-from ..._settings import MOST_CHAINS, RunOptions, choose_seed, whole_number
+from ..._settings import (
+    MOST_CHAINS,
+    RunOptions,
+    Settings,
+    Sites,
+    choose_seed,
+    site_names,
+    whole_number,
+)
 from ..model.bound import BoundModel
 from ..model.isolation import isolated
 from ..model.posterior import NothingToSample, Posterior
 from ..outputs import normalizing, scoring
 from ..outputs.fitted import Fitted
+from ..outputs.predicting import Request
+from .earlier import RunEnd, mismatch
 from .fits import Arguments, Fits, announce_many, arguments_by_label
 from .fitter import ModelFitter
 from .mcmc_kernel import DRGHMC, set_potential, setup_of
@@ -42,6 +52,17 @@ _DEFAULT_ESS, _MOST_WORKERS = 1000, 4096
 
 def _detached(args: tuple[Any, ...]) -> tuple[Any, ...]:
     return tuple(arg.detach() if isinstance(arg, Tensor) else arg for arg in args)
+
+
+def _end_of(earlier: MCMC | Result | None) -> RunEnd | None:
+    if not isinstance(earlier, (MCMC, Result, type(None))):
+        raise TypeError(
+            f"start_from must be a finished MCMC or a Result, got {type(earlier).__name__}. "
+            "Result.load reads a file."
+        )
+    if earlier is None:
+        return None
+    return RunEnd.of(earlier.result if isinstance(earlier, MCMC) else earlier)
 
 
 class _ChainKey(str):
@@ -62,7 +83,8 @@ class MCMC(pyro.infer.MCMC):
     as long as the posterior needs. ``mp_context`` and ``disable_validation`` have no effect:
     ``run`` starts no process, and the model is checked once beforehand. ``hook_fn`` gets the
     unconstrained parameters of all chains at once. ``workers`` is for ``run_many``: a number of
-    local processes, or an executor. The other arguments are as for ``sample``.
+    local processes, or an executor. ``start_from`` is a finished driver or a result, from whose
+    chains and tuning the warm-up begins. The other arguments are as for ``sample``.
     """
 
     _transforms: dict[str, Transform] | None
@@ -89,6 +111,7 @@ class MCMC(pyro.infer.MCMC):
         draws_device: torch.device | str | None = None,
         max_seconds: float | None = None,
         workers: int | Executor | None = None,
+        start_from: MCMC | Result | None = None,
     ) -> None:
         if not isinstance(kernel, DRGHMC):
             raise TypeError(
@@ -101,7 +124,9 @@ class MCMC(pyro.infer.MCMC):
                     "workers must be an Executor. From Dask, give client.get_executor()."
                 )
             workers = whole_number("workers", workers, 1, _MOST_WORKERS)
-        self._workers = workers
+        self._workers, self._earlier = workers, _end_of(start_from)
+        if start_from is not None and initial_params:
+            raise ValueError("Give initial_params or start_from, and not both.")
         self._picks_chains = num_chains is None and num_samples is None
         if self._picks_chains and initial_params:
             raise ValueError(
@@ -137,6 +162,11 @@ class MCMC(pyro.infer.MCMC):
         self._posterior: Posterior | None = None
         self._finale: Finale | None = None
         self._known: Fitted | None = None
+        self._is_loaded = False
+        self._present_options()
+
+    def __repr__(self) -> str:
+        return f"<MCMC: {'not run yet' if self._result is None else described(self._result)}>"
 
     def _by_chain(self, params: dict[str, Tensor] | None) -> dict[str, Tensor]:
         """As in Pyro, the starts lead with the chains only if there are several."""
@@ -226,6 +256,11 @@ class MCMC(pyro.infer.MCMC):
 
     def _present_options(self) -> RunOptions:
         """After a run that chose its own length, num_samples only reports it, as ArviZ expects."""
+        if self._earlier is not None and self.warmup_steps == 0:
+            raise ValueError(
+                "start_from needs a warm-up, which finds out whether the posterior has moved. "
+                "Leave warmup_steps unset."
+            )
         options = replace(self._options, warmup_steps=self.warmup_steps)
         is_fixed = options.target_ess is None
         return replace(options, num_samples=self.num_samples) if is_fixed else options
@@ -234,10 +269,20 @@ class MCMC(pyro.infer.MCMC):
         options = self._options
         return Progress(options.disable_progbar, is_heard=not Ranks(options.process_group).rank)
 
-    def _posterior_given(self, args: Any, kwargs: Any, seed: int) -> Posterior:
-        setup = setup_of(self.kernel)
+    def _posterior_given(
+        self,
+        args: Any,
+        kwargs: Any,
+        seed: int,
+        earlier: RunEnd | None,
+        settings: Settings | None = None,
+    ) -> Posterior:
+        """A potential_fn has only its starts to name its sites, which ``earlier`` may give."""
+        setup, given = setup_of(self.kernel), self._initial_params
+        if self.kernel.model is None and earlier is not None and not given:
+            given = earlier.by_site()
         return Posterior(
-            self.kernel, setup.settings, args, kwargs, self._initial_params,
+            self.kernel, settings or setup.settings, args, kwargs, given,
             setup.transforms | self._given_transforms, seed, setup.store, self.warmup_steps,
         )  # fmt: skip
 
@@ -252,7 +297,7 @@ class MCMC(pyro.infer.MCMC):
     ) -> tuple[Run | Result, Posterior | None]:
         """A model with nothing to sample has its result at once."""
         try:
-            posterior = self._posterior_given(args, kwargs, seed)
+            posterior = self._posterior_given(args, kwargs, seed, self._earlier)
         except NothingToSample as nothing:
             return without_draws(self.num_chains, nothing.model.coordinates), None
         target, chains, ranks = (
@@ -260,6 +305,8 @@ class MCMC(pyro.infer.MCMC):
             self.num_chains,
             Ranks(options.process_group),
         )
+        if self._earlier is not None:
+            target = target._replace(earlier=self._earlier.as_start(target))
         if self._picks_chains:
             assert options.target_ess is not None
             picked = pick_chains(target, options.target_ess, ranks.size, is_alone)
@@ -278,11 +325,36 @@ class MCMC(pyro.infer.MCMC):
     ) -> None:
         self._result, (self._args, self._kwargs), self._posterior = result, call, posterior
         self._known = self._transforms = self._finale = None
-        self._seed = seed
+        self._seed, self._is_loaded = seed, False
         if self._options.target_ess is not None:
             self.num_samples = result.num_samples
         # Further draws are made when asked for, from a stream that is this rank's own.
-        self._later_seed = seed + 0x9E3779B9 * (1 + Ranks(self._options.process_group).rank)
+        known = details_of(result).provenance
+        rank = known.rank if known else Ranks(self._options.process_group).rank
+        self._later_seed = seed + 0x9E3779B9 * (1 + rank)
+
+    @restoring
+    def load(self, path: str | os.PathLike[str], /, *args: Any, **kwargs: Any) -> None:
+        """Become a finished driver, from a file of ``Result.save`` and the arguments of its run."""
+        result, args = Result.load(path), _detached(args)
+        known = details_of(result).provenance
+        seed = known.seed if known else self._options.seed or 0
+        with isolated(seed), held_back():
+            try:
+                posterior = self._posterior_given(args, kwargs, seed, RunEnd.of(result))
+            except NothingToSample:
+                if result.num_samples:
+                    raise ValueError(f"Cannot load {path}: it is of another model.") from None
+                return self._finish(result, (args, kwargs), None, seed)
+            target = posterior.target(None)
+            if cause := mismatch(result, target, posterior.model):
+                raise ValueError(f"Cannot load {path}: {cause}.")
+        result = moved(result, target.like.device, self._options.draws_device)
+        self._finish(result, (args, kwargs), posterior, seed)
+        self.num_chains, self.num_samples = len(result.num_iterations), result.num_samples
+        self._is_loaded = True
+        set_potential(self.kernel, posterior)
+        announce(result.warnings)
 
     def __getstate__(self) -> dict[str, Any]:
         workers = self._workers if isinstance(self._workers, int) else None
@@ -298,7 +370,9 @@ class MCMC(pyro.infer.MCMC):
         sets it up again when it is first needed."""
         if self._posterior is None and self.result.num_samples:
             with isolated(self._later_seed), held_back():
-                self._posterior = self._posterior_given(self._args, self._kwargs, self._later_seed)
+                self._posterior = self._posterior_given(
+                    self._args, self._kwargs, self._later_seed, RunEnd.of(self.result)
+                )
         return self._posterior
 
     @property
@@ -375,13 +449,47 @@ class MCMC(pyro.infer.MCMC):
                 found["divergences"][keys[chain]].append(draw)
         return result.diagnostics() | found
 
-    def summary(self, prob: float = 0.9) -> None:
-        """Print a table of the posterior, with intervals of mass ``prob``, and the run's health."""
-        self.result.summary(prob)
+    def table(self, prob: float = 0.9, sites: Sites = None) -> dict[str, list[Any]]:
+        """The summary's columns, with a row for each coordinate of ``sites``, by default of all."""
+        return self.result.table(prob, sites)
 
-    def plot(self, sites: str | Sequence[str] | None = None) -> Any:
+    def summary(self, prob: float = 0.9, sites: Sites = None) -> None:
+        """Print a table of the posterior, with intervals of mass ``prob``, and the run's health."""
+        self.result.summary(prob, sites)
+
+    def plot(self, sites: Sites = None) -> Any:
         """A matplotlib figure of a few coordinates: the worst of ``sites``, by default of all."""
         return self.result.plot(sites)
+
+    @restoring
+    def predictive(
+        self,
+        num_samples: int | None = None,
+        return_sites: Sites = None,
+        *,
+        resample: Sites = (),
+        extend: Sites = (),
+    ) -> Callable[..., dict[str, Tensor]]:
+        """A function of the model's arguments, as Pyro's ``Predictive`` is. It gives
+        ``{site: (draws, ...)}`` for the observed and the deterministic sites, and for the latents
+        that it draws.
+
+        Sites in ``resample`` are drawn anew from their prior, as for new groups. Sites in
+        ``extend`` have grown along one axis, as for a forecast: their first entries are the fitted
+        ones.
+        """
+        request = Request(
+            None if num_samples is None else whole_number("num_samples", num_samples, 1),
+            None if return_sites is None else site_names(return_sites, "return_sites"),
+            site_names(resample or (), "resample"),
+            site_names(extend or (), "extend"),
+        )
+        fitted = self._fitted("predictions")
+        request.check(fitted.model)
+        fitted.warn_of_changes()
+        return restoring(
+            lambda *args, **kwargs: fitted.predictions(request, _detached(args), kwargs)
+        )
 
     @restoring
     def log_likelihood(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
@@ -421,7 +529,20 @@ class MCMC(pyro.infer.MCMC):
         return found._replace(value=found.value + missing)
 
     def _finale_again(self) -> Finale:
-        """One of many fits, or a driver that was pickled, has not kept the state of its chains."""
+        """A driver that was loaded or pickled, or one of many, has not kept its chains."""
+        result = self.result
+        if details_of(result).provenance is not None:
+            tuned = Settings(**result.tuning, compile=setup_of(self.kernel).settings.compile)
+            ending = RunEnd.of(result)
+            posterior = self._posterior_given(self._args, self._kwargs, self._seed, ending, tuned)
+            self._finale = finale_of(result, posterior.target(None), tuned)
+            return self._finale
+        if self._is_loaded:
+            raise ValueError(
+                "This result was saved by a release before 0.5, without the modes and copies that "
+                "the evidence needs. Run the model again, with start_from."
+            )
+        # A fit from an older folder of run_many is made again.
         options = replace(self._present_options(), checkpoint=None, process_group=None)
         again = copy.copy(self)
         again._hook_fn = None

@@ -99,7 +99,7 @@ class BoundModel:
         max_plate_nesting: int | None,
         expected: Expectation | None = None,
     ) -> None:
-        self._as_written = functools.partial(model, *args, **kwargs)
+        self._model, self._as_written = model, functools.partial(model, *args, **kwargs)
         self.call = Connected(self._as_written, watches=expected is None)
         self.turned_off = frozenset[str]()
         self.unclamped = Unclamped(watches=expected is None or expected.has_clamps)
@@ -134,6 +134,10 @@ class BoundModel:
             # The first run serves unless the model has since been given other types, or mended.
             is_final = self.latents == survey.latents and not self.call.reads_numbers
             self._inspect(survey, trace if is_final and self.like.is_cpu else None)
+
+    def called_with(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Callable[[], Any]:
+        """The model with other arguments, to be run like ``call``."""
+        return Connected(functools.partial(self._model, *args, **kwargs))
 
     def on_device(self) -> AbstractContextManager[None]:
         return on_device(self.like.device)

@@ -27,7 +27,7 @@ from ..._density.reuse import Store
 from ..._engine.engine import runners
 from ..._fitting.hierarchy import Hierarchy
 from ..._kernel.centring import Centring, Located
-from ..._run.folders import digest
+from ..._run.folders import digest, digest_in_any_order
 from ..._settings import Settings, check_names
 from ..._start.search import ATTEMPTS, borrow, search
 from ..._target import Target
@@ -230,6 +230,7 @@ class Posterior:
             self.hierarchy,
             confirms_output=mapped.recheck,
             whitener=self._whitener,
+            data_in_any_order=lambda: digest_in_any_order(self._data),
         )
         if model is None:
             return target

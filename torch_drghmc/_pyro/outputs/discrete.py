@@ -47,9 +47,9 @@ class Links:
             if name in parents:
                 self._dims[name] = parents[name]
 
-    def of_rows(self, is_fresh: bool = False) -> set[str]:
+    def of_rows(self, is_fresh: bool = False, told: Collection[str] = ()) -> set[str]:
         """The latents that belong to one row each. If ``is_fresh``, only those that a new row can
-        draw from their prior, since no other latent tells of them."""
+        draw from their prior, since no other latent tells of them, and no site in ``told``."""
         groups: list[tuple[set[str], set[str]]] = []  # latents, and the sites that depend on them
         for name, users in self._users.items():
             if all(plates_of(self._sites[user]) == plates_of(self._sites[name]) for user in users):
@@ -60,9 +60,10 @@ class Links:
         found = set()
         for latents, sites in groups:
             seen = {site for site in sites if self._sites[site]["is_observed"]}
+            is_known = sites - seen - latents or seen.intersection(told)
             is_short = len({self._dims[name] for name in latents}) == len(latents) <= _MOST_TOGETHER
             is_one_row = len(seen) <= 1 or plates_of(self._sites[next(iter(latents))])
-            if is_short and is_one_row and not (is_fresh and sites - seen - latents):
+            if is_short and is_one_row and not (is_fresh and is_known):
                 found |= latents
         return found
 

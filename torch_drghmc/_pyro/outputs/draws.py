@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -29,14 +30,24 @@ def over_draws(
     is_random: bool = False,
     shape: tuple[int, ...] | None = None,
 ) -> dict[str, Tensor]:
-    """``function`` of each draw of the sites ``inputs``, or ``shape`` times if there are none. It
-    is computed in float64 wherever a run could be, and stored in the dtype that the model gives."""
+    """``function`` of each draw of the sites ``inputs``. A ``shape`` asks for that many results,
+    from draws that are spread evenly over all. They are computed in float64 wherever a run could
+    be, and stored in the dtype that the model gives."""
     _check_inputs(model, samples, inputs)
     layout = Layout({name: samples[name].shape[2:] for name in inputs})
     dtypes = {name: model.prototype.nodes[name]["value"].dtype for name in inputs}
-    shape = shape or tuple(samples[inputs[0]].shape[:2])
-    rows = layout.join(samples, shape) if inputs else torch.zeros(*shape, 1, device="cpu")
-    rows, names = rows.flatten(0, 1).to(model.like.dtype), list[str]()
+    chains, draws = samples[inputs[0]].shape[:2] if inputs else (1, 1)
+    shape, names = shape or (chains, draws), list[str]()
+    count, device = math.prod(shape), torch.device("cpu")
+    device = next(iter(samples.values())).device if samples else device
+
+    def rows(start: int, stop: int, step: int = 1) -> Tensor:
+        index = (
+            torch.arange(start, min(stop, count), step, device=device) * (chains * draws) // count
+        )
+        chosen = {name: samples[name][index // draws, index % draws] for name in inputs}
+        flat = layout.join(chosen, index.shape) if inputs else torch.zeros_like(index[:, None])
+        return flat.to(model.like.dtype).to(model.like.device)
 
     def one(flat: Tensor) -> list[Tensor]:
         with model.on_device(), _WholeIndices():
@@ -45,16 +56,16 @@ def over_draws(
         names[:] = found
         return [*found.values()]
 
-    points = rows[:: max(1, len(rows) // 2)][:2].to(model.like.device)
+    points = rows(0, count, max(1, count // 2))[:2]
     noisy = Noisy(one)
     if not (examples := (noisy.of_one if is_random else one)(points[0])):
         return {}
-    _check_room(names, len(rows), examples, rows.device)
+    _check_room(names, count, examples, device)
     mapped = noisy if is_random else _in_float64(Batched(one, points, [TorchRunner]), points)
-    results = [rows.new_empty(len(rows), *e.shape, dtype=e.dtype) for e in examples]
-    step = max(1, _CHUNK_ELEMENTS // max(1, sum(example.numel() for example in examples)))
-    for start in range(0, len(rows), step):
-        parts = mapped(rows[start : start + step].to(model.like.device))
+    results = [torch.empty(count, *e.shape, dtype=e.dtype, device=device) for e in examples]
+    step = max(1, _CHUNK_ELEMENTS // (1 + layout.size + sum(e.numel() for e in examples)))
+    for start in range(0, count, step):
+        parts = mapped(rows(start, start + step))
         for result, part in zip(results, parts, strict=True):
             result[start : start + step] = part.to(result.dtype)
     return {name: result.unflatten(0, shape) for name, result in zip(names, results, strict=True)}

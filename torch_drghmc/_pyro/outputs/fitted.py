@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from typing import Any
 
 from torch import Tensor
 
@@ -16,6 +17,7 @@ from ..model.observations import factor_sites, observed_sites
 from . import normalizing, scoring
 from .discrete import Links, draw_discrete
 from .draws import Draws, over_draws
+from .predicting import Prediction, Request, seed_of
 from .simulating import simulate
 
 _MOST_PRIOR_DRAWS = 4000
@@ -129,6 +131,26 @@ class Fitted:
             kept = self._links.others(self._links.of_rows(is_fresh=True))
             samples, names = self._samples(kept, on_host=True), [*observed_sites(model.prototype)]
             return simulate(model, samples, [*model.latents, *kept], names, masks)
+
+    def predictions(
+        self, request: Request, args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> dict[str, Tensor]:
+        """A row's own discrete latents are drawn anew, unless its observations are given again."""
+        model, result = self.model, self._result
+        count = request.num_samples or len(result.num_iterations) * result.num_samples
+
+        def inputs(discrete: Collection[str]) -> list[str]:
+            kept = [name for name in model.discrete if name in (*discrete, *request.extend)]
+            return [name for name in (*model.latents, *kept) if name not in request.resample]
+
+        with isolated(self._seed + 3 + seed_of(args, kwargs)):
+            prediction = Prediction(model, request, model.called_with(args, kwargs))
+            names = inputs(self._links.others(self._links.of_rows(is_fresh=True)))
+            if model.discrete:
+                told = prediction.unchanged_data(self.with_discrete, names)
+                names = inputs(self._links.others(self._links.of_rows(True, told)))
+            samples = self._samples([name for name in names if name in model.discrete])
+            return prediction(samples, names, count)
 
     def prior(self, others: Sequence[str]) -> dict[str, Draws]:
         """One chain of independent draws, of the continuous latents and these ``others``."""

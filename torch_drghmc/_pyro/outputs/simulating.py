@@ -54,13 +54,13 @@ class _Simulate(Messenger):
             msg["value"] = self._values[name]
         elif has_data(msg) or is_latent(msg):
             data = self._prototype.nodes[name]["value"] if msg["is_observed"] else None
-            value = _drawn(name, distribution, data)
+            value = drawn(name, distribution, data)
             is_whole = isinstance(given, Tensor) and not given.is_floating_point()
             is_whole &= getattr(base_support(distribution), "is_discrete", False)
             msg["value"] = value.to(given.dtype) if is_whole else value  # It may serve as an index.
 
 
-def _drawn(name: str, distribution: Any, data: Tensor | None) -> Tensor:
+def drawn(name: str, distribution: Any, data: Tensor | None) -> Tensor:
     """The data may be larger than the distribution, which is then broadcast to them."""
     base, shape = priors.innermost(distribution), distribution.shape()
     shape = shape if data is None else torch.broadcast_shapes(shape, data.shape)
