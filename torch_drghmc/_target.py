@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ._base.layout import Layout
 from ._density.density import Density
+from ._density.solvers import Freezer, Steps
 from ._engine.chains import Tuning
 from ._fitting.hierarchy import Hierarchy
 from ._whitening.whitener import Whitener
@@ -83,7 +84,17 @@ class Target(NamedTuple):
     nan_site: Callable[[Tensor], str | None] = lambda point: None
     whitener: Whitener | None = None
     earlier: Earlier | None = None
+    freezer: Freezer | None = None
     data_in_any_order: Callable[[], str] = str  # a digest that is the same for keywords
+
+    @property
+    def frozen_steps(self) -> Steps | None:
+        return self.freezer.steps if self.freezer else None
+
+    def freeze(self, stored: dict[str, Any] | None) -> None:
+        """Take up the steps that a file holds."""
+        if self.freezer is not None:
+            self.freezer.adopt(Steps(**stored) if stored else None)
 
     def located(self, position: Tensor, tuning: Tuning) -> tuple[Tensor, Tensor | None]:
         """``in_own_coordinates``, and the log Jacobian of the sampler's if they are not the

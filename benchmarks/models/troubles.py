@@ -312,6 +312,15 @@ def closed_form():
 
 
 @MODELS.register()
+def adaptive_solver():
+    from torchdiffeq import odeint
+
+    return cooling(
+        lambda rate, times: odeint(lambda t, heat: -rate * heat, torch.tensor(1.0), times)
+    )
+
+
+@MODELS.register()
 def custom_function():
     class Decay(torch.autograd.Function):
         @staticmethod
@@ -383,6 +392,15 @@ def doses_by_hand():
         return torch.stack(path)
 
     return doses(runge_kutta)
+
+
+@MODELS.register()
+def doses_by_odeint():
+    from torchdiffeq import odeint
+
+    return doses(
+        lambda slope, x, times: odeint(slope, x, torch.tensor(times), rtol=1e-4, atol=1e-5)
+    )
 
 
 @MODELS.register()

@@ -34,6 +34,7 @@ from ..helpers import (
 )
 from ..modes.test_modes import both_sides, two_modes
 from ..modes.test_redraws import share_of_the_positive_branch
+from ..native import test_call_outs as call_outs
 from ..pyro import test_comparing as comparing
 from ..pyro import test_predictive as predictive
 from ..pyro import test_pyro_models as models
@@ -374,3 +375,15 @@ def test_refit_load_and_predict(device, tmp_path):
     predictive.assert_mixture(mcmc, y)
     value, error = mcmc.log_evidence()  # of a sign, four labels and four unit normals
     assert abs(value - np.log(1 / 2 * 2 / 35 / (2 * np.pi) ** 2)) < 4.5 * error + 1e-3
+
+
+@pytest.mark.filterwarnings("ignore:.*NaN")
+def test_a_foreign_function_and_a_frozen_solver(sim):
+    mcmc = fit(call_outs.rooted, torch.ones((), device=sim), num_chains=16, num_samples=60)
+    call_outs.assert_rooted(mcmc)
+    assert mcmc.result.route == "torch"
+    solvers = pytest.importorskip("tests.density.test_solvers")
+    model, mean = solvers.decay(solvers.by_odeint)
+    mcmc = fit(model, solvers.TIMES.to(sim), (-solvers.TIMES).exp().to(sim), num_chains=64)
+    assert "Froze" in solvers.remark(mcmc) and mcmc.result.route == "torch"
+    assert_mean(on_host(mcmc)["rate"], mean)

@@ -98,4 +98,5 @@ def test_the_cases_use_every_rule_and_instruction():
     assert {name for name, code in library.load().codes.items() if code not in codes} == {
         "loop",
         "call",
+        "foreign",
     }

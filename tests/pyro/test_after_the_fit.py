@@ -102,7 +102,11 @@ def two_signs(y):
 @pytest.mark.filterwarnings("ignore:The posterior has copies|The chains jumped")
 @pytest.mark.parametrize(
     ("model", "args"),
-    [(two_signs, [torch.tensor([9.0, 9.0])]), (proper_walk, [latent.walk_data(300)]), (mixture, [4, LABELLED])],
+    [
+        (two_signs, [torch.tensor([9.0, 9.0])]),
+        (proper_walk, [latent.walk_data(300)]),
+        (mixture, [4, LABELLED]),
+    ],
     ids=["modes", "whitened", "enumerated"],
 )
 def test_the_evidence_of_a_loaded_run(model, args, tmp_path):

@@ -14,7 +14,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 
@@ -123,3 +123,18 @@ def _saved_python() -> Callable[[], None]:
 
 # Each notes some state, and gives a function that puts it back. Higher layers add their own.
 SAVERS = [_saved_torch, _saved_python, generators.saved]
+
+
+@contextmanager
+def patched(owner: type, name: str, replacement: Any) -> Iterator[None]:
+    """Another attribute for a class, for the length of a block."""
+    inherited = object()
+    before = vars(owner).get(name, inherited)
+    try:
+        setattr(owner, name, replacement)
+        yield
+    finally:
+        if before is not inherited:
+            setattr(owner, name, before)
+        elif name in vars(owner):
+            delattr(owner, name)

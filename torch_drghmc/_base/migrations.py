@@ -63,7 +63,7 @@ def _from_version_4(content: dict[str, Any]) -> None:
         content["state"]["warmup"]["turned_off"] = []
     if "probe" in content:
         content.setdefault("density_version", 4)
-        content["output_probe"] = None
+        content |= {"output_probe": None, "steps": None}
     if "tuning" in (result := content.get("result", content)):
         result |= {"witness": None, "turned_off": [], "provenance": None}
 

@@ -16,7 +16,7 @@ from .._base.heartbeat import check_time
 from .agreement import Outputs, agree, agree_but_for_rounding, nudged
 from .gradients import WithGradient
 from .lines import NO_LINE, line_of, line_without_a_derivative
-from .mapping import FAILURES, Runner, TorchRunner, blockwise, joined
+from .mapping import FAILURES, Runner, TorchRunner, blockwise, is_a_failed_point, joined
 from .paths import OtherPaths
 from .program import Program
 from .reads import SCALAR_WARNING
@@ -145,9 +145,9 @@ class Batched:
             return joined([[part[None] for part in self._directly(row, shared)] for row in rows])
         return self._paths(rows.dtype)(rows, shared, runner, is_search)
 
-    def off_path(self, rows: Tensor, *shared: Tensor) -> Outputs:
-        """For rows at which a guard of the runner has failed."""
-        return self._paths(rows.dtype)(rows, shared)
+    def off_path(self, rows: Tensor, failed: Tensor, *shared: Tensor) -> Outputs:
+        """For rows at which these guards of the runner have failed."""
+        return self._paths(rows.dtype).after(rows, failed, shared, (), False)
 
     @property
     def has_warned_of_branches(self) -> bool:
@@ -324,14 +324,8 @@ class Batched:
             return self._on_failure(row)
         try:
             found = self._evaluate(row.to(self.dtype), [part.to(self.dtype) for part in shared])
-        except (*FAILURES, RuntimeError) as error:
-            # Libraries have errors of their own, such as gpytorch's NanError and NotPSDError.
-            is_a_bug = type(error) in (RuntimeError, NotImplementedError, RecursionError)
-            if (
-                self._on_failure is None
-                or is_a_bug
-                or isinstance(error, torch.cuda.OutOfMemoryError)
-            ):
+        except Exception as error:
+            if self._on_failure is None or not is_a_failed_point(error):
                 raise
             return self._on_failure(row)
         return [part.to(row.dtype) if part.dtype == self.dtype else part for part in found]

@@ -33,6 +33,11 @@ class Connected:
         self.needs_mending = self.reads_numbers = False
         self.legacy_places: set[Place] = set()
 
+    @property
+    def has_loops(self) -> bool:
+        """Whether it may have a ``while`` loop of the user's."""
+        return self._function.has_loops
+
     def __call__(self, *args: Any) -> Any:
         self._calls += 1
         watches = self._calls <= _WATCHED_CALLS

@@ -47,11 +47,13 @@ class Bounded:
         self._limit = (self._limit or usual) and max(_LEAST_LIMIT, _TIMES_THE_USUAL * usual)
         return result
 
+    @property
+    def has_loops(self) -> bool:
+        return self._limit != 0
+
     def _on_call(self, frame: FrameType, event: str, argument: Any) -> Any:
         file = frame.f_code.co_filename
-        if "-packages" in file or file.startswith(_NOT_THE_USERS):
-            return None
-        return self._on_line if _looped_lines(file, frame.f_code) else None
+        return self._on_line if _is_the_users(file) and _looped_lines(file, frame.f_code) else None
 
     def _on_line(self, frame: FrameType, event: str, argument: Any) -> Any:
         code = frame.f_code
@@ -62,6 +64,15 @@ class Bounded:
                     f"the while loop at {code.co_filename}:{frame.f_lineno} does not end"
                 )
         return self._on_line
+
+
+def is_in_a_users_loop(frame: FrameType) -> bool:
+    file = frame.f_code.co_filename
+    return _is_the_users(file) and frame.f_lineno in _looped_lines(file, frame.f_code)
+
+
+def _is_the_users(file: str) -> bool:
+    return "-packages" not in file and not file.startswith(_NOT_THE_USERS)
 
 
 @functools.lru_cache(1024)

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import copy
+import functools
+import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
+from torch.autograd import Function
 
 from .._base import threads
-from .program import Node, Program, aten
+from .program import Node, Program, aten, instances
 
 # What a density raises at a point where its numbers, or its own checks, fail.
 FAILURES = (torch.linalg.LinAlgError, ArithmeticError, ValueError, AssertionError)
@@ -29,8 +32,22 @@ _FEWEST_IN_BLOCK = 64
 _ALONE_PRODUCTS = 10**8
 
 
+def function_that_raised(error: BaseException) -> type[Function] | None:
+    """The outermost custom ``Function``, whether in its forward or in its backward pass."""
+    for each in filter(None, (error, error.__cause__)):
+        for frame, _ in traceback.walk_tb(each.__traceback__):
+            if frame.f_globals.get("__name__") == Function.__module__:
+                names = frame.f_locals
+                owner = names.get("cls") or getattr(names.get("self"), "_forward_cls", None)
+                if isinstance(owner, type) and issubclass(owner, Function):
+                    return owner
+    return None
+
+
 def is_numerical(error: BaseException | None) -> bool:
     """Pyro rewraps errors from a site as ValueError, so the causes count too."""
+    if error is not None and function_that_raised(error):
+        return True
     while error is not None:
         if isinstance(error, (torch.linalg.LinAlgError, ArithmeticError, AssertionError)):
             return True
@@ -38,6 +55,13 @@ def is_numerical(error: BaseException | None) -> bool:
             return True
         error = error.__cause__
     return False
+
+
+def is_a_failed_point(error: Exception) -> bool:
+    """Libraries have errors of their own, such as gpytorch's NanError and NotPSDError."""
+    is_a_bug = type(error) in (RuntimeError, NotImplementedError, RecursionError)
+    is_known = isinstance(error, (*FAILURES, RuntimeError))
+    return is_known and not (is_a_bug or isinstance(error, torch.cuda.OutOfMemoryError))
 
 
 class Unsupported(Exception):
@@ -101,24 +125,39 @@ class TorchRunner:
         is_large = rows.is_cpu and work.products > _ALONE_PRODUCTS
         size = 1 if is_large and self._factorizes else block_size(work.widest, rows.device)
         with without_fallback_warning(), threads.all_threads():
-            return blockwise(lambda block: self._block(block, shared), rows, size)
+            return blockwise(lambda block: self._block([block], shared), rows, size)
 
-    def _block(self, rows: Tensor, shared: Sequence[Tensor]) -> Sequence[Tensor]:
-        apply = _within_bounds if self.program.fragile else _apply
+    def over(self, rows: Sequence[Tensor]) -> Sequence[Tensor]:
+        """For a few rows of each of the program's inputs."""
+        first, *others = self.program.nodes
+        # One foreign call is spared the time that vmap takes.
+        if first.name == "foreign" and all(node.args[0] is first for node in others):
+            found = first.op.over(*(rows[self.program.inputs.index(arg)] for arg in first.args))
+            return [found[node.args[1]] for node in instances(Node, self.program.outputs)]
+        with without_fallback_warning(), threads.all_threads():
+            return self._block(rows, ())
+
+    def _block(self, rows: Sequence[Tensor], shared: Sequence[Tensor]) -> Sequence[Tensor]:
+        run = functools.partial(
+            self.program.run, apply=_within_bounds if self.program.fragile else _apply
+        )
         try:
-            if len(rows) == 1:
-                return [part[None] for part in self.program.run(rows[0], *shared, apply=apply)]
-            return torch.vmap(lambda row: self.program.run(row, *shared, apply=apply))(rows)
+            if len(rows[0]) == 1:
+                return [part[None] for part in run(*(part[0] for part in rows), *shared)]
+            return torch.vmap(lambda *row: run(*row, *shared))(*rows)
         except (RuntimeError, IndexError) as error:
             is_a_failed_row = self.program.fragile or isinstance(error, torch.linalg.LinAlgError)
             if not is_a_failed_row or isinstance(error, torch.cuda.OutOfMemoryError):
                 raise
-        if len(rows) > 1:
-            return joined([self._block(half, shared) for half in rows.chunk(2)])
+        if len(rows[0]) > 1:
+            halves = zip(*(part.chunk(2) for part in rows), strict=True)
+            return joined([self._block(half, shared) for half in halves])
         return [
-            rows.new_full(
-                (1, *output.shape), torch.nan if output.dtype.is_floating_point else 0
-            ).to(output.dtype)
+            rows[0].new_full(
+                (1, *output.shape),
+                torch.nan if output.dtype.is_floating_point else 0,
+                dtype=output.dtype,
+            )
             for output in self.program.outputs
         ]
 

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from .._base.capabilities import has_float64
 from .agreement import Outputs
+from .foreign import with_foreign_functions
 from .mapping import block_size, blockwise, joined, without_fallback_warning
 from .program import Node, Program, aten, instances, replaced
 from .reads import DispatchMode
@@ -106,10 +107,12 @@ class Noisy:
         if self._recordings_left:
             with suppress(Untraceable), as_untraceable(), collector_paused():
                 # The first output becomes NaN where a factorization fails.
-                program = record(
-                    lambda row: [torch.zeros_like(row[0]), *self._function(row)],
-                    [row.clone()],
-                    _NoiseRecorder,
+                program = with_foreign_functions(
+                    lambda: record(
+                        lambda row: [torch.zeros_like(row[0]), *self._function(row)],
+                        [row.clone()],
+                        _NoiseRecorder,
+                    )
                 )
                 if not _branches_on_noise(program):
                     self._paths.append(widened(program) if has_float64(row.device) else program)

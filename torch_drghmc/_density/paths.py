@@ -12,15 +12,22 @@ from .._base.alerts import warn
 from .agreement import Outputs
 from .lines import advice, time_ahead
 from .mapping import Runner, joined
+from .program import MOST_GUARDS
 
 _MOST_RECORDED = 16
+_OPERATIONS_FOR_INTEGERS = 100_000  # in all the further paths, of which each has one of its values
+_LEAST_OPERATIONS = 200  # that such a path counts as
 _RECORDED_FOR_SEARCHES, _SEARCHED_DIRECTLY = 2, 4  # paths in all, and rows in one call
 _TELLING_ROWS = 100  # on no recorded path
 
 
+Route = tuple[int, ...]  # the guards that have failed, in one recording after another
+
+
 class OtherPaths:
-    """For the rows at which a guard of the first recording fails. New paths are recorded as they
-    are met, and once there are too many, such rows go to the function itself."""
+    """For the rows at which a guard of the first recording fails. The guard that failed says which
+    recording to try next. New paths are recorded as they are met, and once there are too many, such
+    rows go to the function itself."""
 
     def __init__(
         self,
@@ -29,19 +36,20 @@ class OtherPaths:
     ) -> None:
         """Both take a row and the shared inputs; ``record`` also takes the true outputs there."""
         self._directly, self._record = directly, record
-        self._runners: list[Runner] = []
-        self._recordings_left = _MOST_RECORDED
+        self._runners: dict[Route, Runner] = {}
+        self._recordings_left, self._operations_left = _MOST_RECORDED, _OPERATIONS_FOR_INTEGERS
         self._rows = self._unrecorded = 0
         self._seconds = 0.0  # that the unrecorded rows took
         self.has_warned = False
+        self._searched_left = 0  # rows that the present search may still give to the function
+        self._blanks: Outputs = ()  # what it gets for any other
 
-    def __call__(
-        self, rows: Tensor, shared: Outputs, first: Runner | None = None, is_search: bool = False
-    ) -> Outputs:
+    def __call__(self, rows: Tensor, shared: Outputs, first: Runner, is_search: bool) -> Outputs:
         """A search may have thousands of rows on paths that no chain takes. It gets the function's
         values at a few of those, and NaN at the rest."""
-        found = self._through([*filter(None, [first]), *self._runners], rows, shared, is_search)
-        if first is not None and first.program.guards and not is_search:
+        self._searched_left = _SEARCHED_DIRECTLY
+        found = self._through(first, rows, shared, (), is_search)
+        if first.program.guards and not is_search:
             self._rows += len(rows)
             self._review(first.program.guards)
         return found
@@ -57,45 +65,67 @@ class OtherPaths:
             )
 
     def _through(
-        self, paths: Sequence[Runner], rows: Tensor, shared: Outputs, is_search: bool
+        self, path: Runner, rows: Tensor, shared: Outputs, route: Route, is_search: bool
     ) -> Outputs:
-        if not paths:
-            return self._sparsely(rows, shared) if is_search else self._by_new_paths(rows, shared)
-        outputs = paths[0](rows, *shared)
-        if not paths[0].program.guards:
+        outputs = path(rows, *shared)
+        if not path.program.guards:
             return outputs
         left = outputs[-1].nonzero()[:, 0]
         if not len(left):
             return outputs[:-1]
-        mended = self._through(paths[1:], rows[left], shared, is_search)
+        if not route:
+            self._blanks = [
+                part[:1].new_full(part[:1].shape, torch.nan if part.is_floating_point() else 0)
+                for part in outputs[:-1]
+            ]
+        mended = self.after(rows[left], outputs[-1][left], shared, route, is_search)
         return [part.index_copy(0, left, new) for part, new in zip(outputs, mended, strict=False)]
 
-    def _sparsely(self, rows: Tensor, shared: Outputs) -> Outputs:
-        chosen = torch.arange(0, len(rows), -(-len(rows) // _SEARCHED_DIRECTLY), device=rows.device)
-        known, spared = len(self._runners), _MOST_RECORDED - _RECORDED_FOR_SEARCHES
-        found = self._by_new_paths(rows[chosen], shared, spared)
-        if new := self._runners[known:]:
-            return self._through(new, rows, shared, True)
-        blanks = (part.new_full((len(rows), *part.shape[1:]), torch.nan) for part in found)
-        return [
-            blank.index_copy(0, chosen, part) for blank, part in zip(blanks, found, strict=True)
+    def after(
+        self, rows: Tensor, failed: Tensor, shared: Outputs, route: Route, is_search: bool
+    ) -> Outputs:
+        """For rows that have come by ``route`` to a recording, in which these guards failed."""
+        guards, order = failed.sort(stable=True)
+        codes, counts = (part.tolist() for part in guards.cpu().unique(return_counts=True))
+        parts = [
+            self._next(own, shared, (*route, code), is_search)
+            for code, own in zip(codes, rows[order].split(counts), strict=True)
         ]
+        return [part[order.argsort()] for part in joined(parts)]
 
-    def _by_new_paths(self, rows: Tensor, shared: Outputs, spared: int = 0) -> Outputs:
-        """``spared`` recordings are left for the chains."""
+    def _next(self, rows: Tensor, shared: Outputs, route: Route, is_search: bool) -> Outputs:
         results: list[Outputs] = []
-        for index, row in enumerate(rows):
-            began = time.perf_counter()
-            truth = self._directly(row, shared)
-            if not self._recordings_left:
-                self._unrecorded += 1
-                self._seconds += time.perf_counter() - began
-            if self._recordings_left > spared and truth[0].isfinite().all():
-                self._recordings_left -= 1
-                if (path := self._record(row, shared, truth)) is not None:
-                    self._runners.append(path)
-                    return joined(
-                        [*results, self._through([path], rows[index:], shared, spared > 0)]
-                    )
-            results.append([part[None] for part in truth])
+        while route not in self._runners and len(results) < len(rows):
+            if is_search and self._searched_left <= 0:
+                rest = len(rows) - len(results)
+                return joined([*results, [b.expand(rest, *b.shape[1:]) for b in self._blanks]])
+            self._searched_left -= is_search
+            truth = self._on_a_new_path(rows[len(results)], shared, route, is_search)
+            results += [[part[None] for part in truth]] * (route not in self._runners)
+        if rest := len(rows) - len(results):
+            results.append(
+                self._through(self._runners[route], rows[-rest:], shared, route, is_search)
+            )
         return joined(results)
+
+    def _on_a_new_path(
+        self, row: Tensor, shared: Outputs, route: Route, is_search: bool
+    ) -> Outputs:
+        """The function's own results. The path is recorded, if there is room for it."""
+        began, truth = time.perf_counter(), self._directly(row, shared)
+        seconds = time.perf_counter() - began
+        is_an_integer = route[-1] > MOST_GUARDS and self._operations_left > 0 and not is_search
+        spared = _MOST_RECORDED - _RECORDED_FOR_SEARCHES if is_search else 0  # for the chains
+        if not (is_an_integer or self._recordings_left > spared):
+            self._unrecorded += not is_search
+            self._seconds += seconds * (not is_search)
+        elif truth[0].isfinite().all():
+            path = self._record(row, shared, truth)
+            if path is not None:
+                self._runners[route] = path
+            if path is not None and is_an_integer:
+                self._operations_left -= max(_LEAST_OPERATIONS, len(path.program.nodes))
+            else:
+                self._recordings_left -= 1
+                self._operations_left *= path is not None
+        return truth

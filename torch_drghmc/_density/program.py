@@ -19,6 +19,8 @@ _SEQUENCES = {list, tuple}
 _PRODUCTS = {"mm", "mv", "bmm", "addmm", "addmv", "baddbmm"}
 _PRODUCTS_AN_EXPONENTIAL = 40  # of matrices
 _PRODUCTS_A_ROW = 3  # of a tape, which takes as long as these in a matrix routine
+_PRODUCTS_A_FOREIGN_CALL = 10**6  # for the time that Python takes
+MOST_GUARDS = 2**16
 STEPWISE = {"floor", "ceil", "trunc", "round", "frac", "fmod", "remainder", "floor_divide", "sign"}
 # These raise on a NaN, and read their status on the host.
 _RAISING = ("eig", "svd", "lstsq", "pinv")
@@ -26,6 +28,7 @@ _LARGEST_CUBLAS_SOLVE = 512  # Torch gives a batch of larger triangular systems 
 _UNCAPTURABLE = {
     "_linalg_solve_ex", "_linalg_det", "_linalg_slogdet", "linalg_inv_ex", "linalg_lu_factor_ex",
     "linalg_lu_solve", "linalg_lu", "cholesky_solve", "cholesky_inverse", "linalg_matrix_exp",
+    "foreign",
 }  # fmt: skip
 
 
@@ -127,7 +130,8 @@ class Program:
 
     ``guards`` names the lines at which Python read a value that depends on the inputs. If there are
     any, the last output is 0 where all would read the same again, and otherwise the first that
-    would not, counted from 1.
+    would not, counted from 1. If that one reads an integer, a multiple of ``MOST_GUARDS`` is added,
+    which tells its values apart.
     """
 
     def __init__(
@@ -181,11 +185,15 @@ class Program:
     def work(self) -> Work:
         sizes = [computed_size(node) for node in self.nodes if not node.is_data]
         widest = max([1, *sizes, *(node.size for node in self.inputs)])
-        return Work(len(sizes), sum(sizes), sum(products(n) for n in self.nodes if n.shape), widest)
+        return Work(len(sizes), sum(sizes), sum(map(products, self.nodes)), widest)
 
     @functools.cached_property
     def has_tapes(self) -> bool:
         return any(node.name == "tape" for node in self.nodes)
+
+    @functools.cached_property
+    def has_foreign_calls(self) -> bool:
+        return any(node.name == "foreign" for node in self.nodes)
 
     @functools.cached_property
     def exact(self) -> set[Node]:
@@ -231,10 +239,12 @@ def computed_size(node: Node) -> int:
 
 
 def products(node: Node) -> int:
-    if node.is_data:
+    if node.is_data or not (node.shape or node.name == "foreign"):
         return 0
     if node.name == "tape":
         return _PRODUCTS_A_ROW * len(node.op.rows)
+    if node.name == "foreign":
+        return _PRODUCTS_A_FOREIGN_CALL
     if node.name in _PRODUCTS:
         return node.size * node.args[-2].shape[-1]
     if node.name == "linalg_matrix_exp":

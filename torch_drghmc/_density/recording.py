@@ -23,7 +23,7 @@ from .graph import Graph
 from .lifting import Lifter
 from .lines import user_line
 from .memory import Memory
-from .program import Node, Program, aten, instances, replaced
+from .program import MOST_GUARDS, Node, Program, aten, instances, replaced
 from .reads import DispatchMode, is_torchs_clamp, is_watched, may_be_caught, read_unseen
 from .rewrites import REWRITES
 
@@ -81,6 +81,7 @@ class Recorder(DispatchMode):
         self.drew_random_numbers = self.met_torchs_clamp = False
         self._checks: list[Tensor] = []  # LAPACK codes, or booleans that should hold
         self.guards: dict[Node, tuple[Tensor, str]] = {}  # what should be true, and its line
+        self._integers: dict[Node, Tensor] = {}  # of the guards that watch one
 
     def varies(self, value: Any) -> bool:
         """Whether the data flow leads from an input to ``value``."""
@@ -103,6 +104,10 @@ class Recorder(DispatchMode):
     def escaped(self) -> bool:
         """Whether Python has read a value that depends on the inputs."""
         return bool(self.guards)
+
+    @property
+    def num_operations(self) -> int:
+        return len(self._graph.nodes)
 
     @property
     def data(self) -> list[Tensor]:
@@ -242,6 +247,8 @@ class Recorder(DispatchMode):
         node = self._memory.source(holds)
         assert isinstance(node, Node)
         self.guards.setdefault(node, (holds, user_line()))
+        if value.dtype in (torch.int32, torch.int64) and value.numel() == 1:
+            self._integers.setdefault(node, value.reshape(()).int())
         return constant
 
     def _is_data(self, value: Tensor) -> bool:
@@ -290,8 +297,11 @@ class Recorder(DispatchMode):
                 outputs[0] = torch.where(passed.all(), outputs[0], torch.nan)
             if self.guards:
                 failed = outputs[0].new_zeros((), dtype=torch.int32)
-                for number, (holds, _) in reversed(list(enumerate(self.guards.values(), 1))):
-                    failed = torch.where(holds, failed, number)
+                for number, (node, (holds, _)) in reversed(list(enumerate(self.guards.items(), 1))):
+                    code: Any = number
+                    if node in self._integers and len(self.guards) < MOST_GUARDS:
+                        code = number + MOST_GUARDS * (1 + (self._integers[node] & 0x3FFF))
+                    failed = torch.where(holds, failed, code)
                 outputs.append(failed)
         sources = [self._memory.source(output) for output in outputs]
         lines = [line for _, line in self.guards.values()]
@@ -333,6 +343,8 @@ class _PythonReads(TorchFunctionMode):
             tensor, mask, value = args
             tensor.masked_fill_(mask[(..., *[None] * (tensor.dim() - mask.dim()))], value)
             return None
+        if name == "__setitem__" and self._is_bounded_by_a_latent(*args):
+            return _fill_between(*args)
         if name == "all" and sys._getframe(1).f_globals.get("__name__") == _VALIDATION:
             return torch._is_all_true(args[0])  # as a newer torch has it
         if name == "__bool__" and args[0].is_floating_point():
@@ -347,9 +359,34 @@ class _PythonReads(TorchFunctionMode):
             raise Untraceable(f"{user_line()} reads a latent value in Python")
         return func(*args, **(kwargs or {}))
 
+    def _is_bounded_by_a_latent(self, tensor: Tensor, index: Any, value: Any) -> bool:
+        """Whether one value is written to slices, some of whose ends are latent."""
+        parts = index if isinstance(index, tuple) else (index,)
+        slices = [part for part in parts if part is not Ellipsis]
+        if not all(isinstance(part, slice) and part.step is None for part in slices):
+            return False
+        ends = [end for part in slices for end in (part.start, part.stop) if self._varies(end)]
+        is_one = isinstance(value, (int, float)) or (isinstance(value, Tensor) and not value.dim())
+        return is_one and bool(ends) and not any(end.is_floating_point() for end in ends)
+
     def _is_masked_fill(self, tensor: Tensor, index: Any, value: Any) -> bool:
         is_mask = self._varies(index) and index.dtype == torch.bool
         return is_mask and isinstance(value, (int, float))
+
+
+def _fill_between(tensor: Tensor, index: Any, value: Any) -> None:
+    """``tensor[index] = value`` by a mask, so that each pair of ends needs no recording."""
+    parts, mask = index if isinstance(index, tuple) else (index,), torch.tensor(True)
+    for dim, part in enumerate(parts):
+        dim -= len(parts) if any(earlier is Ellipsis for earlier in parts[:dim]) else tensor.dim()
+        for end, is_inside in (
+            () if part is Ellipsis else ((part.start, torch.ge), (part.stop, torch.lt))
+        ):
+            if end is not None:
+                size = tensor.shape[dim]
+                places = torch.arange(size, device=tensor.device).view(-1, *[1] * (-1 - dim))
+                mask = mask & is_inside(places, end + size * (end < 0))
+    tensor.copy_(torch.where(mask, torch.as_tensor(value, dtype=tensor.dtype), tensor))
 
 
 @contextmanager

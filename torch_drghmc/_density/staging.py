@@ -13,6 +13,7 @@ from .agreement import Outputs
 from .collapsing import collapsed
 from .contracting import contracted
 from .factoring import factored
+from .foreign import with_foreign_functions
 from .gradients import WithGradient
 from .lines import user_line
 from .merging import Merger
@@ -32,6 +33,19 @@ def run_recorded(
     simplifies: bool = True,
 ) -> tuple[Recording, Recording | None]:
     """The recording of the function, and that of any ``aside``: see ``Batched``."""
+    return with_foreign_functions(
+        lambda: _recorded(function, inputs, store, aside, watch, simplifies)
+    )
+
+
+def _recorded(
+    function: Callable[..., Outputs],
+    inputs: Sequence[Tensor],
+    store: Store | None,
+    aside: Callable[[], Outputs] | None,
+    watch: Watch,
+    simplifies: bool,
+) -> tuple[Recording, Recording | None]:
     density = function if isinstance(function, WithGradient) else None
     position = inputs[0].clone().requires_grad_()
     with as_untraceable(), torch.enable_grad():

@@ -5,6 +5,7 @@ from __future__ import annotations
 from .._base.alerts import warn
 from .._density.density import Density
 from .._density.lines import advice
+from .._density.program import MOST_GUARDS
 from .stepper import ANSWERED, Carry
 
 # A model whose guards fail this often really branches, and its user should hear of it.
@@ -25,8 +26,11 @@ class Detours:
             return carry
         self._count += len(rows)
         self._warned |= density.batched.has_warned_of_branches
-        self._line = self._line or density.runner.program.guards[int(detour.guard[rows[0]]) - 1]
-        log_prob, gradient = density.batched.off_path(detour.position[rows], *density.shared)
+        number = int(detour.guard[rows[0]]) % MOST_GUARDS
+        self._line = self._line or density.runner.program.guards[number - 1]
+        log_prob, gradient = density.batched.off_path(
+            detour.position[rows], detour.guard[rows], *density.shared
+        )
         return carry._replace(
             detour=detour._replace(
                 guard=detour.guard.index_fill(0, rows, ANSWERED),

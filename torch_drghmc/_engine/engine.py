@@ -235,6 +235,8 @@ class Engine:
         """A warm-up compiles at most once, since its tick may change; ``final`` means sampling."""
         if not self._can_compile or back_end.is_compiled(chains) or runs_natively(self.density):
             return False
+        if self.density.runner and self.density.runner.program.has_foreign_calls:
+            return False
         if final and self.settings.compile is True:
             return True
         if (self._has_compiled and not final) or not tuning.metric.scale.is_cuda:

@@ -6,12 +6,15 @@ each link between the two is tested: the terms of the sites, the recording, and 
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
 from .._base.capabilities import has_float64
 from .._density.agreement import nudged
 from .._density.density import Density
+from .._density.solvers import Comparison
 from .._engine.chains import Tuning
 from .._target import Target
 from .evidence import Evidence, final_check
@@ -23,6 +26,10 @@ _FEW_OPERATIONS = 200  # of a model that Python runs in about a millisecond
 _CLOSER_LOOKS = 2
 _OF_A_JACOBIAN, _NOISE_MARGIN = 0.05, 10  # nats, and times the error of the differences
 _STEP = 1e-6  # of the differences, in the metric's scales
+BEYOND = 1.5  # times as far out as the chains have been
+_SOLVED = 2  # coordinates, at whose ends a frozen solver is compared
+_TYPICAL = 6  # sds of the log density, beyond which a row is not yet in equilibrium
+_AT_THE_END = 5  # times the slack of the warm-up, whose chains had not been as far out
 _MOST_DIFFERENCED = 1024  # coordinates. The determinant takes time as their cube.
 
 
@@ -98,9 +105,33 @@ def _in_float64(density: Density, rows: Tensor) -> Tensor:
     return (found or density(rows.double()))[0]
 
 
+def frozen_beside_adaptive(
+    target: Target, rows: Tensor, level: Tensor, tuning: Tuning
+) -> Comparison:
+    """At the ends of the most far-flung coordinates of the ``rows``, whose log densities are
+    ``level``, and half as far out again. A solver that fails out there would hold the chains in."""
+    assert target.freezer is not None
+    rows = rows[level >= level.nanmedian() - _TYPICAL * math.sqrt(rows.shape[1] + 3)]
+    center, ends = rows.mean(0), extremes(rows).unflatten(0, (2, -1))[:, :_SOLVED].flatten(0, 1)
+    own, log_jacobian = target.located(
+        torch.cat([center[None], ends, center + BEYOND * (ends - center)]), tuning
+    )
+    floor = float(level.nanmedian() - (0 if log_jacobian is None else log_jacobian[0]))
+    visited, beyond = own[1:].chunk(2)
+    return target.freezer.compared(visited, beyond, floor - 3 * _TYPICAL * (rows.shape[1] + 3))
+
+
 @final_check("recording differs", ALL_BUT_CAUSES)
 def unfaithful(run: Evidence) -> Finding | None:
     target, density, tuning = run.target, run.density, run.tuning
+    if target.freezer is not None and target.freezer.steps is not None:
+        comparison = frozen_beside_adaptive(target, run.recent, density(run.recent)[0], tuning)
+        if not target.freezer.holds(comparison, _AT_THE_END):
+            return None, (
+                "The steps of the model's solver were frozen, and do not serve at or near the "
+                f"outermost draws, where the log density is off by {target.freezer.error:.2g} "
+                "nats. Its stiffness may vary too much. Tighten the priors, or use fixed steps."
+            )
     points, own = doubted(target, density, tuning, compared_points(run.recent, density))
     if target.judge and (site := next(filter(None, map(target.judge.differing_site, own)), None)):
         return site, _message(f"Pyro's own trace does, for {site},")

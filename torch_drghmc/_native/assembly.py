@@ -193,8 +193,9 @@ class Encoder:
         return True
 
     def _encode(self, step: Step, advance: tuple[int, ...]) -> None:
-        if step.operation in ("call", "returned"):
-            self.code += [(self._codes["call"], 0, 0, 0, 0, 0)] * (step.operation == "call")
+        if step.operation in ("call", "foreign"):
+            return self.code.append((self._codes[step.operation], 0, step.extent, 0, 0, 0))
+        if step.operation == "returned":
             return
         code = self._codes.get(step.operation + step.suffix)
         if code is None:

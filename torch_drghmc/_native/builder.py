@@ -36,6 +36,10 @@ _BY_WAY_OF = {
 }
 
 
+def is_native(dtype: torch.dtype | None) -> bool:
+    return dtype in _TYPES
+
+
 class Builder:
     def __init__(self) -> None:
         self.buffers: list[Buffer] = []
@@ -261,6 +265,17 @@ class Builder:
         places = self.value(places, torch.int32)
         step = self.emit("put", table.strided((), ()).expand(places.shape), source, places)
         step.extent, step.accumulate = table.size, accumulate
+
+    def leave(
+        self, operation: str, inputs: Sequence[Value], outputs: Sequence[Value], number: int = 0
+    ) -> None:
+        """A step in which other code reads and writes these whole buffers. Only the first of its
+        steps runs; the others tell the passes when the outputs are ready."""
+        for index, output in enumerate(outputs):
+            values = output, *([outputs[0]] if index else inputs)
+            operands = [Operand(value.buffer, 0, ()) for value in values if value.buffer]
+            self.steps.append(Step("returned" if index else operation, "", (), operands))
+            self.steps[-1].extent = number
 
     def tape(self, table: Value, columns: Sequence[Tensor]) -> None:
         """Run the rows that these three columns hold, in a contiguous value."""

@@ -41,7 +41,11 @@ class Job(ctypes.Structure):
 
 
 class Worker(ctypes.Structure):
-    _fields_ = [*_fields("workspace", "workspace_size started"), ("row", c_int64 * LANES)]
+    _fields_ = [
+        *_fields("workspace", "workspace_size started"),
+        ("row", c_int64 * LANES),
+        ("resume", c_int64 * 2),
+    ]
 
 
 class Library:

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .._base import threads
 from .._base.alerts import warn
+from .._base.heartbeat import check_time
 from .._density.mapping import Unsupported
 from .._density.program import Program
 from . import library
@@ -118,7 +119,8 @@ class Machine:
         """Helper threads hold ``memory``, so it outlives them even if Ctrl-C strikes twice."""
         built, cost = self.routine.library, max(1, self.routine.cost)
         count = min(blocks, int(blocks * passes * cost / _WORTH_A_THREAD))
-        count = min(count, threads.available()) if count > 1 else 1
+        # A call-out holds Python's lock, and torch has threads of its own.
+        count = min(count, threads.available()) if count > 1 and not self.routine.pauses else 1
         workspaces, self._workspaces = self._workspaces, []
         while len(workspaces) < count:
             workspaces.append(_workspace(self.routine.workspace_size))
@@ -127,6 +129,18 @@ class Machine:
             raise RuntimeError(f"The native engine refused a job: {fault.decode()}.")
         burst, stopped = max(1, _BETWEEN_LOOKS // cost), False
 
+        if self.routine.pauses:
+            slots = workspaces[0].memory[workspaces[0].start - workspaces[0].memory.ctypes.data :]
+            served, each = 0, len((self.routine.callee or self.routine).call_outs)
+            while built.work(ctypes.byref(job), ctypes.byref(workers[0]), 1, built.width):
+                if workers[0].resume[0]:
+                    check_time()
+                    self.routine.serve(workers[0], slots)
+                    served += 1
+                if report:
+                    report(min(served / (each * blocks * passes), 0.95))
+            self._workspaces = workspaces
+            return
         if count == 1 and blocks * passes <= burst:  # as most calls of a density are
             if not built.work(ctypes.byref(job), ctypes.byref(workers[0]), burst, built.width):
                 self._workspaces = workspaces

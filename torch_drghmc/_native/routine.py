@@ -49,12 +49,13 @@ class Routine:
         self.library, self.callee = built, callee
         self.has_tapes: bool = program.has_tapes or (callee is not None and callee.has_tapes)
         self._held: dict[int, Tensor] = {}
+        self._given: Sequence[Tensor] = ()  # the data, which call-outs read
         builder = Builder()
         inputs = [
             builder.empty(node.shape, node.dtype, KEPT if index < varying else DATA)
             for index, node in enumerate(program.inputs)
         ]
-        results = lower(program, builder, inputs, {call: self._lower_call})
+        results, self.call_outs = lower(program, builder, inputs, {call: self._lower_call})
         self.inputs, self._shared = inputs[:varying], inputs[varying:]
         self.outputs = self.inputs[: varying * carried]
         self.outputs += [
@@ -87,6 +88,7 @@ class Routine:
         the interface of the present one."""
         other = copy.copy(self)
         other._data, other._held, other.callee = self._data.copy(), {}, callee
+        other._given = data if self.call_outs else ()
         other.struct = library.RoutineStruct.from_buffer_copy(self.struct)
         other.struct.data = other._data.ctypes.data
         if callee is not None:
@@ -113,11 +115,7 @@ class Routine:
         outputs = [shared(value, KEPT) for value in self.callee.outputs]
         for target, argument in zip(inputs, arguments, strict=True):
             c.builder.emit("copy", target, argument.reshape(target.shape))
-        # Only the first of these runs; the others tell the passes when the outputs are ready.
-        for index, output in enumerate(outputs):
-            sources = [outputs[0]] if index else inputs
-            operands = [Operand(buffer_of(value), 0, ()) for value in (output, *sources)]
-            c.builder.steps.append(Step("returned" if index else "call", "", (), operands))
+        c.builder.leave("call", inputs, outputs)
         return [output[None] for output in outputs]
 
     def _assemble(self, builder: Builder, prologue: list[Item], body: list[Item]) -> None:
@@ -165,6 +163,17 @@ class Routine:
             self.workspace_size,
         )
         self.check()
+
+    @property
+    def pauses(self) -> bool:
+        return bool(self.call_outs or (self.callee and self.callee.call_outs))
+
+    def serve(self, worker: library.Worker, workspace: np.ndarray) -> None:
+        """Run the call-out at which the worker has paused."""
+        outer, inner = worker.resume
+        routine, place = (self.callee, inner) if inner and self.callee else (self, outer)
+        lanes = [lane for lane, row in enumerate(worker.row) if row >= 0]
+        routine.call_outs[routine.code[place - 1, 2]].serve(workspace, lanes, routine._given)
 
     def check(self) -> None:
         if fault := self.library.check_routine(ctypes.byref(self.struct)):

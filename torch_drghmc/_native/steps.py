@@ -51,7 +51,8 @@ class Step:
         self.operation, self.suffix = operation, suffix  # the name in C is their concatenation
         self.counts, self.size, self.operands = counts, math.prod(counts), operands
         self.accumulate = False
-        self.extent = 0  # of the table that `take` reads, or `put` or `tape` writes
+        # Of the table that `take` reads, or `put` or `tape` writes; or the number of a call-out.
+        self.extent = 0
 
     @property
     def target(self) -> Buffer:
@@ -63,7 +64,7 @@ class Step:
 
 
 REDUCTIONS = ("sum", "dot", "largest")
-NOT_ELEMENTWISE = (*REDUCTIONS, "take", "put", "tape", "call", "returned")
+NOT_ELEMENTWISE = (*REDUCTIONS, "take", "put", "tape", "call", "foreign", "returned")
 
 
 @functools.lru_cache(1024)

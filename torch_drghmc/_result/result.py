@@ -46,6 +46,7 @@ class Provenance(NamedTuple):
     is_wide: bool  # whether the chains went over to float64
     is_cleaned: bool  # whether their gradient was
     moves: dict[str, Any]  # the modes, redraws and copies, as a checkpoint stores them
+    steps: dict[str, Any] | None  # the frozen ones of its solvers
 
 
 class Details(NamedTuple):

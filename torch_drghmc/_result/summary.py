@@ -117,6 +117,11 @@ def whitening_remark(block: Sequence[str]) -> str:
     return f"Whitened as a Gaussian block, given the other latents: {listed(block)}."
 
 
+def solver_remark(steps: int, error: float) -> str:
+    frozen = f"Froze the adaptive solver at {steps:,} steps" if steps else "Froze an adaptive loop"
+    return f"{frozen}. At the outermost draws the log density was off by {error:.1g} nats."
+
+
 def modes_table(weights: Tensor, centres: Tensor, spread: Tensor, layout: Layout) -> str:
     """Each mode's weight, and its centre in the few values that tell the modes apart best."""
     shown = (centres.std(0) / spread).nan_to_num(0, 0).topk(min(4, len(spread))).indices.sort()[0]

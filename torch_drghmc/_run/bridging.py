@@ -63,6 +63,7 @@ def finale_of(result: Result, target: Target, settings: Settings) -> Finale:
     assert known is not None
     if target.judge is not None:
         target.judge.turn_off(details.turned_off)
+    target.freeze(known.steps)
     if known.is_cleaned:
         target.density.clean_gradient()
     position = result.final_position[: _MOST_ROWS // _FEWEST_DRAWS].to(target.like)

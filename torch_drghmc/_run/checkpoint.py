@@ -47,7 +47,7 @@ from .storage import DrawStore
 # Seconds between saves, or this many times the last save's duration if that is longer.
 INTERVAL = 2.0
 _WORK_PER_SAVE = 20
-_OF_THE_PROBE = ("probe", "output_probe", "probe_is_guarded", "turned_off")
+_OF_THE_PROBE = ("probe", "output_probe", "probe_is_guarded", "turned_off", "steps")
 
 
 def saved_chains(folder: str | os.PathLike[str] | None, ranks: Ranks) -> int | None:
@@ -109,6 +109,7 @@ class Checkpoint:
 
         content = matching[-1]
         self.seed, self._generation = content["seed"], candidates[-1]["generation"]
+        self.target.freeze(content["steps"])
         self.is_corrected = self.ranks.any(self.is_corrected)
         if "density_version" not in content:
             self._probe = {name: content[name] for name in _OF_THE_PROBE}
@@ -141,6 +142,7 @@ class Checkpoint:
             self._probe is None
             or (may_move and not (warmup.guarded or warmup.replaced))
             or tuple(self._probe["turned_off"]) != warmup.turned_off
+            or self._probe["steps"] != archive.plain(self.target.frozen_steps)
         ):
             points = self.target.in_own_coordinates(warmup.chains.position[:PROBES], warmup.tuning)
             self._probe = probe_of(self.target, points)

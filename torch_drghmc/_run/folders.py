@@ -12,6 +12,7 @@ import filelock
 import torch
 from torch import Tensor
 
+from .._base import archive
 from .._base.capabilities import has_float64
 from .._density.agreement import nudged
 from .._density.probabilities import TELLING
@@ -77,7 +78,11 @@ def probe_of(target: Target, points: Tensor) -> dict[str, Any]:
     found = [narrow, *target.density(narrow)]
     if not found[1].isfinite().all() and has_float64(points.device):
         found = [points.double(), *target.density(points.double())]
-    return {"probe": found, "output_probe": [narrow, target.output(narrow)]}
+    return {
+        "probe": found,
+        "output_probe": [narrow, target.output(narrow)],
+        "steps": archive.plain(target.frozen_steps),
+    }
 
 
 def check_model(
@@ -86,6 +91,7 @@ def check_model(
     """Raise unless the file was made with this model. Return whether an older release got its
     density wrong, at the probe or at the points that were ``visited``."""
     device, version = target.like.device, content.get("density_version")
+    target.freeze(content["steps"])
     points, *expected = (part.to(device) for part in content["probe"])
 
     def earlier(rows: Tensor) -> Tensor:

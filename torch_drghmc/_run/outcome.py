@@ -76,6 +76,7 @@ def result_of(
             position.dtype != target.like.dtype,
             warmup.guarded,
             archive.plain({name: getattr(warmup, name) for name in ("modes", "redraws", "copies")}),
+            archive.plain(target.frozen_steps),
         ),
     )
     return made(
@@ -118,6 +119,8 @@ def _remarks(target: Target, engine: Engine, warmup: WarmupState) -> tuple[str, 
         indices = sorted({index for redraw in warmup.redraws for index in redraw.coordinates})
         names = listed([*map(target.coordinates.label, indices)])
         found.append(f"Also redrawn, to cross peaks, plateaus or ridges: {names}.")
+    if target.freezer is not None and target.freezer.steps is not None:
+        found.append(summary.solver_remark(target.freezer.steps.count, target.freezer.error))
     if warmup.turned_off:
         found.append(f"Turned off, for differing from the model: {listed(warmup.turned_off)}.")
     if warmup.discontinuous:

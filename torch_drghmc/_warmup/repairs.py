@@ -80,6 +80,9 @@ def _without(checkup: Checkup, lags: Tensor) -> Checkup:
 REPAIRS: dict[Callable[[Checkup], Checkup], Callable[[int], bool]] = {
     precision.clean_gradient: lambda number: True,
     precision.widen: lambda number: number >= FIRST_JUDGED or number % 2 == 0,
+    rechecking.refreeze: lambda number: (
+        number == FIRST_REPAIRED + 1 or (number >= FIRST_JUDGED and number % 2 == 0)
+    ),
     rechecking.recheck: lambda number: (
         number >= FIRST_JUDGED and (number - FIRST_JUDGED) % _WINDOWS_A_RECHECK == 0
     ),

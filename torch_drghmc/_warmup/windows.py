@@ -109,6 +109,7 @@ class WarmupState(NamedTuple):
     rival: Rival | None = None
     turned_off: tuple[str, ...] = ()  # the rewrites that differed from the model
     tails: tuple[int, ...] = ()  # coordinates whose far mass the kernel was seen to reach by itself
+    refreezings: int = 0  # of a solver's steps
 
     @property
     def awaits_decision(self) -> bool:

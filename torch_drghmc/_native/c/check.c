@@ -63,6 +63,7 @@ static const char* check_code(const Routine* routine, int64_t begin, int64_t end
   const char* fault = NULL;
   for (int64_t at = begin; at < end && !fault; at++) {
     const Instruction* instruction = &routine->code[at];
+    if (instruction->operation == OP_foreign && !instruction->shape) continue;
     if (instruction->operation == OP_call && !instruction->shape) {
       fault = routine->callee ? NULL : "a call has no callee";
     } else if (instruction->operation == OP_loop && !instruction->shape) {

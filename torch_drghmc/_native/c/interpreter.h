@@ -131,7 +131,8 @@ INLINE void run_shape(const Routine* routine, const Instruction* instruction, in
     name(workspace + base[0], workspace + base[1], workspace + base[2], workspace + base[3], 0); \
     continue;
 
-void INTERPRET(const Routine* routine, int64_t begin, int64_t end, char* workspace) {
+void INTERPRET(const Routine* routine, int64_t begin, int64_t end, char* workspace,
+               int64_t* resume) {
   for (const Instruction *at = routine->code + begin, *stop = routine->code + end; at < stop;
        at++) {
     const int32_t* base = at->base;
@@ -145,8 +146,13 @@ void INTERPRET(const Routine* routine, int64_t begin, int64_t end, char* workspa
           at += base[1];
           continue;
         case OP_call:
-          INTERPRET(routine->callee, routine->callee->prologue, routine->callee->length, workspace);
-          continue;
+          INTERPRET(routine->callee, routine->callee->prologue, routine->callee->length, workspace,
+                    resume + 1);
+          if (!resume[1]) continue;
+          __attribute__((fallthrough));
+        case OP_foreign:
+          resume[0] = at + 1 - routine->code;
+          return;
       }
     }
     run_shape(routine, at, 0, workspace);

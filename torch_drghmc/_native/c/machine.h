@@ -19,6 +19,7 @@ typedef struct {
 } Shape;
 
 // Shape 0 is a single slot. A loop has its tiles in base[0], and its body's length in base[1].
+// A foreign instruction pauses the worker, and has the number of what Python is to run in base[0].
 typedef struct {
   int32_t operation;
   int32_t shape;
@@ -64,9 +65,12 @@ typedef struct {
   int64_t workspace_size;
   int64_t started;
   int64_t row[LANES];  // negative in an idle lane
+  int64_t resume[2];  // while paused, the next instruction of the routine and of its callee; else 0
 } Worker;
 
-typedef void Interpreter(const Routine* routine, int64_t begin, int64_t end, char* workspace);
+// It stops early at a foreign instruction, and then sets `resume`, which is otherwise left alone.
+typedef void Interpreter(const Routine* routine, int64_t begin, int64_t end, char* workspace,
+                         int64_t* resume);
 
 Interpreter interpret_baseline;
 #if defined(__x86_64__)

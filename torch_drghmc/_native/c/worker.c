@@ -8,7 +8,7 @@
 #include "operations.h"
 
 #define AS_NAME(name, ...) #name " "
-const char* operation_names(void) { return ALL_OPERATIONS(AS_NAME) "loop call"; }
+const char* operation_names(void) { return ALL_OPERATIONS(AS_NAME) "loop call foreign"; }
 
 // Tells a library that was built from other sources than those beside it.
 #ifndef SOURCE_CHECKSUM
@@ -110,19 +110,32 @@ static void after_pass(Job* job, Worker* worker) {
   if (finished) __atomic_fetch_add(&job->finished_rows, finished, __ATOMIC_RELAXED);
 }
 
+// One pass, or the rest of one that was paused. Returns whether it has paused.
+static int pass(Interpreter* interpret, const Routine* routine, Worker* worker) {
+  int64_t* resume = worker->resume;
+  int64_t outer = resume[0], inner = resume[1];
+  resume[1] = 0;
+  if (inner)
+    interpret(routine->callee, inner, routine->callee->length, worker->workspace, resume + 1);
+  if (resume[1]) return 1;
+  resume[0] = 0;
+  interpret(routine, outer ? outer : routine->prologue, routine->length, worker->workspace, resume);
+  return resume[0] != 0;
+}
+
 // At most this many passes, after the checks. Returns whether there is more for this worker to do.
 int work(Job* job, Worker* worker, int64_t passes, int width) {
   Interpreter* interpret = interpreter_for(width);
   const Routine *routine = job->routine, *callee = routine->callee;
   if (!worker->started) {
     for (int lane = 0; lane < LANES; lane++) worker->row[lane] = -1;
-    if (callee) interpret(callee, 0, callee->prologue, worker->workspace);
-    interpret(routine, 0, routine->prologue, worker->workspace);
+    if (callee) interpret(callee, 0, callee->prologue, worker->workspace, worker->resume);
+    interpret(routine, 0, routine->prologue, worker->workspace, worker->resume);
+    worker->resume[0] = worker->resume[1] = 0;
     worker->started = 1;
   }
-  for (; fill_idle_lanes(job, worker); passes--) {
-    if (passes <= 0) return 1;
-    interpret(routine, routine->prologue, routine->length, worker->workspace);
+  for (; worker->resume[0] || fill_idle_lanes(job, worker); passes--) {
+    if (passes <= 0 || pass(interpret, routine, worker)) return 1;
     after_pass(job, worker);
   }
   return 0;

@@ -82,6 +82,8 @@ def _has_its_density(result: Result, target: Target) -> bool:
     """At its last draws."""
     if result.log_prob is None:
         return True
+    known = details_of(result).provenance
+    target.freeze(known.steps if known else None)
     points = result.final_position[:_PROBED_CHAINS].to(target.like)
     stored = result.log_prob[:_PROBED_CHAINS, -1].to(target.like)
     here, nearby = (target.density(rows)[0] for rows in (points, nudged(points, 2)))

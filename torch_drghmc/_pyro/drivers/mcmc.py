@@ -284,6 +284,7 @@ class MCMC(pyro.infer.MCMC):
         return Posterior(
             self.kernel, settings or setup.settings, args, kwargs, given,
             setup.transforms | self._given_transforms, seed, setup.store, self.warmup_steps,
+            earlier.position[0] if earlier and len(earlier.position) else None,
         )  # fmt: skip
 
     def _set_up(

@@ -24,6 +24,7 @@ from ..._density.flow import following
 from ..._density.mapping import FAILURES, is_numerical
 from ..._density.probabilities import FLOOR, TELLING, Unclamped, least_trusted
 from ..._density.recording import Recorder
+from ..._density.solvers import Solvers
 from ..._kernel.centring import Centring, Located
 from ..._settings import check_names
 from ..._target import CENTRING
@@ -109,7 +110,12 @@ class BoundModel:
         self.latents: dict[str, Latent] = {}
         self.observations = Observations({}, [])
         self._is_summable = False
-        seen = Colocation()
+        self.solvers = Solvers()
+        with self.solvers.roughly():
+            self._look(max_plate_nesting)
+
+    def _look(self, max_plate_nesting: int | None) -> None:
+        expected, transforms, seen = self._expected, self.given_transforms, Colocation()
         with seen if expected is None else contextlib.nullcontext():
             try:
                 survey, trace = self._survey()
@@ -135,6 +141,12 @@ class BoundModel:
             is_final = self.latents == survey.latents and not self.call.reads_numbers
             self._inspect(survey, trace if is_final and self.like.is_cpu else None)
 
+    def solving_by(self, solvers: Solvers) -> BoundModel:
+        """A copy without the steps that were frozen for the chains."""
+        other = copy.copy(self)
+        other.solvers = solvers
+        return other
+
     def called_with(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Callable[[], Any]:
         """The model with other arguments, to be run like ``call``."""
         return Connected(functools.partial(self._model, *args, **kwargs))
@@ -150,7 +162,8 @@ class BoundModel:
         for attempt in range(_SURVEY_ATTEMPTS):
             survey = Survey(choose, self.given_transforms, self.latents)
             try:
-                return survey, poutine.trace(survey(self.call)).get_trace()
+                with self.solvers.running():
+                    return survey, poutine.trace(survey(self.call)).get_trace()
             except FAILURES as error:
                 if not is_numerical(error):
                     raise
@@ -311,7 +324,8 @@ class BoundModel:
 
     def traced(self, model: Callable[[], Any]) -> Any:
         with self.on_device():
-            trace = poutine.trace(model).get_trace()
+            with self.solvers.running():
+                trace = poutine.trace(model).get_trace()
             observations.make_tensors(trace, self.like, self._wide)
         return trace
 
@@ -399,7 +413,7 @@ class BoundModel:
     def potential(self, params: Mapping[str, Tensor]) -> Tensor:
         """The negative log density of the sites' unconstrained values."""
         with poutine.block():
-            return -self.log_prob(self.coordinates.join(params))
+            return -self.solving_by(Solvers()).log_prob(self.coordinates.join(params))
 
     def failing_site(self, flat: Tensor) -> str | None:
         """The first whose log density is not finite at this point, for any discrete latents."""

@@ -19,6 +19,7 @@ from ..._base.capabilities import has_float64
 from ..._density.agreement import nudged
 from ..._density.mapping import FAILURES
 from ..._density.probabilities import WiderClamp
+from ..._density.solvers import Solvers
 from ..._density.widening import Promoting
 from ..._kernel.centring import Centring
 from ..._target import Witness
@@ -51,8 +52,9 @@ class PyroJudge:
         return torch.nan
 
     def witness(self, point: Tensor) -> Witness | None:
-        if self._latest is None:
-            self.log_prob(point)
+        if self._latest is None or self._model.solvers.steps:
+            with self._model.solvers.on(None):  # A later process has not these frozen steps.
+                self.log_prob(point)
         return self._latest
 
     def differing_site(self, point: Tensor) -> str | None:
@@ -173,7 +175,7 @@ def changed_sites(model: BoundModel, witness: Witness) -> list[str]:
     """Those whose terms are no longer what they were in the run."""
     if len(witness.point) != model.coordinates.size:
         return [*model.latents]
-    point = witness.point.to(model.like)
+    point, model = witness.point.to(model.like), model.solving_by(Solvers())
     with model.on_device():
         now = _witness(point, pyros_terms(model, point))
         if now.sites != witness.sites:

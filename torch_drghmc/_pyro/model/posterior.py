@@ -10,6 +10,7 @@ from contextlib import suppress
 from typing import Any
 
 import torch
+from pyro.infer.autoguide.initialization import init_to_uniform
 from torch import Tensor
 from torch.distributions import Transform, constraints
 from torch.utils._pytree import tree_leaves
@@ -24,6 +25,7 @@ from ..._density.gradients import WithGradient
 from ..._density.lines import advice, time_ahead
 from ..._density.recording import collector_paused
 from ..._density.reuse import Store
+from ..._density.solvers import Freezer, Solvers
 from ..._engine.engine import runners
 from ..._fitting.hierarchy import Hierarchy
 from ..._kernel.centring import Centring, Located
@@ -69,8 +71,11 @@ class Posterior:
         seed: int,
         store: Store,
         warmup_steps: int | None = None,
+        typical: Tensor | None = None,
     ) -> None:
-        """``initial_params`` are unconstrained, and lead with the chains."""
+        """``initial_params`` are unconstrained, and lead with the chains. ``typical`` is a point of
+        an earlier run's."""
+        self._typical, self._recorded = typical, list[Batched]()
         self.model: BoundModel | None = None
         self.hierarchy: Hierarchy | None = None
         self._data = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
@@ -101,7 +106,8 @@ class Posterior:
         self.like = next(iter(given.values())).new_empty(0, dtype=dtype)
         self.transforms = {name: transform.inv for name, transform in transforms.items()}
         potential_fn = Connected(self._kernel.potential_fn)
-        self._record(functools.partial(_negated, potential_fn, self.coordinates), probes=True)
+        log_prob = functools.partial(_negated, potential_fn, solvers := Solvers(), self.coordinates)
+        self._record(log_prob, solvers, potential_fn, probes=True)
 
     def _of_a_model(self, call: tuple[Any, Any, Any, Any, Any]) -> None:
         """Most models are as the last run found them, or have nothing to find. So that is tried
@@ -125,14 +131,28 @@ class Posterior:
         self.transforms, self.hierarchy = model.fixed_transforms, None
         if not self.coordinates.size:
             raise NothingToSample(model)
-        self._record(model.log_prob, probes, watch=model.confirming)
+        self._record(model.log_prob, model.solvers, model.call, probes, watch=model.confirming)
 
-    def _record(self, log_prob: Callable[..., Tensor], probes: bool, **keywords: Any) -> None:
+    def _record(
+        self,
+        log_prob: Callable[..., Tensor],
+        solvers: Solvers,
+        call: Connected,
+        probes: bool,
+        **keywords: Any,
+    ) -> None:
         strategy = self._kernel.init_strategy
         self._starts = Starts(self.model, self.coordinates, self.like, strategy, self._seed)
         self._starts.give(*flatten_params(self._given, self.coordinates, self.like))
+        self.freezer = Freezer(
+            solvers, lambda point: log_prob(point.to(self.like)), self._record_again
+        )
+        # Only a warm-up can find out whether frozen steps serve.
+        if self._warmup_steps != 0 and (solvers.may_call_torchdiffeq or call.has_loops):
+            self.freezer.begin(self._anchors(), call.has_loops)
+        is_probed = probes or solvers.steps is not None
         self._points = (
-            points_to_trace_at(log_prob, self._starts) if probes else candidates(self._starts, 0)
+            points_to_trace_at(log_prob, self._starts) if is_probed else candidates(self._starts, 0)
         )
         self.back_ends = runners(self._settings, self.like.device)
         keywords["store"] = self._store
@@ -142,6 +162,22 @@ class Posterior:
             self.density, self.hierarchy = self._with_centring(movable, keywords)
         ordered = self.model.ordered_scales() if self.model else ()
         self._whitener = Whitener(log_prob, self.density, self.back_ends, self.like, ordered)
+
+    def _anchors(self) -> list[Tensor]:
+        """Where to freeze a solver's steps until the chains have arrived, the likeliest first."""
+        anchors = [*candidates(self._starts, 0)]
+        if self.model and not self._given and self._kernel.init_strategy is init_to_uniform:
+            with self.model.solvers.roughly():
+                anchors.insert(0, prior_bulk(self.model).median)
+        if self._typical is not None and len(self._typical) == self.coordinates.size:
+            anchors.insert(0, self._typical)
+        return [anchor.to(self.like, copy=True) for anchor in anchors]
+
+    def _record_again(self) -> None:
+        """After a change to the model's terms or steps."""
+        self._whitener.forget()
+        for batched in (self.density.batched, *self._recorded):
+            batched.record()
 
     def _movable(self, settings: Settings, warmup_steps: int | None) -> Tensor | None:
         """The coordinates whose centring is given or will be learned, if any."""
@@ -183,6 +219,7 @@ class Posterior:
             self._store,
             recording=recording,
         )
+        self._recorded = [located] if model.solvers.steps else []
         return density, Hierarchy(movable, lambda *inputs: Located(*located(*inputs)))
 
     def target(self, sites: Sequence[str] | None) -> Target:
@@ -219,6 +256,7 @@ class Posterior:
             self._store,
         )
         dtype = self.like.dtype
+        self._recorded.append(mapped)
         target = Target(
             self.density,
             self.coordinates,
@@ -230,15 +268,11 @@ class Posterior:
             self.hierarchy,
             confirms_output=mapped.recheck,
             whitener=self._whitener,
+            freezer=self.freezer,
             data_in_any_order=lambda: digest_in_any_order(self._data),
         )
         if model is None:
             return target
-
-        def record_again() -> None:
-            self._whitener.forget()
-            for batched in (self.density.batched, mapped):
-                batched.record()
 
         has_data = bool(observed_sites(model.prototype))
         return target._replace(
@@ -252,7 +286,7 @@ class Posterior:
             if model.unclamped.has_clamps
             else None,
             earlier_log_prob=model.earlier_log_prob,
-            judge=PyroJudge(model, self.hierarchy is not None, record_again),
+            judge=PyroJudge(model, self.hierarchy is not None, self._record_again),
             nan_site=lambda point: model.failing_site(point.to(dtype)),
         )
 
@@ -298,8 +332,8 @@ def _nowhere(flat: Tensor) -> Located:
     return Located._make([torch.full_like(flat, torch.nan)] * 4 + [flat.new_full((), torch.nan)])
 
 
-def _negated(potential_fn: Callable[..., Tensor], layout: Layout, flat: Tensor) -> Tensor:
-    with on_device(flat.device):
+def _negated(potential_fn: Connected, solvers: Solvers, layout: Layout, flat: Tensor) -> Tensor:
+    with on_device(flat.device), solvers.running():
         potential = potential_fn(layout.split(flat))
     if not isinstance(potential, Tensor) or potential.numel() != 1:
         got = tuple(potential.shape) if isinstance(potential, Tensor) else type(potential).__name__

@@ -9,6 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from ..._base.alerts import listed, warn
+from ..._density.solvers import Solvers
 from ..._result.result import Result, details_of
 from ..model.bound import BoundModel
 from ..model.isolation import isolated
@@ -27,8 +28,8 @@ class Fitted:
     """Its methods that draw take their random numbers from ``seed``."""
 
     def __init__(self, model: BoundModel, result: Result, seed: int) -> None:
-        self.model, self._result, self._seed = model, result, seed
         model.turned_off = frozenset(details_of(result).turned_off)
+        self.model, self._result, self._seed = model.solving_by(Solvers(True)), result, seed
 
     def changed_sites(self) -> list[str]:
         """Those whose terms the model no longer gives as it did in the run."""
@@ -85,6 +86,7 @@ class Fitted:
 
     def held_out_likelihood(self, other: BoundModel, names: Sequence[str]) -> dict[str, Tensor]:
         """``other`` is the model with new arguments."""
+        other = other.solving_by(self.model.solvers)
         other.turned_off = self.model.turned_off
         with isolated(self._seed):
             links, nodes = Links(other), self.model.prototype.nodes
