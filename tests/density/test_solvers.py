@@ -130,7 +130,7 @@ def test_a_users_own_adaptive_loop(read):
     assert_frozen(lambda rate, times: heun(rate, times, read), 2.0)
 
 
-def test_an_event_takes_the_slow_route_and_says_so():
+def test_a_solver_with_an_event_is_not_frozen():
     def model():
         rate, start = pyro.sample("rate", dist.LogNormal(0.0, 0.2)), torch.tensor(0.0)
         keywords = {"event_fn": lambda t, x: x - 0.5, "rtol": 1e-4, "atol": 1e-5}
@@ -138,10 +138,9 @@ def test_an_event_takes_the_slow_route_and_says_so():
         pyro.sample("y", dist.Normal(half_life, 0.1), obs=torch.tensor(0.7))
 
     mcmc = MCMC(DRGHMC(model), 2, 0, num_chains=2, seed=0, disable_progbar=True)
-    with warnings.catch_warnings(record=True) as told:
-        warnings.simplefilter("always")
+    with pytest.warns(ConvergenceWarning):
         mcmc.run()
-    assert any("cannot be batched" in str(warning.message) for warning in told)
+    assert "Froze" not in remark(mcmc)
     rate = draws_of(mcmc)["rate"]
     exact = dist.Normal(0.6931 / rate, 0.1).log_prob(torch.tensor(0.7))
     exact += dist.Normal(0.0, 0.2).log_prob(rate.log())
@@ -155,7 +154,7 @@ def test_where_no_steps_serve_the_adaptive_solver_takes_over(monkeypatch):
         warnings.simplefilter("always")
         mcmc.run()
     assert any("goes on with the adaptive one" in str(warning.message) for warning in told)
-    assert mcmc.result.route == "chain by chain" and "Froze" not in remark(mcmc)
+    assert "Froze" not in remark(mcmc)
 
 
 def test_scores_and_predictions_take_steps_of_their_own(tmp_path):

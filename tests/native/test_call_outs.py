@@ -13,7 +13,7 @@ from torch_drghmc._engine.engine import runs_natively
 
 from ..helpers import BACK_ENDS, assert_mean, both_back_ends, draws_of, fit, quadrature_mean
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.*is NaN in a region")
 FILTER = torch.fft.rfft2(torch.arange(36.0).view(6, 6).cos())
 WIDE, KERNELS = torch.arange(1029.0**2).view(1029, -1).sin() / 30, torch.arange(18.0).cos()
 
@@ -119,7 +119,6 @@ def assert_rooted(mcmc):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*NaN")
 @pytest.mark.parametrize("compile", [True, False])
 def test_a_function_that_raises_for_some_chains(compile):
     mcmc = fit(rooted, num_chains=16, num_samples=100, kernel={"compile": compile})
@@ -129,7 +128,6 @@ def test_a_function_that_raises_for_some_chains(compile):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*NaN")
 def test_ctrl_c_in_a_foreign_call_and_the_resumed_run(tmp_path, monkeypatch):
     keywords, forward, stage = {"num_chains": 16, "num_samples": 100}, Root.forward, []
 

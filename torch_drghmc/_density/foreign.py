@@ -31,7 +31,9 @@ def with_foreign_functions(record: Callable[[], T]) -> T:
                     stack.enter_context(_opaque(function))
                 return record()
         except Untraceable as obstacle:
-            if (failed := function_that_raised(obstacle)) is None or failed in found:
+            failed = function_that_raised(obstacle)
+            # A class that the model defines in each call is a new one every time.
+            if failed is None or failed.__qualname__ in (known.__qualname__ for known in found):
                 raise
             found.append(failed)
 

@@ -46,8 +46,10 @@ class WithGradient:
             total = value.sum()
             # The graph is retained because data may carry a history of its own.
             with _Cleaning() if self.is_cleaned else nullcontext():
-                (gradient,) = torch.autograd.grad(
-                    total, position, allow_unused=True, retain_graph=True
+                # torch.autograd.grad would hide a custom backward from the modes that watch for
+                # values that leave torch.
+                (gradient,) = torch.autograd.graph._engine_run_backward(
+                    (total,), (torch.ones_like(total),), True, False, (position,), True, False
                 )
         return torch.zeros_like(position) if gradient is None else gradient
 

@@ -131,8 +131,10 @@ class TorchRunner:
         """For a few rows of each of the program's inputs."""
         first, *others = self.program.nodes
         # One foreign call is spared the time that vmap takes.
-        if first.name == "foreign" and all(node.args[0] is first for node in others):
-            found = first.op.over(*(rows[self.program.inputs.index(arg)] for arg in first.args))
+        given = dict(zip(self.program.inputs, rows, strict=True))
+        is_alone = first.name == "foreign" and all(node.args[0] is first for node in others)
+        if is_alone and all(arg in given for arg in first.args):
+            found = first.op.over(*(given[arg] for arg in first.args))
             return [found[node.args[1]] for node in instances(Node, self.program.outputs)]
         with without_fallback_warning(), threads.all_threads():
             return self._block(rows, ())

@@ -60,7 +60,7 @@ class _Solved(NamedTuple):
 
 
 class Solvers:
-    """How one model's solvers run: on ``steps`` if it has any, and otherwise as they are written."""
+    """How one model's solvers run: on ``steps`` if it has any, or else as they are written."""
 
     def __init__(self, is_guarded: bool = False) -> None:
         """If it ``is_guarded``, each recording takes its own steps, and guards their error."""

@@ -12,6 +12,7 @@ from torch import Tensor
 from .program import STEPWISE, Node, Program, aten, replaced
 from .reads import DispatchMode
 
+_WIDER = {torch.float32: torch.float64, torch.complex64: torch.complex128}
 _ULPS = (3, 1, 6, 2, 7, 4, 5)  # in turn, so that the errors of nearby operations do not cancel
 # Terms are lost in these. A selection, such as a maximum, must still equal what it selected.
 _INEXACT = {
@@ -57,7 +58,7 @@ def _widened(
     program: Program, move: Callable[[Tensor], Tensor]
 ) -> tuple[Program, dict[Node, Node]]:
     def wide(item: Any) -> Any:
-        return torch.float64 if item is torch.float32 else item
+        return _WIDER.get(item, item) if isinstance(item, torch.dtype) else item
 
     def constant(tensor: Tensor) -> Tensor:
         return doubles.setdefault(id(tensor), move(tensor).to(wide(tensor.dtype)))
@@ -81,7 +82,7 @@ def _widened(
 
 
 def in_float64(values: Sequence[Tensor]) -> list[Tensor]:
-    return [value.double() if value.dtype is torch.float32 else value for value in values]
+    return [value.to(_WIDER[value.dtype]) if value.dtype in _WIDER else value for value in values]
 
 
 class Promoting(DispatchMode):
