@@ -1,6 +1,8 @@
 import gc
 import os
 import signal
+import warnings
+from contextlib import suppress
 from pathlib import Path
 
 import pyro
@@ -23,6 +25,11 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     # A shell starts a background job with Ctrl-C ignored.
     signal.signal(signal.SIGINT, signal.default_int_handler)
+    # ArviZ writes a stamp at the day's first import, and two workers that race to it fail.
+    if config.getoption("numprocesses", None):
+        with warnings.catch_warnings(), suppress(ImportError):
+            warnings.simplefilter("ignore")
+            import arviz  # noqa: F401
     if path := config.getoption("engine"):
         built = library.Library(path)
         built.is_stale = False

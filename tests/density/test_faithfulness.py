@@ -151,7 +151,7 @@ def test_the_check_in_float64_takes_few_rows_at_once_on_large_data(monkeypatch):
     density, sizes = connected(lambda x: (x * data).sin().sum(), points), []
     block = TorchRunner._block
     monkeypatch.setattr(
-        TorchRunner, "_block", lambda *inputs: sizes.append(len(inputs[1])) or block(*inputs)
+        TorchRunner, "_block", lambda *inputs: sizes.append(len(inputs[1][0])) or block(*inputs)
     )
     found = density.batched.in_float64(points)[0]
     torch.testing.assert_close(found, (points.double() * data.double()).sin().sum(-1))

@@ -138,8 +138,7 @@ def test_a_solver_with_an_event_is_not_frozen():
         pyro.sample("y", dist.Normal(half_life, 0.1), obs=torch.tensor(0.7))
 
     mcmc = MCMC(DRGHMC(model), 2, 0, num_chains=2, seed=0, disable_progbar=True)
-    with pytest.warns(ConvergenceWarning):
-        mcmc.run()
+    mcmc.run()
     assert "Froze" not in remark(mcmc)
     rate = draws_of(mcmc)["rate"]
     exact = dist.Normal(0.6931 / rate, 0.1).log_prob(torch.tensor(0.7))
@@ -149,6 +148,7 @@ def test_a_solver_with_an_event_is_not_frozen():
 
 def test_where_no_steps_serve_the_adaptive_solver_takes_over(monkeypatch):
     monkeypatch.setattr(rechecking, "_MOST_REFREEZINGS", 0)
+    monkeypatch.setattr("torch_drghmc._density.paths._MOST_RECORDED", 0)  # Each takes seconds.
     mcmc = MCMC(DRGHMC(decay(by_odeint, 20.0, 2.0)[0]), seed=0, disable_progbar=True, max_seconds=6)
     with warnings.catch_warnings(record=True) as told:
         warnings.simplefilter("always")

@@ -1,6 +1,7 @@
 """What real devices do otherwise than the CPU, beyond having memory of their own."""
 
 import re
+import time
 from pathlib import Path
 
 import numpy as np
@@ -11,12 +12,17 @@ import torch
 import torchgen
 from pyro.infer.autoguide import init_to_sample
 
-from benchmarks import device as benchmark
+from benchmarks.device import checks as benchmark
+from benchmarks.device import timings
+from benchmarks.device.__main__ import report
 from torch_drghmc import DRGHMC, MCMC
 from torch_drghmc._base.statistics import median
+from torch_drghmc._density.density import from_one_chain
+from torch_drghmc._density.mapping import looping_operations
 from torch_drghmc._density.recording import record
+from torch_drghmc._run.goal import pick_chains
 
-from ..helpers import assert_mean
+from ..helpers import BACK_ENDS, assert_mean, assert_normal, fit, normal, quiet_sample
 from . import simulated
 
 pytestmark = pytest.mark.slow
@@ -69,9 +75,11 @@ def test_a_feature_agrees_with_the_cpu_by_deterministic_kernels_that_devices_hav
     ] == []
 
 
-def test_the_report_goes_on_after_a_failure():
-    text, has_failed = benchmark.report([("one", int, "x"), ("two", str, "fine")], "a device")
-    assert has_failed and "- one: FAILED\n- two: fine" in text and "invalid literal" in text
+def test_the_report_goes_on_after_a_failure_and_ends_in_time():
+    lines, jobs = [], [("one", int, "x"), ("two", str, "fine"), ("three", time.sleep, 600)]
+    assert report(jobs, lines.append, 1)
+    assert "FAILED" in lines[0] and "invalid literal" in lines[0]
+    assert lines[1:] == ["- two: fine", "- three: out of time"]
 
 
 @pytest.mark.parametrize("skips_nan", [False, True])
@@ -122,3 +130,55 @@ def test_operations_that_sync_are_not_captured():
 
     assert captures(lambda x: x.masked_fill(x > 0, 1.0)) and captures(solve, 512)
     assert not captures(lambda x: x.masked_fill(x > 0, x[0])) and not captures(solve, 513)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: x.view(2, 6).unfold(1, 3, 2) * torch.arange(3.0).to(x),
+        lambda x: (2 * x).masked_scatter(torch.arange(12).to(x) % 3 > 0, x.flip(0)),
+    ],
+)
+def test_the_kernels_of_a_gradient_do_not_grow_with_the_chains(function, sim):
+    def log_prob(x):
+        return function(x).sin().sum()
+
+    rows = torch.randn(50, 12)
+    density = from_one_chain(log_prob, rows[:3].to(sim), BACK_ENDS["torch"])
+    assert not looping_operations(density.runner.program)
+    expected = torch.stack([torch.func.grad(log_prob)(row) for row in rows])
+    torch.testing.assert_close(density(rows.to(sim))[1].cpu(), expected)
+
+
+def test_an_operation_that_vmap_loops_over_is_named(sim):
+    def log_prob(x):
+        return normal(x) - x.renorm(2, 0, 1.0).square().sum(-1)
+
+    with pytest.warns(UserWarning, match="uses .*renorm.*cannot batch"):
+        quiet_sample(log_prob, torch.randn(8, 3).to(sim), 1, warmup_steps=0)
+
+
+def test_a_distribution_that_fills_its_own_noise_keeps_it(device):
+    class Filled(dist.Normal):
+        def sample(self, sample_shape=()):
+            noise = torch.empty(self.batch_shape)
+            noise.normal_()
+            return self.loc + noise
+
+        def expand(self, shape, _instance=None):
+            return Filled(self.loc.expand(shape), 1.0)
+
+    def model(y):
+        pyro.sample("y", Filled(pyro.sample("x", dist.Normal(0.0, 1.0)), 1.0), obs=y)
+
+    predict = fit(model, torch.zeros((), device=device)).predictive()
+    assert_normal(predict(None)["y"].cpu().view(128, -1), 0.0, 1.5**0.5)
+
+
+def test_the_chains_follow_from_the_cost_and_the_ess(sim):
+    def chains(name, share, ess):
+        model, data = timings._model(name, sim, share)
+        return pick_chains(MCMC(DRGHMC(model))._posterior_given(data, {}, 0).target(None), ess, 1)
+
+    assert [chains("eight_schools", 1, ess) for ess in (1e3, 1e5, 1e6)] == [128, 4096, 32768]
+    assert chains("gaussian_process", 0.4, 1e6) <= 16

@@ -1,6 +1,8 @@
 """Transfers and syncs, and the logic of capture, compilation and NCCL, with CUDA's part mocked."""
 
+import gc
 import types
+import weakref
 from contextlib import contextmanager, nullcontext
 
 import pytest
@@ -46,9 +48,11 @@ def test_the_syncs_of_a_whole_run(sim):
     def note(kernel, params, stage, index):
         marks.append((stage, simulated._variable("downloads").value))
 
-    fit(eight_schools, *data, num_chains=1024, hook_fn=note)
+    with simulated.traffic() as counts:
+        fit(eight_schools, *data, num_chains=1024, hook_fn=note)
+    assert counts.uploads < 130
     warmup = [count for stage, count in marks if stage == "Warmup"]
-    assert warmup[-1] - warmup[0] < 5 * len(warmup)
+    assert warmup[-1] - warmup[0] < 4 * len(warmup)
 
 
 class Tape(TorchDispatchMode):
@@ -129,7 +133,7 @@ def test_replayed_graphs_give_the_draws_of_plain_launches(sim, request):
     log = request.getfixturevalue("cuda_graphs")
     replayed = fit(eight_schools, *data, num_samples=8).result
     assert torch.equal(replayed.draws.cpu(), plain.draws.cpu())
-    assert 2 <= log.captures <= 4  # for each kind of metric, and for the draws
+    assert 1 <= log.captures <= 3  # for each kind of metric
 
 
 def test_graphs_that_live_at_once_share_their_memory(sim, cuda_graphs):
@@ -141,6 +145,20 @@ def test_graphs_that_live_at_once_share_their_memory(sim, cuda_graphs):
         (count,) = replayer(tick, [torch.zeros(chains).to(sim)], [], None, 0, 16)
         assert (count.cpu() == 16).all()
     assert len(cuda_graphs.pools) == 2 and len(set(cuda_graphs.pools)) == 1
+
+
+def test_graphs_die_with_their_owner_and_no_collector_runs_in_a_capture(sim, cuda_graphs):
+    class Owner:
+        def tick(self, count):
+            collecting.append(gc.isenabled())
+            return [count + 1, count]
+
+    collecting, owner = [], Owner()
+    owner.replayer = Replayer()
+    owner.replayer(owner.tick, [torch.zeros(4).to(sim)], [], None, 0, 8)
+    replayer = weakref.ref(owner.replayer)
+    del owner
+    assert replayer() is None and collecting and not any(collecting)
 
 
 def test_a_failed_capture_falls_back_on_the_main_stream(sim, cuda_graphs):

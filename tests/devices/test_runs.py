@@ -59,7 +59,7 @@ def test_eight_schools_from_the_call_to_the_export(device, capsys, tmp_path):
     mcmc = MCMC(DRGHMC(eight_schools), target_ess=5000, seed=0, disable_progbar=True)
     mcmc.run(*(part.to(device) for part in EIGHT_SCHOOLS))
     result, exact = mcmc.result, exact_eight_schools()
-    assert result.route == "torch" and result.draws.device == device and mcmc.num_chains == 1024
+    assert result.route == "torch" and result.draws.device == device and mcmc.num_chains == 128
     for name, draws in on_host(mcmc).items():
         assert_mean(draws, exact[name], least_ess=5000)
     mcmc.summary()
@@ -227,7 +227,8 @@ EXAMPLES = {
     "examples.stock_driver": r"weights\[1\] +-[12]\.\d",
     "examples.torch_density": r"x\[1\] +0\.(29|30|31)",
     "examples.distributed": r"rate +3\.(19|20|21)(.|\n)*Gathered \(1001, 50, 1\)",
-    "benchmarks.device --checks compilation --chains 256 --ess 1000": r"All answers agree",
+    "benchmarks.device --parts checks ticks runs constants --checks compilation --chains 256 "
+    "--models eight_schools --ticks replayed --ess 1000 --goals 1000": r"Nothing failed",
 }
 
 

@@ -89,27 +89,32 @@ def bessel(x):
     return normal(x) + 0 * torch.special.i0e(x).sum(-1)
 
 
+@pytest.fixture
+def dear_call_outs(monkeypatch):
+    monkeypatch.setattr("torch_drghmc._native.call_outs._MOST_COPIED", 0)
+
+
 @pytest.mark.filterwarnings("error")
-def test_an_operation_that_the_engine_lacks_goes_to_torch():
+def test_a_model_whose_call_outs_are_dear_goes_to_torch(dear_call_outs):
     result = quiet_sample(bessel, torch.randn(128, 2))
     assert result.route == "torch"
     assert_normal(result.draws, 0.0, 1.0)
 
 
-@pytest.mark.parametrize(("axes", "route"), [(1, "native"), (2, "torch")])
-def test_a_convolution_is_batched(axes, route):
+@pytest.mark.parametrize("axes", [1, 2])
+def test_a_convolution_is_batched(axes):
     def log_prob(x):
         shape = (-1, 1, 3, *[1] * (axes - 1))
         convolve = getattr(torch.nn.functional, f"conv{axes}d")
         return normal(convolve(torch.eye(3).view(shape), x.view(shape)).flatten(1).T)
 
     result = quiet_sample(log_prob, torch.randn(128, 3))
-    assert result.route == route
+    assert result.route == "native"
     assert_normal(result.draws, 0.0, 1.0)
 
 
 @pytest.mark.slow
-def test_torch_compile_serves_on_request_where_the_engine_cannot(monkeypatch):
+def test_torch_compile_serves_on_request_where_the_engine_cannot(monkeypatch, dear_call_outs):
     compile, calls = torch.compile, []
 
     def quickly(function, **options):
@@ -124,7 +129,7 @@ def test_torch_compile_serves_on_request_where_the_engine_cannot(monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_compilation_that_fails_or_errs_is_dropped(monkeypatch):
+def test_a_compilation_that_fails_or_errs_is_dropped(monkeypatch, dear_call_outs):
     def wrong(function, **options):
         return lambda *inputs: [part + 1 for part in function(*inputs)]
 

@@ -23,6 +23,7 @@ def agree(got: Tensor, expected: Tensor) -> bool:
     """On the scale of the largest entry, wherever ``expected`` is finite."""
     if not expected.is_floating_point() or not expected.numel():
         return torch.equal(got, expected)
+    expected = expected.cpu()
     eps, size = torch.finfo(expected.dtype).eps, float(expected.nan_to_num(0, 0, 0).abs().max())
     tolerance = 3 * eps**0.5 * (1 + size)
     if not expected.dim():

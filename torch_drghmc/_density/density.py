@@ -47,7 +47,7 @@ class Density:
         self.batched = Batched(one, points, back_ends, shared, _failure, **keywords)
         self._one, self._whole, self.dim = one, whole, points.shape[1]
         self.shared, self._dtype, self._is_search = tuple(shared), points.dtype, False
-        self.meter = Meter()
+        self.device, self.meter = points.device, Meter()
 
     def given(self, *shared: Tensor, dtype: torch.dtype | None = None) -> Density:
         """With other further arguments, if any are given, and for chains of ``dtype``."""

@@ -15,6 +15,7 @@ from torch.autograd import Function
 
 from .._base import threads
 from .program import Node, Program, aten, instances
+from .rewrites import FOR_VMAP
 
 # What a density raises at a point where its numbers, or its own checks, fail.
 FAILURES = (torch.linalg.LinAlgError, ArithmeticError, ValueError, AssertionError)
@@ -164,6 +165,19 @@ class TorchRunner:
         ]
 
 
+def looping_operations(program: Program) -> list[str]:
+    """The names of those that vmap runs once for each chain, for want of a rule."""
+    keys = "FuncTorchBatched", "FuncTorchBatchedDecomposition", "CompositeImplicitAutograd"
+    has_kernel = torch._C._dispatch_has_kernel_for_dispatch_key
+    used = {node.op: node.name for node in program.nodes if not node.is_data}
+    return [
+        name
+        for op, name in used.items()
+        if hasattr(op, "overloadpacket") and op not in FOR_VMAP
+        if not any(has_kernel(op.name(), key) for key in keys)
+    ]
+
+
 def _varies(argument: Any) -> bool:
     return isinstance(argument, Node) and not argument.is_data
 
@@ -177,7 +191,7 @@ def _apply(node: Node, args: list[Any], kwargs: dict[str, Any]) -> Any:
         is_regular = (args[0].diagonal(0, -2, -1) != 0).all(-1)[..., None, None]
         args = [args[0].where(is_regular, torch.nan), *args[1:]]
     try:
-        return node.op(*args, **kwargs)
+        return FOR_VMAP.get(node.op, node.op)(*args, **kwargs)
     except RuntimeError as error:
         error.operation = node.op  # type: ignore[attr-defined]  # by which the model's line is found
         raise

@@ -128,3 +128,30 @@ REWRITES: dict[Any, Callable[..., Any]] = {
     aten._linalg_solve_ex.default: _solve,
     aten.pow.Tensor_Scalar: _power,
 }
+
+
+def _unfold_gradient(gradient: Tensor, sizes: list[int], *window: int) -> Tensor:
+    places = torch.arange(math.prod(sizes), device=gradient.device).view(sizes).unfold(*window)
+    total = torch.zeros(math.prod(sizes), dtype=gradient.dtype, device=gradient.device)
+    return total.index_add(0, places.reshape(-1), gradient.reshape(-1)).view(sizes)
+
+
+def _masked_scatter(x: Tensor, mask: Tensor, source: Tensor) -> Tensor:
+    x, mask = torch.broadcast_tensors(x, mask)
+    places = (mask.reshape(-1).cumsum(0) - 1).clamp(min=0).view(mask.shape)
+    return torch.where(mask, source.reshape(-1)[places], x) if source.numel() else x
+
+
+def _masked_scatter_gradient(gradient: Tensor, mask: Tensor, sizes: list[int]) -> Tensor:
+    gradient, mask = (part.reshape(-1) for part in torch.broadcast_tensors(gradient, mask))
+    places = torch.where(mask, mask.cumsum(0), 0)  # The first place takes all that is not wanted.
+    total = torch.zeros(1 + math.prod(sizes), dtype=gradient.dtype, device=gradient.device)
+    return total.index_add(0, places, gradient)[1:].view(sizes)
+
+
+# For the torch route alone: vmap has no rule for these, and would loop over the chains.
+FOR_VMAP: dict[Any, Callable[..., Tensor]] = {
+    aten.unfold_backward.default: _unfold_gradient,
+    aten.masked_scatter.default: _masked_scatter,
+    aten.masked_scatter_backward.default: _masked_scatter_gradient,
+}

@@ -48,6 +48,12 @@ def tick_seconds(density: Density, metric: Metric, chains: int, device: torch.de
     return fixed + slowdown * chains * chain_seconds(density, metric)
 
 
+def free_chains(density: Density, device: torch.device) -> float:
+    """The number of chains whose work takes as long as a tick's launches."""
+    launches = _OPERATION_SECONDS * (_KERNEL_OPERATIONS + density.work.operations)
+    return launches / gradient_seconds(density, device)
+
+
 def hop_iterations(density: Density, metric: Metric, tries: int) -> float:
     """The iterations that take as long as one redraw does, in a batch of the usual size."""
     return tries + CALL_SECONDS / 8 / chain_seconds(density, metric)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._base.alerts import warn
 from .._density.compilation import FlatFunction
+from .._density.recording import collector_paused
 
 TICKS_PER_REPLAY = 8
 
@@ -58,7 +59,8 @@ class Replayer:
         row: int,
         ticks: int,
     ) -> Sequence[Tensor]:
-        key = (tick, len(carry[0]))
+        # A bound method would keep its owner, and so these graphs, alive in a cycle.
+        key = (getattr(tick, "__func__", tick), len(carry[0]))
         known = self._captured.get(key)
         if not self._failed and (known is None or known.draws is not draws):
             self._captured = {k: c for k, c in self._captured.items() if c.draws is draws}
@@ -93,7 +95,8 @@ def _capture(
 ) -> _Captured:
     device = carry[0].device
     static = [part.clone(memory_format=torch.contiguous_format) for part in carry]
-    with torch.cuda.device(device):
+    # The collector could destroy a dead graph, which spoils a capture (pytorch/pytorch#161037).
+    with torch.cuda.device(device), collector_paused():
         # torch.cuda.graph would use one stream of the first device for all, and would leave it
         # current after a failure. It also empties the allocator's cache at every capture.
         graph, stream = torch.cuda.CUDAGraph(), torch.cuda.Stream(device)

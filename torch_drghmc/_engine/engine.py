@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,10 +12,10 @@ import torch
 from torch import Tensor
 
 from .._base import trees
-from .._base.alerts import warn
+from .._base.alerts import listed, warn
 from .._base.heartbeat import check_time
 from .._density.density import Density
-from .._density.mapping import TorchRunner, Unsupported
+from .._density.mapping import TorchRunner, Unsupported, looping_operations
 from .._density.recording import collector_paused
 from .._density.reuse import BackEnds, Store
 from .._kernel.integrators import kick_and_drift
@@ -34,6 +35,7 @@ from .torch_back_end import TorchBackEnd
 # K is a number in the tick up to these, so that changing it needs no new tick.
 SLICE_STAGES, _PAPER_STAGES = 8, 3
 _SMALL_DIM, _RANK_STEP = 128, 8
+_DEVICE_ROOM = 2**22  # elements
 
 
 class Stretch(NamedTuple):
@@ -65,6 +67,10 @@ def runs_natively(density: Density) -> bool:
     return isinstance(density.runner, NativeRunner)
 
 
+def _uploaded(numbers: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.tensor(numbers, dtype=dtype, device=device)
+
+
 class Engine:
     def __init__(
         self, density: Density, settings: Settings, whitener: Whitener | None = None
@@ -78,6 +84,13 @@ class Engine:
         self._back_ends: dict[Any, NativeBackEnd | TorchBackEnd] = {}
         self._detours = Detours()
         self._draws: Tensor | None = None
+        self._uploaded = functools.lru_cache(8)(_uploaded)
+        runner = density.runner
+        if density.device.type != "cpu" and runner and (slow := looping_operations(runner.program)):
+            warn(
+                f"The model uses {listed(slow)}, which torch cannot batch. Each gradient launches "
+                "that once for every chain, so fewer chains, or the CPU, may be faster."
+            )
 
     def density_under(self, tuning: Tuning) -> Density:
         """In its coordinates, and the precision of its metric."""
@@ -188,14 +201,15 @@ class Engine:
         return Carry(state, counters, rows, zero + spacing, detour)
 
     def _constants(self, tuning: Tuning, spacing: int, goal: int) -> Constants:
-        """Its numbers reach a device in two transfers."""
         settings, like = self.settings, tuning.metric.scale
         reductions = [settings.reduction_factor**stage for stage in range(self._stages(tuning))]
         lengths = [kick_and_drift(tuning.integrator, tuning.step_size / r) for r in reductions]
         kicks, drifts = zip(*lengths, strict=True)
-        reals = like.new_tensor([tuning.damping, *kicks, *drifts])
+        reals = self._uploaded((tuning.damping, *kicks, *drifts), like.dtype, like.device)
         steps = [min(round(settings.num_steps * r), 2**30) for r in reductions]
-        wholes = like.new_tensor([tuning.max_proposals, goal, spacing, *steps], dtype=torch.int32)
+        wholes = self._uploaded(
+            (tuning.max_proposals, goal, spacing, *steps), torch.int32, like.device
+        )
         kick, drift = reals[1:].chunk(2)
         parameters = Parameters(
             kick, drift, wholes[3:], reals[0], wholes[0], wholes[1], tuning.metric
@@ -204,6 +218,8 @@ class Engine:
 
     def _room(self, position: Tensor, draws: int) -> Tensor:
         rows = len(position) * (draws + 1)
+        if not position.is_cpu:  # Each new buffer costs a capture.
+            rows = max(rows, _DEVICE_ROOM // (position.shape[1] + STATISTICS))
         if self._draws is None or len(self._draws) < rows or self._draws.dtype != position.dtype:
             self._draws = position.new_empty(rows, position.shape[1] + STATISTICS)
         return self._draws

@@ -27,6 +27,7 @@ _MARGIN, _GROWTH, _GROWTH_FOR_RHAT = 1.1, (1.15, 4.0), 1.3
 # The cap, in multiples of the first try. It yields to the bytes, but not below the second figure.
 _CAP, _LEAST_CAP, _CAP_BYTES = 40, 4, 2**29
 _DEAR_SECONDS = 1e-4  # a gradient
+_DEVICE_CHAINS, _ESS_OF_A_SHORT_CHAIN = (128, 2**16), 20
 _CHUNK_ELEMENTS = 2**22
 _GLANCE_VALUES = 16
 _GLANCE_CHAINS, _GLANCE_DRAWS, _CLEARLY = 16, 2**14, 0.85
@@ -38,16 +39,26 @@ def pick_chains(target: Target, target_ess: float, ranks: int, is_alone: bool = 
     density, like, width = target.density, target.like, target.outputs.size
     if density.rowwise:
         return max(4, ranks)
-    busy = 1024 if like.device.type != "cpu" else LANES if runs_natively(density) else 64
-    busy = busy if is_alone else LANES
-    if busy == 64 and cost.gradient_seconds(density, like.device) > _DEAR_SECONDS:
-        busy = 8  # Torch's overhead is then nothing beside the work.
-    chains = min(max(busy, 2 ** int(math.log2(max(1, target_ess / 200)))), max(busy, 256))
+    if like.device.type == "cpu":
+        busy = LANES if runs_natively(density) or not is_alone else 64
+        if busy == 64 and cost.gradient_seconds(density, like.device) > _DEAR_SECONDS:
+            busy = 8  # Torch's overhead is then nothing beside the work.
+        chains = min(max(busy, _power_of_two(target_ess / 200)), 256)
+    else:
+        # Chains are nearly free until their work outweighs the launches. But the ESS needs only so
+        # many, when each has the draws that R-hat takes.
+        wanted = max(_DEVICE_CHAINS[0] if is_alone else LANES, target_ess / _ESS_OF_A_SHORT_CHAIN)
+        free = max(8, cost.free_chains(density, like.device))
+        chains = _power_of_two(min(wanted, free, _DEVICE_CHAINS[1]))
     while (
         chains > 16 and chains * 4 * _FIRST_FOR_RHAT * width * like.element_size() > 2 * _CAP_BYTES
     ):
         chains //= 2
     return chains * ranks if ranks > chains // 16 else chains
+
+
+def _power_of_two(count: float) -> int:
+    return 2 ** int(math.log2(max(1, count)))
 
 
 class Attained(NamedTuple):

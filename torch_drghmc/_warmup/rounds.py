@@ -54,14 +54,16 @@ def _called(
     """Return the new state, and how often the first proposal was accepted in these rounds."""
     tuning, rounds = state.tuning, _rounds_at_once(fit, state, window)
     counters = noise.streams(fit.seed, noise.Purpose.WARMUP, state.chains.ids, state.rounds)
+    # On a device, a call without draws would need a graph of its own.
+    draws = rounds if rounds > 1 or not (state.origin.is_cpu or state.hops) else 0
     chains, counts, path, statistics, forces = hops.advance(
         fit.engine, state.hopper(fit.target, fit.engine),
-        state.chains, tuning, counters, window.spacing, rounds * (rounds > 1), state.iterations,
+        state.chains, tuning, counters, window.spacing, draws, state.iterations,
         progress, with_forces=True,
     )  # fmt: skip
     snapshots = chains.position[:, None], chains.force[:, None], chains.log_prob[:, None]
     if rounds > 1:
-        if forces is None:  # The native engine has refused the tick.
+        if forces is None:  # Only the native engine keeps them.
             forces = tuning.metric.force(fit.density(state)(path.flatten(0, 1))[1]).view_as(path)
         snapshots = path, forces, statistics[..., 0]
     failures = counts.divergences + counts.nonfinite
@@ -79,16 +81,20 @@ def _called(
 
 
 def _rounds_at_once(fit: Fit, state: WarmupState, window: Window) -> int:
-    """On the native engine several rounds share a call, so that no chain waits for another's
-    retries. An opening window begins with few, so that the step size can adapt between calls."""
+    """Several rounds share a call, so that no chain waits for another's retries, and a device
+    has few syncs. An opening window begins with few, since the step size adapts between calls."""
     done = len(window.snapshots)
-    seconds = len(state.origin) * cost.chain_seconds(fit.density(state), state.tuning.metric)
+    density, device = fit.density(state), state.origin.device
+    seconds = len(state.origin) * cost.chain_seconds(density, state.tuning.metric)
+    if device.type != "cpu":
+        seconds = len(state.origin) * cost.gradient_seconds(density, device)
     most = min(_CALL_SECONDS / seconds / window.spacing, _CALL_ELEMENTS / state.origin.numel())
     if not window.judged:
         most = min(most, 3 * done if seconds < cost.CALL_SECONDS / 2 else 1)
     elif done < _CORRECTIONS[-1]:
         most = min(most, next(end for end in _CORRECTIONS if end > done) - done)
-    if state.hops or not runs_natively(fit.density(state)):
+    is_cheap_device = device.type != "cpu" and seconds < cost.CALL_SECONDS
+    if state.hops or not (runs_natively(density) or is_cheap_device):
         most = 1
     room = (state.budget - state.iterations) // window.spacing
     return max(1, min(*fit.ranks.each(int(most)), window.rounds - done, room))

@@ -274,7 +274,7 @@ class MCMC(pyro.infer.MCMC):
         args: Any,
         kwargs: Any,
         seed: int,
-        earlier: RunEnd | None,
+        earlier: RunEnd | None = None,
         settings: Settings | None = None,
     ) -> Posterior:
         """A potential_fn has only its starts to name its sites, which ``earlier`` may give."""

@@ -25,6 +25,8 @@ class Colocation(TorchFunctionMode):
         tensors = list(instances(Tensor, (*args, *kwargs.values()) if kwargs else args))
         name = getattr(func, "__name__", "")
         if all([tensor.is_cpu for tensor in tensors]):
+            if func is torch.tensor and args and type(args[0]) in (float, int, bool):
+                func, args = torch.full, ((), *args)  # A prior's number then needs no upload.
             try:
                 return func(*args, **kwargs)
             except TypeError as error:

@@ -1,20 +1,15 @@
-"""Check every feature on a device against the CPU, time it, and write a report to paste."""
+"""Each feature on a device, against the same on the CPU."""
 
-import argparse
-import platform
-import sys
 import tempfile
-import traceback
 from pathlib import Path
 
 import pyro
 import pyro.distributions as dist
 import torch
 
-import torch_drghmc
 from torch_drghmc import DRGHMC, MCMC, Result, diagnostics, sample
 
-from .models import hierarchies, standard
+from ..models import hierarchies, standard
 
 _MOST_ERRORS = 4.5  # standard errors of a difference
 _CHAINS = 256
@@ -118,6 +113,11 @@ class Features:
             again.result.save(Path(folder, "result"))
             return estimates(Result.load(Path(folder, "result")).draws)
 
+    def check_predictions(self):
+        return estimates(
+            self.fit(labelled).predictive(resample=["y"])(_Y.to(self.device))["y"][None]
+        )
+
     def check_pyros_driver(self):
         pyro.set_rng_seed(self.seed)
         mcmc = pyro.infer.MCMC(DRGHMC(labelled), 500, 200, disable_progbar=True)
@@ -132,13 +132,6 @@ class Features:
         result = sample(log_prob, starts, 20, seed=self.seed, disable_progbar=True)
         return estimates(unwarned(result).draws)
 
-    def rate(self, name, chains):
-        """Gradients a second while sampling."""
-        sizes = {"num_chains": chains, "num_samples": self.ess // 500, "target_ess": None}
-        result = self.fit(standard.bound(name), {"steps_per_sample": 8}, **sizes).result
-        rate = int(result.num_grad_evals.sum()) / result.seconds["sampling"]
-        return f"{rate:,.0f} gradients a second, by {result.route}"
-
 
 CHECKS = [name.removeprefix("check_") for name in vars(Features) if name.startswith("check_")]
 
@@ -151,47 +144,3 @@ def compared(name, device, ess):
     z = float(((found - expected).abs() / error.hypot(other)).max())
     assert z < _MOST_ERRORS, f"the answers differ by {z:.1f} standard errors"
     return f"agrees with the CPU (largest z {z:.1f})"
-
-
-def report(jobs, heading):
-    """Markdown, and whether any of the jobs, which are ``(title, function, *args)``, failed."""
-    lines, failures = [heading, ""], []
-    for title, function, *args in jobs:
-        try:
-            outcome = function(*args)
-        except Exception:
-            outcome = "FAILED"
-            failures += ["", f"### {title}", "```", traceback.format_exc(limit=-8), "```"]
-        lines.append(f"- {title}: {outcome}")
-        print(lines[-1], file=sys.stderr, flush=True)
-    lines += ["", "A CHECK FAILED." if failures else "All answers agree.", *failures]
-    return "\n".join(lines) + "\n", bool(failures)
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--device", default="cuda")
-    parser.add_argument("--checks", nargs="*", choices=CHECKS, default=CHECKS)
-    parser.add_argument("--chains", nargs="*", type=int, default=[256, 1024, 4096, 16384, 65536])
-    parser.add_argument("--ess", type=int, default=20_000, help="of each check")
-    parser.add_argument("--report", type=Path, default=Path("device-report.md"))
-    options = parser.parse_args()
-    device, timed = options.device, Features(options.device, options.ess, 3)
-    jobs = [(name, compared, name, device, options.ess) for name in options.checks]
-    jobs += [
-        (f"{name}, {chains:,} chains", timed.rate, name, chains)
-        for name in ("eight_schools", "logistic")
-        for chains in options.chains
-    ]
-    if timed.device.type == "cuda" and torch.cuda.is_available():
-        device = f"{torch.cuda.get_device_name(device)}, CUDA {torch.version.cuda}"
-    versions = [f"{part.__name__} {part.__version__}" for part in (torch_drghmc, torch, pyro)]
-    about = [device, *versions, f"Python {platform.python_version()}", platform.platform()]
-    text, has_failed = report(jobs, "; ".join(about))
-    options.report.write_text(text, encoding="utf-8")
-    print(f"{text}\nThis report is in {options.report}.")
-    return has_failed
-
-
-if __name__ == "__main__":
-    sys.exit(main())
