@@ -148,7 +148,7 @@ def test_mass_that_no_chain_starts_in_is_sampled(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["period", "batting"])
 def test_one_mode_is_reported_as_one(name):
-    result = assert_case(name, num_chains=16, num_samples=600).result
+    result = assert_case(name, num_chains=16, num_samples=1500).result
     assert result.mode_weights.tolist() == [1.0] and not result.notes
 
 

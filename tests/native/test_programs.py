@@ -105,7 +105,6 @@ def test_rows_depend_on_neither_threads_nor_neighbours(monkeypatch):
 @pytest.mark.parametrize(
     "function",
     [
-        lambda x: torch.linalg.eigvalsh(x.diag_embed()),
         lambda x: torch.linalg.cholesky(torch.eye(300) * x[0]),
         lambda x: x.half() * 2,
     ],

@@ -148,10 +148,8 @@ def test_contraction(monkeypatch):
     x, weights = torch.rand(64, 4, 32), torch.rand(32)
 
     def likelihood(mu):
-        lags, channels = weights * (mu / 10).tanh(), (mu + torch.arange(4.0))[:, None]
-        return dist.StudentT(
-            5.0, (x * lags * channels / mu.square().add(1).log1p()).sum((1, 2)), 300.0
-        )
+        lags = (weights * mu / 10 + torch.arange(4.0)[:, None]).sigmoid()
+        return dist.StudentT(5.0, (x * lags / lags.sum(-1, keepdim=True)).sum(-1).sum(-1), 0.02)
 
     def faulty(*args):
         planted.append(program := true(*args))

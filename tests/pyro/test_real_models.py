@@ -366,7 +366,12 @@ def test_a_model_with_no_continuous_latent_has_no_draws(run):
 @both_drivers
 def test_the_attributes_of_nuts(run):
     seen = []
-    kernel = run(normal_mean, Y, hook_fn=lambda kernel, *_: seen.append(kernel.step_size)).kernel
+    kernel = run(
+        normal_mean,
+        Y,
+        kernel={"integrator": "leapfrog"},  # The split step is at its cap from the first round.
+        hook_fn=lambda kernel, *_: seen.append(kernel.step_size),
+    ).kernel
     assert kernel.step_size == seen[-1] != seen[0] and 0.3 < kernel.step_size < 2
     torch.testing.assert_close(kernel.inverse_mass_matrix[("mu",)], torch.tensor([1 / 6]))
     kernel.clear_cache()

@@ -64,11 +64,12 @@ def significant_means(rows: Tensor, error_rate: float) -> Tensor:
     return torch.where(mean.abs() > t * rows.std(0) / math.sqrt(count), mean, 0.0)
 
 
-def stirs(series: Tensor) -> Tensor:
+def stirs(series: Tensor, share: float = 0.5) -> Tensor:
     """For each column of (chains, time, columns): whether a typical chain goes to and fro in its
-    range. Squared steps over the variance are 2 for independent draws, and far less in a crawl."""
+    range. Squared steps over the variance are 2 for independent draws, and far less in a crawl.
+    A low ``share`` asks that of the narrowest chains."""
     steps = series.diff(dim=1).square_().mean(1)
-    return quantile(steps, 0.5) > 0.7 * quantile(series.var(1), 0.5)
+    return quantile(steps, share) > 0.7 * quantile(series.var(1), share)
 
 
 def separated(low: Tensor, high: Tensor, fewest: int = 1) -> tuple[int, int] | None:

@@ -25,7 +25,9 @@ def basins(density: Density, position: Tensor, like: Tensor) -> Tensor | None:
     values = np.ascontiguousarray(position.numpy().swapaxes(1, 2))
     center = _median(values)
     spread = 1.4826 * _median(np.abs(values - center[..., None]))
-    columns = np.flatnonzero(stirs(position).numpy())  # Chains that crawl leave gaps in any mode.
+    # Chains that crawl leave gaps in any mode. But a step that suits a narrow mode makes those in
+    # a wide one crawl.
+    columns = np.flatnonzero((stirs(position) | stirs(position, 0.25)).numpy())
     center, spread = center[:, columns], spread[:, columns]
     reach = _REACH * np.maximum(spread, _median(spread.T) / 2)
     groups = _split_at_gaps(center - reach, center + reach)

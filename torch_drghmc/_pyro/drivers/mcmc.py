@@ -513,6 +513,11 @@ class MCMC(pyro.infer.MCMC):
         """``(value, standard_error)`` of the log marginal likelihood, by bridge sampling."""
         if not self.result.num_samples:
             raise ValueError("The model has no continuous latent, and so no draws to bridge from.")
+        if self._is_loaded and details_of(self.result).provenance is None:
+            raise ValueError(
+                "This result was saved by a release before 0.5, without the modes and copies that "
+                "the evidence needs. Run the model again, with start_from."
+            )
         model = self._model
         changed = self._fitted("evidence").changed_sites() if model else []
         # A finished run holds a recording of the model as it was, unless that has branches.
@@ -538,11 +543,6 @@ class MCMC(pyro.infer.MCMC):
             posterior = self._posterior_given(self._args, self._kwargs, self._seed, ending, tuned)
             self._finale = finale_of(result, posterior.target(None), tuned)
             return self._finale
-        if self._is_loaded:
-            raise ValueError(
-                "This result was saved by a release before 0.5, without the modes and copies that "
-                "the evidence needs. Run the model again, with start_from."
-            )
         # A fit from an older folder of run_many is made again.
         options = replace(self._present_options(), checkpoint=None, process_group=None)
         again = copy.copy(self)
