@@ -42,7 +42,7 @@ def refit(folder, rank, **group):
     mcmc = hierarchy(folder, 100, start_from=hierarchy(None, 20, **group), **group)
     mcmc.result.save(f"{folder}-{rank}.npz")
     mcmc.load(f"{folder}-{rank}.npz", *EIGHT_SCHOOLS)
-    torch.save(mcmc.predictive(resample="theta")(None, EIGHT_SCHOOLS[1]), f"{folder}-{rank}.pt")
+    torch.save(mcmc.predictive(resample=["theta", "effect"])(*EIGHT_SCHOOLS), f"{folder}-{rank}.pt")
     return mcmc.result
 
 

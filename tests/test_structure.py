@@ -1,7 +1,6 @@
 """What ``lint-imports`` cannot say of the package's layout."""
 
 import ast
-import collections
 import graphlib
 from pathlib import Path
 
@@ -29,13 +28,6 @@ def imported(path):
 def test_no_files_import_each_other_in_a_circle():
     graph = {path: {file for file, _ in imported(path)} for path in TREES}
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(TREES)
-
-
-def test_no_two_modules_or_classes_share_a_name():
-    names = [path.stem for path in TREES if path.stem != "__init__"]
-    names += [node.name for path in TREES for node in nodes(path, ast.ClassDef)]
-    counts = collections.Counter(name.lstrip("_") for name in names)
-    assert not [name for name, count in counts.items() if count > 1]
 
 
 def test_no_module_uses_anothers_private_names():

@@ -12,7 +12,7 @@ from pyro.infer.autoguide import init_to_generated, init_to_value
 from pyro.infer.reparam import HaarReparam, LocScaleReparam
 
 from torch_drghmc import DRGHMC, MCMC
-from torch_drghmc._density import loops
+from torch_drghmc._density import loops, solvers
 from torch_drghmc._engine.engine import Engine
 
 from ..helpers import assert_mean
@@ -123,7 +123,8 @@ def test_an_operation_that_cannot_be_batched_is_named_by_the_models_line():
         run(model)
 
 
-def test_an_adaptive_solver_gets_advice_that_fits():
+@pytest.mark.filterwarnings("error:No frozen steps")
+def test_a_solver_too_coarse_to_freeze_gets_advice_that_fits():
     def model():
         rate, x, time = pyro.sample("rate", dist.LogNormal(0.0, 1.0)), 1.0, 0.0
         while time < 1:
@@ -131,7 +132,7 @@ def test_an_adaptive_solver_gets_advice_that_fits():
             x, time = x - step * rate * x, time + step
         pyro.sample("y", dist.Normal(x, 0.1), obs=torch.tensor(0.4))
 
-    with pytest.raises(UserWarning, match=r"in a while loop.*will take about \d+.*fixed step"):
+    with pytest.raises(UserWarning, match="goes on with the adaptive one.*fixed-step method"):
         run(model)
 
 
@@ -142,6 +143,7 @@ def test_a_loop_with_too_many_paths_is_reported_before_the_first_tick(monkeypatc
             steps += 1
         pyro.sample("y", dist.Normal(x + steps / 1000, 0.1), obs=torch.tensor(0.4))
 
+    monkeypatch.setattr(solvers, "_MANY_BRANCHES", math.inf)  # It is not to be frozen.
     monkeypatch.delattr(Engine, "advance")
     with pytest.raises(UserWarning, match=r"too many ways.*will take about \d+.*fixed number"):
         run(model)

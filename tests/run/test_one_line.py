@@ -92,7 +92,9 @@ def test_a_run_that_cannot_get_there_stops_at_a_cap():
 
 def test_draws_are_spaced_further_where_there_is_little_room_for_them(monkeypatch):
     def run():
-        return quiet_sample(normal, torch.randn(64, 50), None, target_ess=20_000)
+        return quiet_sample(
+            normal, torch.randn(64, 50), None, target_ess=20_000, integrator="leapfrog"
+        )
 
     roomy = run()
     monkeypatch.setattr(goal, "_CAP_BYTES", 1)
@@ -162,6 +164,7 @@ def test_plot(chains, draws):
 
 
 def test_a_log_file_gets_whole_lines(capsys, monkeypatch):
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     assert_normal(sample(normal, torch.randn(128, 2), 30, seed=0).draws, 0.0, 1.0)
     assert re.fullmatch(r"Sampled in [\d.]+ s, ESS about [\d,]+\n", "".join(capsys.readouterr()))
     monkeypatch.setattr(progress, "_SECONDS_A_LINE", -1)

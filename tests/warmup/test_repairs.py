@@ -31,9 +31,19 @@ def test_chains_beyond_the_panel_do_not_stay_in_a_negligible_mode():
     assert quiet_sample(log_prob, init, 4).draws[..., 0].min() > 0
 
 
+def test_a_density_that_float32_makes_rough():
+    assert_normal(quiet_sample(lambda x: normal(x) + 1e8, torch.randn(64, 1)).draws, 0.0, 1.0)
+
+
+def a_solver_that_is_wrong_at_the_start():
+    solvers = pytest.importorskip("tests.density.test_solvers")
+    solvers.assert_frozen(solvers.by_odeint, 20.0, 2.0)
+
+
 CASES = {
     precision.clean_gradient: test_a_gradient_that_is_nan_only_where_the_chains_arrive,
-    precision.widen: lambda: test_hierarchies.test_a_spike_made_by_rounding_attracts_no_chain(0),
+    precision.widen: test_a_density_that_float32_makes_rough,
+    rechecking.refreeze: a_solver_that_is_wrong_at_the_start,
     rechecking.recheck: (
         test_real_models.test_a_value_that_the_recorder_cannot_see_is_caught_where_the_chains_are
     ),
@@ -51,7 +61,7 @@ CASES = {
 @pytest.mark.parametrize("repair", repairs.REPAIRS, ids=lambda repair: repair.__name__)
 def test_its_case_fails_without_it(repair, monkeypatch):
     monkeypatch.setitem(repairs.REPAIRS, repair, lambda number: False)
-    if repair is repairs.trial.whiten:  # Its case would take minutes to reach the usual cap.
+    if repair in (repairs.trial.whiten, precision.widen):  # The usual cap would take minutes.
         monkeypatch.setattr("torch_drghmc._warmup.fit._CAP", 3000)
     with pytest.raises((AssertionError, Warning, pytest.fail.Exception)):
         CASES[repair]()

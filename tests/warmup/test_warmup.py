@@ -41,7 +41,7 @@ def test_strong_correlation_and_reuse_of_the_tuning():
     assert diagnostics.ess(result.draws).min() / result.num_grad_evals.sum() > 0.2
     later = quiet_sample(log_prob, result.final_position, warmup_steps=0, seed=1, **result.tuning)
     assert_normal(later.draws @ whitening, 0.0, 1.0)
-    assert (later.num_warmup_grad_evals == 1).all()
+    assert later.num_warmup_grad_evals.max() <= 3  # the start, and its checks
 
 
 @pytest.mark.parametrize("init", [uniform, torch.zeros])

@@ -88,8 +88,7 @@ def test_laplace_noise_gets_the_curvature_of_its_kink():
 
 
 def test_a_loop_of_shocks_is_whitened_by_its_states(monkeypatch):
-    monkeypatch.setattr("torch_drghmc._warmup.trial._MEMORIES_A_RUN", 10**6)
-    monkeypatch.setattr("torch_drghmc._warmup.trial._WHITENED_MEMORY", 1)
+    monkeypatch.setattr("torch_drghmc._warmup.trial._memory", lambda checkup: (10**5, 10**9))
     y = latent.walk_data(STEPS)
     y = y + 0.5 * torch.randn(STEPS, generator=torch.Generator().manual_seed(0)).cumsum(0)
     mcmc = default_run(of_a_walk(y, by_a_loop=True))
