@@ -40,10 +40,10 @@ def hierarchy(folder, num_samples, **keywords):
 def refit(folder, rank, **group):
     """Each rank loads its own file again, and saves its predictions."""
     mcmc = hierarchy(folder, 100, start_from=hierarchy(None, 20, **group), **group)
-    mcmc.result.save(f"{folder}-{rank}.npz")
+    (result := mcmc.result).save(f"{folder}-{rank}.npz")
     mcmc.load(f"{folder}-{rank}.npz", *EIGHT_SCHOOLS)
     torch.save(mcmc.predictive(resample=["theta", "effect"])(*EIGHT_SCHOOLS), f"{folder}-{rank}.pt")
-    return mcmc.result
+    return result
 
 
 def two_modes(x):
