@@ -97,6 +97,7 @@ TORCHRUN = "-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 
         ("", "calibration", r"from 200 fits"),
         ("", "cross_validation", r"The best is degree 2"),
         ("", "forecast", r"Day 70.*verdict: good(.|\n)*Week \+2: \d{3} orders"),
+        ("", "dosing", r"route: native(.|\n)*Froze(.|\n)*Verdict: good(.|\n)*the peak is 2\d"),
         (TORCHRUN, "distributed", r"rate +3\.(19|20|21)(.|\n)*Gathered \(1001, 50, 1\)"),
     ],
 )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 _HEAD = """\
-import pyro, pyro.distributions as dist, torch
+import numpy, pyro, pyro.distributions as dist, torch
 from pyro import plate, poutine, sample
 from pyro.infer import reparam
 
@@ -72,6 +72,36 @@ _MEANS = [  # of the rows x
     "m = (a * x).cumsum(0) / len(x) - b",
     "m = a * x - (a * x).mean() + b",
 ]
+_FOREIGN_MEANS = [  # which the native engine leaves to torch, or records once for each path
+    "m = torch.fft.irfft(torch.fft.rfft(a * x) * torch.fft.rfft(x / len(x)), len(x)) + b",
+    "m = torch.fft.fft(a * x + b).abs() / len(x)",
+    "m = torch.linalg.eigvalsh(torch.stack([a, b, b, 3 + s]).view(2, 2))[0] * x / 2",
+    "m = torch.special.i0e(a * x) + b",
+    "m = torch.conv2d(x.view(1, 1, 1, -1), torch.stack([a, b]).view(1, 1, 2, 1), None, 1, (1, 0))"
+    "[0, 0, 1]",
+    "m = Sine.apply(a * x) + b",
+    "m = Sine.apply(a) * x + Sine.apply(Sine.apply(b))",
+    "m = b * x\nm[(4 * a.sigmoid()).long() :] = a",
+    "k = int(4 * b.sigmoid())\nm = torch.cat([a * x[:k], x[k:] + b])",
+    "m = odeint(lambda t, y: b - y, a, torch.arange(2.0).to(a), rtol=1e-5, atol=1e-6)[1] * x",
+]
+_DEFINITIONS = {
+    "odeint": "from torchdiffeq import odeint\n",
+    "Sine": """
+
+class Sine(torch.autograd.Function):
+    @staticmethod
+    def forward(context, x):
+        context.angle = x.detach().numpy().copy()
+        return torch.as_tensor(numpy.sin(context.angle))
+
+    @staticmethod
+    def backward(context, upstream):
+        return upstream * torch.as_tensor(numpy.cos(context.angle))
+
+
+""",
+}
 
 
 class Program(NamedTuple):
@@ -155,7 +185,8 @@ class _Writer:
             self.tags.append("reparameterized")
             model += f"\n\n\nmodel = poutine.reparam(model, {{{', '.join(self.reparams)}}})"
         data = "data = [\n" + _indented(*(f"{entry}," for entry in self.data)) + "\n]"
-        return Program(f"{_HEAD}{data}\n\n\n{model}\n", self.tags)
+        head = _HEAD + "".join(text for name, text in _DEFINITIONS.items() if name in model)
+        return Program(f"{head}{data}\n\n\n{model}\n", self.tags)
 
     def reparameterize(self, name, *options):
         if self.chance(0.4):
@@ -189,7 +220,7 @@ class _Writer:
 
     def predictor(self, count, repeats):
         x = self.datum(self.rng.normal(size=count).clip(-2, 2), repeats)
-        return f"x = {x}\n{self.pick(_MEANS)}"
+        return f"x = {x}\n{self.pick(_FOREIGN_MEANS if self.chance(0.25, 'foreign') else _MEANS)}"
 
     def regression(self):
         (count, repeats), rng = self.rows(), self.rng

@@ -317,3 +317,93 @@ def test_a_reported_model_of_one_latent_against_quadrature(name):
     )
     middle = grid[(log_density.softmax(0).cumsum(0) < 0.5).sum()]
     assert_mean(run(model).samples["x"] < middle, 0.5)
+
+
+def truncated(base, low, high, y):
+    ends = torch.tensor([low, high], dtype=y.dtype)
+    return base.log_prob(y) - (base.cdf(ends[1]) - base.cdf(ends[0])).log()
+
+
+def ordered_counts(shift, y):
+    below = (torch.tensor([-torch.inf, -12, 0, 12, torch.inf], dtype=y.dtype) - shift).sigmoid()
+    return dist.Multinomial(20, below.diff()).log_prob(y)
+
+
+def upper_bound(high, y):
+    return dist.Normal(0.0, 1.0).log_prob(y).where(y < high, -torch.inf) - high.erf().log()
+
+
+VAGUE = dist.Gamma(1.0, 1.0)
+# As above, with the terms written out. Their reference is in float64.
+ONE_FACTOR = {
+    "pymc 4417, a truncated exponential": (
+        dist.Exponential(0.2),
+        lambda mean, y: truncated(dist.Exponential(1 / mean), 1.0, 20.0, y),
+        1 + 6 * SEEN,
+        (0.3, 60),
+    ),
+    "tensorflow-probability 518, a truncation far from a narrow normal": (
+        dist.Normal(0.5, 2.0),
+        lambda x, y: truncated(dist.Normal(x, 1e-2), 0.0, 1.0, y),
+        0.5 + SEEN / 100,
+        (0.48, 0.53),
+    ),
+    "tensorflow-probability 1135, a truncated Laplace": (
+        dist.Normal(0.0, 1.0),
+        lambda x, y: truncated(dist.Laplace(x, 0.5), 0.0, 2.0, y),
+        SEEN,
+        (-5, 3),
+    ),
+    "numpyro 2257, a gamma that is truncated far in its tail": (
+        dist.LogNormal(-0.7, 0.1),
+        lambda rate, y: truncated(dist.Gamma(2.0, rate), 30.0, 40.0, y),
+        30 + 3 * SEEN,
+        (0.3, 0.8),
+    ),
+    "DistributionsAD.jl 223, a truncation at infinity": (
+        VAGUE,
+        lambda scale, y: truncated(dist.Normal(0.0, scale), 0.0, math.inf, y),
+        SEEN,
+        (0.1, 6),
+    ),
+    "pymc 7155, ordered counts with empty categories": (
+        dist.Normal(0.0, 10.0),
+        ordered_counts,
+        torch.tensor([0.0, 3, 17, 0]),
+        (-2, 6),
+    ),
+    "pyro 1174, the shape of a beta": (
+        VAGUE,
+        lambda a, y: dist.Beta(a, 1.0).log_prob(y),
+        0.99 * SEEN**0.2,
+        (0.1, 15),
+    ),
+    "stan 476, a beta whose shape underflows": (
+        dist.Normal(0.0, 100.0),
+        lambda x, y: dist.Beta(10 * x.sigmoid(), 10 * (-x).sigmoid()).log_prob(y),
+        SEEN / 1000,
+        (-8, 0),
+    ),
+    "pymc 4038, errors that are tiny beside the data": (
+        dist.Normal(0.0, 10.0),
+        lambda x, y: dist.Normal(x * TIMES, 1e-4).log_prob(y),
+        3 * TIMES + 1e-4 * SEEN,
+        (2.9999, 3.0001),
+    ),
+    "numpyro 1272, a bound that the data may exceed": (
+        dist.HalfNormal(1.0),
+        upper_bound,
+        SEEN,
+        (1.0001, 5),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ONE_FACTOR)
+def test_a_reported_factor_of_one_latent_against_quadrature(name):
+    prior, terms, y, ends = ONE_FACTOR[name]
+    grid = torch.linspace(*ends, 2000, dtype=torch.float64)
+    log_density = torch.stack([terms(x, y.double()).sum() for x in grid]) + prior.log_prob(grid)
+    middle = grid[(log_density.softmax(0).cumsum(0) < 0.5).sum()]
+    result = run(lambda: pyro.factor("y", terms(pyro.sample("x", prior), y).sum()))
+    assert_mean(result.samples["x"] < middle, 0.5)
