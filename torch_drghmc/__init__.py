@@ -9,4 +9,4 @@ from ._result.result import Result
 from ._sample import sample
 
 __all__ = ["DRGHMC", "MCMC", "ConvergenceWarning", "Fits", "Result", "diagnostics", "sample"]
-__version__ = "0.4.0"
+__version__ = "0.5.0"

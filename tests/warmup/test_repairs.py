@@ -8,7 +8,7 @@ from torch_drghmc._warmup import precision, rechecking, repairs
 from ..fitting import test_hierarchies
 from ..helpers import assert_normal, normal, quiet_sample
 from ..modes import test_copies
-from ..pyro import test_real_models
+from ..pyro import test_lost_terms, test_real_models
 from ..whitening import test_runs
 from . import test_warmup
 
@@ -31,10 +31,6 @@ def test_chains_beyond_the_panel_do_not_stay_in_a_negligible_mode():
     assert quiet_sample(log_prob, init, 4).draws[..., 0].min() > 0
 
 
-def test_a_density_that_float32_makes_rough():
-    assert_normal(quiet_sample(lambda x: normal(x) + 1e8, torch.randn(64, 1)).draws, 0.0, 1.0)
-
-
 def a_solver_that_is_wrong_at_the_start():
     solvers = pytest.importorskip("tests.density.test_solvers")
     solvers.assert_frozen(solvers.by_odeint, 20.0, 2.0)
@@ -42,7 +38,9 @@ def a_solver_that_is_wrong_at_the_start():
 
 CASES = {
     precision.clean_gradient: test_a_gradient_that_is_nan_only_where_the_chains_arrive,
-    precision.widen: test_a_density_that_float32_makes_rough,
+    precision.widen: (
+        test_lost_terms.test_a_density_that_underflows_in_float32_alone_is_right_and_unwarned
+    ),
     rechecking.refreeze: a_solver_that_is_wrong_at_the_start,
     rechecking.recheck: (
         test_real_models.test_a_value_that_the_recorder_cannot_see_is_caught_where_the_chains_are
@@ -61,7 +59,7 @@ CASES = {
 @pytest.mark.parametrize("repair", repairs.REPAIRS, ids=lambda repair: repair.__name__)
 def test_its_case_fails_without_it(repair, monkeypatch):
     monkeypatch.setitem(repairs.REPAIRS, repair, lambda number: False)
-    if repair in (repairs.trial.whiten, precision.widen):  # The usual cap would take minutes.
+    if repair is repairs.trial.whiten:  # Its case would take minutes to reach the usual cap.
         monkeypatch.setattr("torch_drghmc._warmup.fit._CAP", 3000)
     with pytest.raises((AssertionError, Warning, pytest.fail.Exception)):
         CASES[repair]()

@@ -1,1 +1,1 @@
-"""Record, simplify and differentiate a function. All use of torch's private interfaces is here."""
+"""Record, simplify and differentiate a function. It leans on private interfaces of torch."""
