@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import pytest
@@ -22,14 +23,38 @@ PAGES = [
 ]
 
 
-@pytest.mark.filterwarnings("ignore:cold runs off to infinity")
+BLOCK = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
+
+
+def assert_as_shown(printed, shown):
+    """The same words, and in a summary the same means but for their errors."""
+
+    def words(text):
+        return re.sub(r"-?\d[\d.,%]*", " ", text).split()
+
+    def estimates(text):
+        rows = [line.split() for line in text.splitlines()]
+        return [(float(r[1]), float(r[6])) for r in rows if len(r) == 10 and r[1][-1].isdigit()]
+
+    assert words(printed) == words(shown)
+    for (mean, error), (other, _) in zip(estimates(printed), estimates(shown), strict=True):
+        assert abs(mean - other) < 4.5 * 2**0.5 * error
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page, tmp_path, monkeypatch):
+def test_page(page, tmp_path, monkeypatch, capsys):
     pytest.importorskip("arviz")
     monkeypatch.chdir(tmp_path)
     names = {}
-    for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
-        exec(compile(block, str(page), "exec"), names)
+    for code, shown in BLOCK.findall(page.read_text("utf-8")):
+        with warnings.catch_warnings(record=True) as told:
+            warnings.simplefilter("always")
+            exec(compile(code, str(page), "exec"), names)
+        doubts = [w.message for w in told if w.category is torch_drghmc.ConvergenceWarning]
+        printed = capsys.readouterr().out + "".join(f"ConvergenceWarning: {m}\n" for m in doubts)
+        assert bool(doubts) == ("ConvergenceWarning" in shown)
+        if shown:
+            assert_as_shown(printed, shown)
     results = [getattr(names.get("mcmc"), "result", None), names.get("result")]
     assert any(isinstance(result, torch_drghmc.Result) for result in results)
 
@@ -50,7 +75,7 @@ def test_the_example_of_a_warning_causes_it(section):
 
 def test_the_functions_that_the_page_on_tuning_names_exist_and_include_every_repair():
     page = (ROOT / "docs" / "tuning.md").read_text("utf-8").partition("**Length.**")[0]
-    names = set(re.findall(r"`(\w+)\.(\w+)`", page)) - {("result", "num_restarts")}
+    names = set(re.findall(r"`(\w+)\.(\w+)`", page))
     named = {getattr(importlib.import_module(f"torch_drghmc._warmup.{m}"), f) for m, f in names}
     assert named > set(REPAIRS)
 

@@ -41,13 +41,14 @@ class _Draw:
     def __call__(self, *args: Any) -> Tensor:
         dtypes = iter(self._dtypes)
         first, *rest = replaced(Tensor, lambda tensor: tensor.to(next(dtypes)), args)
-        if traits(
-            self._operation
-        ).mutates:  # Under vmap, only noise gives each row a tensor to fill.
+        if self._operation is aten.bernoulli.default:  # This is several times as fast as torch's.
+            level = torch.rand(first.shape, dtype=first.dtype, device=first.device)
+            return (level < first).to(first.dtype).masked_fill(first.isnan(), torch.nan)
+        if traits(self._operation).mutates:
+            # Under vmap, only noise gives each row a tensor to fill.
             first = torch.rand(first.shape, device=first.device).to(first.dtype)
-        elif (
-            self._operation is aten.binomial.default
-        ):  # It would warn of counts that all rows share.
+        elif self._operation is aten.binomial.default:
+            # It would warn of counts that all rows share.
             first = first + 0 * torch.rand((), device=first.device)
         elif self._operation is aten.poisson.default:
             # A vague prior has rates that overflow torch's integers, or that are NaN.
@@ -123,6 +124,9 @@ class Noisy:
 
     def _batched(self, program: Program, rows: Tensor) -> list[Tensor] | None:
         def apply(node: Node, args: list[Any], kwargs: dict[str, Any]) -> Any:
+            if node.op is aten.index.Tensor and args[0].dim() == args[1][0].dim() == 1:
+                (index,), table = args[1], args[0]
+                return table.gather(0, index.long() + len(table) * (index < 0))  # It is faster.
             result = node.op(*args, **kwargs)
             return result.to(node.dtype) if isinstance(node.op, _Draw) else result
 
