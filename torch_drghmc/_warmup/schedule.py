@@ -1,7 +1,7 @@
 """The main loop of the warm-up.
 
 The chains advance through a window. It is then measured, the report is decided on, and the
-decision is applied. ``docs/tuning.md`` lists the decisions, and the function that takes each.
+decision is applied. ``docs/tuning.md`` says what is tuned and repaired, and by which function.
 """
 
 from __future__ import annotations
