@@ -64,7 +64,7 @@ def cpu(options):
 
 def numpyro(options):
     for name in options.models:
-        for chains in (16, min(1024, _most_chains(name, options))):
+        for chains in sorted({16, min(1024, _most_chains(name, options))}):
             given = name, options.share, chains, options.goals
             yield f"{name}, {chains:,} chains", timings.numpyro_nuts, *given
 

@@ -81,17 +81,20 @@ def numpyro_nuts(name, share, chains, goals):
     from torch_drghmc import diagnostics
 
     model = functools.partial(MODELS[name], numpyro.sample, numpyro.distributions, jax.numpy)
-    sizes = {"num_warmup": 300, "num_samples": 100, "num_chains": chains}
-    mcmc = numpyro.infer.MCMC(
-        numpyro.infer.NUTS(model), chain_method="vectorized", progress_bar=False, **sizes
-    )
-    data, times = [*map(jax.numpy.asarray, data_of(name, share))], [time.perf_counter()]
-    for _ in range(3):  # The second call compiles again, and the third only samples.
-        mcmc.run(jax.random.PRNGKey(0), *data)
-        draws = [np.array(part) for part in mcmc.get_samples(group_by_chain=True).values()]
-        mcmc.post_warmup_state = mcmc.last_state
-        times.append(time.perf_counter())
-    first, _, sampling = np.diff(times)
+    kernel, began = numpyro.infer.NUTS(model), time.perf_counter()
+    data = tuple(map(jax.numpy.asarray, data_of(name, share)))
+    state = kernel.init(jax.random.split(jax.random.PRNGKey(0), chains), 300, None, data, {})
+
+    def step(state, _):
+        return (state := kernel.sample(state, data, {})), state.z
+
+    # NumPyro's own driver would compile this again at every call.
+    hundred = jax.jit(lambda state: jax.lax.scan(step, state, length=100))
+    for _ in range(4):  # Three are the warm-up.
+        start = time.perf_counter()
+        state, path = jax.block_until_ready(hundred(state))
+    first, sampling = time.perf_counter() - began, time.perf_counter() - start
+    draws = [np.array(part).swapaxes(0, 1) for part in path.values()]
     ess = min(
         float(diagnostics.ess(torch.from_numpy(part), kind).min())
         for part in draws
@@ -109,8 +112,9 @@ def constants(name, device, share, chains, compiles):
     native = cost.chain_seconds(density, Metric(torch.ones(density.dim)))
     found = {
         "_OPERATION_SECONDS": few / (cost._KERNEL_OPERATIONS + density.work.operations),
-        "_DEVICE_SPEEDUP": cost._TORCH_SLOWDOWN * native * (chains - 2) / max(many - few, 1e-9),
     }
+    if many > 2 * few:  # Otherwise the chains' own work is lost in the noise.
+        found["_DEVICE_SPEEDUP"] = cost._TORCH_SLOWDOWN * native * (chains - 2) / (many - few)
     lines = [f"{key} {value:.3g} (assumed {getattr(cost, key):g})" for key, value in found.items()]
     if compiles:
         seconds = _tick_seconds(name, device, share, chains, "compiled")[1]
