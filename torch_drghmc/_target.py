@@ -52,7 +52,7 @@ class Judge(Protocol):
         """One whose terms we compute differently, and not on purpose."""
 
     def faulty_rewrites(self, point: Tensor) -> tuple[str, ...]:
-        """Those without which no site differs. None if no site does, or if that does not help."""
+        """Those without which no site differs. Empty if no site does, or if that does not help."""
 
     def turn_off(self, names: Collection[str]) -> None: ...
 

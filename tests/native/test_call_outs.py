@@ -82,7 +82,24 @@ class Pair(torch.autograd.Function):
         return torch.from_numpy(one.numpy() * b) + other, torch.from_numpy(one.numpy() * a) + other
 
 
+class Sinh(torch.autograd.Function):
+    """In the newer style, with NumPy in a forward pass that has no context."""
+
+    @staticmethod
+    def forward(x):
+        return torch.from_numpy(np.sinh(x.detach().numpy()))
+
+    @staticmethod
+    def setup_context(context, inputs, output):
+        context.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(context, upstream):
+        return upstream * context.saved_tensors[0].cosh()
+
+
 FUNCTIONS = {
+    "no context": lambda x: Sinh.apply(x / 2),
     "numpy": lambda x, root=Root.apply: root(x, 9.0) * root(x.exp(), 0.0)[0],
     "pair": lambda x: Pair.apply(x, x.flip(0))[0] + Pair.apply(x, torch.ones(36))[1],
 }

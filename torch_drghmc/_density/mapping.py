@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
+import inspect
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -11,7 +12,7 @@ from typing import Any, Protocol
 
 import torch
 from torch import Tensor
-from torch.autograd import Function
+from torch.autograd.function import BackwardCFunction, Function
 
 from .._base import threads
 from .program import Node, Program, aten, instances
@@ -34,15 +35,28 @@ _ALONE_PRODUCTS = 10**8
 
 
 def function_that_raised(error: BaseException) -> type[Function] | None:
-    """The outermost custom ``Function``, whether in its forward or in its backward pass."""
+    """The outermost custom ``Function``, whether in its forward or in its backward pass. A frame
+    shows it by its first argument, the context, or else by being the code of its ``forward``."""
+    forwards = {
+        getattr(inspect.unwrap(function.forward), "__code__", None): function
+        for function in _subclasses(Function)
+        if function.forward is not getattr(function.__base__, "forward", None)
+    }
     for each in filter(None, (error, error.__cause__)):
         for frame, _ in traceback.walk_tb(each.__traceback__):
-            if frame.f_globals.get("__name__") == Function.__module__:
-                names = frame.f_locals
-                owner = names.get("cls") or getattr(names.get("self"), "_forward_cls", None)
-                if isinstance(owner, type) and issubclass(owner, Function):
-                    return owner
+            code = frame.f_code
+            first: Any = frame.f_locals.get(code.co_varnames[0]) if code.co_argcount else None
+            if isinstance(first, BackwardCFunction):
+                return first._forward_cls  # type: ignore[attr-defined]
+            if code in forwards:
+                return forwards[code]
     return None
+
+
+def _subclasses(kind: Any) -> Iterator[Any]:
+    for child in kind.__subclasses__():
+        yield child
+        yield from _subclasses(child)
 
 
 def is_numerical(error: BaseException | None) -> bool:

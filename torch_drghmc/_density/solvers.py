@@ -26,16 +26,8 @@ from .runge_kutta import MOST_STEPS, Taken
 
 NATS, _NATS_BEYOND = 0.02, 0.5  # allowed where chains have been, and somewhat further out
 _MARGIN = 0.25  # of those, for steps that are newly chosen
-_STRETCHES = (
-    4.0,
-    2.8,
-    2.0,
-    1.4,
-    1.0,
-    0.7,
-    0.5,
-    0.3,
-)  # of a tight solver's steps, in the order tried
+# Of a tight solver's steps, in the order tried.
+_STRETCHES = (4.0, 2.8, 2.0, 1.4, 1.0, 0.7, 0.5, 0.3)
 _TOO_COARSE = 3.0  # times the steps that a call would get, which a deterministic site may depend on
 _NOISE_MARGIN, _MOST_NOISE = 5, 0.1
 _MANY_BRANCHES = 24  # Fewer are served by guards, which are exact.
@@ -171,9 +163,8 @@ class Freezer:
             return
         self._freezes_loops = bool(solved.loops.numbers) or solved.loops.branches >= _MANY_BRANCHES
         if solved.calls or self._freezes_loops:
-            nearby = [
-                anchor + _NEARBY * torch.ones_like(anchor).cumsum(0).cos()
-            ] * self._freezes_loops
+            shift = _NEARBY * torch.ones_like(anchor).cumsum(0).cos()
+            nearby = [anchor + shift] if self._freezes_loops else []
             runs = [solved, *(self._solvers.solved(self._log_prob, p, _never) for p in nearby)]
             slack = [_NATS_BEYOND + 1e-3 * abs(solved.log_prob)] * len(runs)
             self._solvers.steps = self.better(Comparison([anchor, *nearby], runs, slack))

@@ -178,10 +178,8 @@ class Sampler:
     def _note_of_copies(self, warmup: WarmupState) -> str | None:
         if warmup.copies is None:
             return None
-        layout, is_moved = (
-            Entries(self.target, warmup.tuning).layout,
-            warmup.copies.maps.moved().any(0),
-        )
+        layout = Entries(self.target, warmup.tuning).layout
+        is_moved = warmup.copies.maps.moved().any(0)
         names: list[str] = []
         for site, moved in layout.split(is_moved.cpu()).items():
             places = (layout.starts[site] + moved.flatten().nonzero()[:, 0]).tolist()

@@ -54,9 +54,8 @@ def refreeze(checkup: Checkup) -> Checkup:
         found = faithfulness.frozen_beside_adaptive(fit.target, position, log_prob, state.tuning)
         if freezer.holds(found, 1 if checkup.window.judged else _GROSS / NATS):
             return freezer.steps, 0
-        return freezer.better(
-            found
-        ) if state.refreezings < _MOST_REFREEZINGS else None, freezer.error
+        may_try_again = state.refreezings < _MOST_REFREEZINGS
+        return freezer.better(found) if may_try_again else None, freezer.error
 
     steps, error = fit.ranks.first(review)
     if steps == freezer.steps:

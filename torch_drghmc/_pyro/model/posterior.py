@@ -273,7 +273,6 @@ class Posterior:
         )
         if model is None:
             return target
-
         has_data = bool(observed_sites(model.prototype))
         return target._replace(
             prior=prior_bulk(model),

@@ -38,8 +38,8 @@ def over_draws(
     dtypes = {name: model.prototype.nodes[name]["value"].dtype for name in inputs}
     chains, draws = samples[inputs[0]].shape[:2] if inputs else (1, 1)
     shape, names = shape or (chains, draws), list[str]()
-    count, device = math.prod(shape), torch.device("cpu")
-    device = next(iter(samples.values())).device if samples else device
+    count = math.prod(shape)
+    device = next(iter(samples.values())).device if samples else torch.device("cpu")
 
     def rows(start: int, stop: int, step: int = 1) -> Tensor:
         index = (

@@ -186,10 +186,8 @@ class _Predict(Messenger):
                 f"{tuple(value.shape)} in the fit. In predictive, {advice}."
             )
         if (used := self._used.get(name)) is not None:
-            fresh, used = (
-                drawn(name, distribution, None),
-                used.reshape(used.shape + (1,) * distribution.event_dim),
-            )
+            fresh = drawn(name, distribution, None)
+            used = used.reshape(used.shape + (1,) * distribution.event_dim)
             value = torch.where(used, value, fresh[tuple(map(slice, value.shape))])
         if axis is None:
             return value
