@@ -124,9 +124,10 @@ class Noisy:
 
     def _batched(self, program: Program, rows: Tensor) -> list[Tensor] | None:
         def apply(node: Node, args: list[Any], kwargs: dict[str, Any]) -> Any:
-            if node.op is aten.index.Tensor and args[0].dim() == args[1][0].dim() == 1:
+            if node.op is aten.index.Tensor and args[0].dim() == 1:
                 (index,), table = args[1], args[0]
-                return table.gather(0, index.long() + len(table) * (index < 0))  # It is faster.
+                if index.dim() == 1 and index.dtype is torch.int64:  # A gather is faster.
+                    return table.gather(0, index + len(table) * (index < 0))
             result = node.op(*args, **kwargs)
             return result.to(node.dtype) if isinstance(node.op, _Draw) else result
 
