@@ -1,5 +1,6 @@
 """Adaptive solvers on frozen steps, against the closed forms of their equations."""
 
+import math
 import warnings
 
 import pyro
@@ -8,7 +9,7 @@ import pytest
 import torch
 
 from torch_drghmc import DRGHMC, MCMC, ConvergenceWarning
-from torch_drghmc._density import solvers
+from torch_drghmc._density import runge_kutta, solvers
 from torch_drghmc._warmup import rechecking
 
 from .. import resumable
@@ -104,6 +105,23 @@ def test_steps_that_are_wrong_at_the_start_are_chosen_again(monkeypatch):
     monkeypatch.setattr(solvers.Freezer, "better", first_only(solvers.Freezer.better))
     with pytest.warns(ConvergenceWarning, match="solver were frozen, and do not serve"):
         fit(decay(by_odeint, 20.0, 2.0)[0], num_chains=16, num_samples=100)
+
+
+@pytest.mark.parametrize("sds, is_told", [(2, True), (7, False)])
+def test_steps_that_fail_in_a_tail_are_told_of_if_that_has_mass(sds, is_told, monkeypatch):
+    """The log rate has a posterior sd of 0.05."""
+    on_a_grid, least = runge_kutta.on_a_grid, math.exp(-2 * math.exp(0.05 * sds))
+
+    def walled(*args):
+        solution = on_a_grid(*args)
+        return torch.where(solution[-1] < least, torch.nan, solution)
+
+    monkeypatch.setattr(runge_kutta, "on_a_grid", walled)
+    monkeypatch.setattr(solvers.Freezer, "better", first_only(solvers.Freezer.better))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        result = fit(decay(by_odeint)[0], num_chains=16, num_samples=100).result
+    assert any("do not serve" in message for message in result.warnings) == is_told
 
 
 def first_only(better):

@@ -27,6 +27,9 @@ _CLOSER_LOOKS = 2
 _OF_A_JACOBIAN, _NOISE_MARGIN = 0.05, 10  # nats, and times the error of the differences
 _STEP = 1e-6  # of the differences, in the metric's scales
 BEYOND = 1.5  # times as far out as the chains have been
+# A wall that had held the draws in would be right behind the outermost. One that is further out
+# than this lies past a stretch in which no draw fell, and so hides less mass than they can resolve.
+_BEYOND_THE_DRAWS = 1.2
 _SOLVED = 2  # coordinates, at whose ends a frozen solver is compared
 _TYPICAL = 6  # sds of the log density, beyond which a row is not yet in equilibrium
 _AT_THE_END = 5  # times the slack of the warm-up, whose chains had not been as far out
@@ -106,15 +109,15 @@ def _in_float64(density: Density, rows: Tensor) -> Tensor:
 
 
 def frozen_beside_adaptive(
-    target: Target, rows: Tensor, level: Tensor, tuning: Tuning
+    target: Target, rows: Tensor, level: Tensor, tuning: Tuning, reach: float = BEYOND
 ) -> Comparison:
     """At the ends of the most far-flung coordinates of the ``rows``, whose log densities are
-    ``level``, and half as far out again. A solver that fails out there would hold the chains in."""
+    ``level``, and ``reach`` times as far out, where a solver that fails would hold chains in."""
     assert target.freezer is not None
     rows = rows[level >= level.nanmedian() - _TYPICAL * math.sqrt(rows.shape[1] + 3)]
     center, ends = rows.mean(0), extremes(rows).unflatten(0, (2, -1))[:, :_SOLVED].flatten(0, 1)
     own, log_jacobian = target.located(
-        torch.cat([center[None], ends, center + BEYOND * (ends - center)]), tuning
+        torch.cat([center[None], ends, center + reach * (ends - center)]), tuning
     )
     floor = float(level.nanmedian() - (0 if log_jacobian is None else log_jacobian[0]))
     visited, beyond = own[1:].chunk(2)
@@ -125,12 +128,13 @@ def frozen_beside_adaptive(
 def unfaithful(run: Evidence) -> Finding | None:
     target, density, tuning = run.target, run.density, run.tuning
     if target.freezer is not None and target.freezer.steps is not None:
-        comparison = frozen_beside_adaptive(target, run.recent, density(run.recent)[0], tuning)
+        level = density(run.recent)[0]
+        comparison = frozen_beside_adaptive(target, run.recent, level, tuning, _BEYOND_THE_DRAWS)
         if not target.freezer.holds(comparison, _AT_THE_END):
             return None, (
                 "The steps of the model's solver were frozen, and do not serve at or near the "
-                f"outermost draws, where the log density is off by {target.freezer.error:.2g} "
-                "nats. Its stiffness may vary too much. Tighten the priors, or use fixed steps."
+                "outermost draws. Its stiffness may vary too much. Tighten the priors, or use "
+                "fixed steps."
             )
     points, own = doubted(target, density, tuning, compared_points(run.recent, density))
     if target.judge and (site := next(filter(None, map(target.judge.differing_site, own)), None)):
