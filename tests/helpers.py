@@ -71,6 +71,15 @@ def assert_mean(draws, expected, sigmas=4.5, least_ess=100):
     assert error.max() < sigmas, f"{error.max():.1f} standard errors off"
 
 
+def assert_share(events, expected, sigmas=4.5):
+    """The standard error is that of the true share, since a low count makes its own too small."""
+    ess = float(diagnostics.ess(events.double()))
+    error = abs(float(events.double().mean()) - expected) / math.sqrt(
+        expected * (1 - expected) / ess
+    )
+    assert ess > 100 and error < sigmas, f"{error:.1f} standard errors off"
+
+
 def assert_normal(draws, mean, sd, **keywords):
     z = (draws.double() - torch.as_tensor(mean)) / torch.as_tensor(sd)
     assert_mean(z, 0.0, **keywords)

@@ -316,7 +316,7 @@ def test_a_whitened_block(device):
     )
     kernel = {"reparameterize": whitening._replace(order=order)}
     mcmc = fit(
-        with_data, torch.ones((), device=device), kernel=kernel, num_chains=64, num_samples=10
+        with_data, torch.ones((), device=device), kernel=kernel, num_chains=64, num_samples=40
     )
     assert mcmc.result.draws.device == device and mcmc.result.route == "torch"
     whitened.assert_exact(draws_of(mcmc))

@@ -9,7 +9,7 @@ from torch_drghmc import DRGHMC, MCMC, ConvergenceWarning
 from torch_drghmc._density.density import from_one_chain
 from torch_drghmc._density.rounding import false_rise
 
-from ..helpers import BACK_ENDS, assert_mean
+from ..helpers import BACK_ENDS, assert_mean, assert_share
 
 
 def run(model, seed=0):
@@ -69,7 +69,7 @@ def test_a_shape_near_zero_against_quadrature(log_likelihood, prior, seed):
     result = run(model_of(log_likelihood, prior), seed)
     for place in torch.searchsorted(below, below.new_tensor([0.05, 0.5])):
         edge = (a[place] * a[place + 1]).sqrt()
-        assert_mean(result.samples["a"] < edge, float(below[place]))
+        assert_share(result.samples["a"] < edge, float(below[place]))
     assert not result.warnings
 
 

@@ -210,6 +210,8 @@ def test_version_1_result():
     assert result.diagnostics()["x"]["mean"].allclose(torch.tensor(3.0).double(), atol=0.3)
 
 
+# As written, a chain can linger in the neck, and the run then rightly says so.
+@pytest.mark.filterwarnings("ignore:The chains disagree about tau")
 def test_a_version_1_checkpoint_of_a_hierarchy_stays_as_written(tmp_path):
     folder = shutil.copytree(ROOT / "tests" / "format_v1_hierarchy", tmp_path / "run")
     mcmc = resumable.hierarchy(folder, 60)
