@@ -19,6 +19,7 @@ from torch_drghmc._engine.engine import Engine
 from torch_drghmc._health.problems import Problem
 from torch_drghmc._run import progress, storage
 from torch_drghmc._run.sampler import Sampler
+from torch_drghmc._warmup.searching import Search
 
 from ..helpers import assert_normal, draws_of, normal, normal_mean, quiet_sample
 from ..pyro.test_comparing import default_run
@@ -29,11 +30,11 @@ INIT = torch.linspace(-2, 2, 128).view(64, 2)
 @pytest.fixture
 def clock(monkeypatch):
     """An iteration takes a second."""
-    now, advance = types.SimpleNamespace(seconds=0.0), Engine.advance
+    now, advance = types.SimpleNamespace(seconds=0.0, pace=1.0), Engine.advance
 
     def timed(engine, chains, tuning, counters, spacing, draws=0, *args, **kwargs):
         stretch = advance(engine, chains, tuning, counters, spacing, draws, *args, **kwargs)
-        now.seconds += spacing * max(draws, 1)
+        now.seconds += now.pace * spacing * max(draws, 1)
         return stretch
 
     monkeypatch.setattr(Engine, "advance", timed)
@@ -96,6 +97,18 @@ def test_what_is_no_limit(bad):
 def test_a_long_run_says_so_once(clock, caplog):
     quiet_sample(normal, INIT, 200)
     assert ["s more at the least" in record.message for record in caplog.records] == [True]
+
+
+def test_a_slow_search_does_not_make_the_rest_of_a_run_seem_long(clock, caplog, monkeypatch):
+    clock.pace, plan = 1e-3, Search.plan
+
+    def slow(search, may_move):
+        clock.seconds += 20
+        return plan(search, may_move)
+
+    monkeypatch.setattr(Search, "plan", slow)
+    quiet_sample(normal, INIT, 200)
+    assert 20 < clock.seconds < 60 and not caplog.records
 
 
 @pytest.mark.filterwarnings("ignore:Interrupted")

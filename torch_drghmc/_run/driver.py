@@ -152,7 +152,12 @@ class Run:
                 self._deadline.note_pace(self.progress.elapsed - began, iterations)
                 if self._deadline.ends_the_warm_up():
                     break
-                self._step(self.state.warmup)
+                previous, started = self.state.warmup, self.progress.elapsed
+                self._step(previous)
+                # A step with a search says nothing of the time that an iteration takes.
+                if self.state.warmup.challenges > previous.challenges:
+                    began += self.progress.elapsed - started
+                    done += self.state.warmup.iterations - previous.iterations
         if self.state is None or self.state.warmup.window is not None:
             self._cut_the_warm_up()
         assert self.state is not None
