@@ -107,7 +107,8 @@ def test_a_slow_search_does_not_make_the_rest_of_a_run_seem_long(clock, caplog, 
         return plan(search, may_move)
 
     monkeypatch.setattr(Search, "plan", slow)
-    quiet_sample(normal, INIT, 200)
+    # The warm-up goes on after the search that finds the second mode.
+    quiet_sample(lambda x: torch.logaddexp(normal(x - 6), normal(x + 6)), INIT, 200)
     assert 20 < clock.seconds < 60 and not caplog.records
 
 
