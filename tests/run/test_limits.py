@@ -29,7 +29,7 @@ INIT = torch.linspace(-2, 2, 128).view(64, 2)
 
 @pytest.fixture
 def clock(monkeypatch):
-    """An iteration takes a second."""
+    """An iteration takes ``pace`` seconds."""
     now, advance = types.SimpleNamespace(seconds=0.0, pace=1.0), Engine.advance
 
     def timed(engine, chains, tuning, counters, spacing, draws=0, *args, **kwargs):
