@@ -3,6 +3,7 @@
 The clock here is made up, and moves on whenever the chains do.
 """
 
+import contextlib
 import signal
 import time
 import types
@@ -15,10 +16,13 @@ from benchmarks.models.writing import normal as normal_site
 from benchmarks.models.writing import observe
 from torch_drghmc import DRGHMC, MCMC, ConvergenceWarning
 from torch_drghmc._base import heartbeat
+from torch_drghmc._engine import engine as engines
 from torch_drghmc._engine.engine import Engine
 from torch_drghmc._health.problems import Problem
 from torch_drghmc._run import progress, storage
+from torch_drghmc._run.driver import Run
 from torch_drghmc._run.sampler import Sampler
+from torch_drghmc._warmup import schedule
 from torch_drghmc._warmup.searching import Search
 
 from ..helpers import assert_normal, draws_of, normal, normal_mean, quiet_sample
@@ -38,8 +42,9 @@ def clock(monkeypatch):
         return stretch
 
     monkeypatch.setattr(Engine, "advance", timed)
-    for module in (heartbeat, progress):
-        monkeypatch.setattr(module, "time", types.SimpleNamespace(monotonic=lambda: now.seconds))
+    made_up = types.SimpleNamespace(monotonic=lambda: now.seconds, perf_counter=lambda: now.seconds)
+    for module in (heartbeat, progress, engines):
+        monkeypatch.setattr(module, "time", made_up)
     return now
 
 
@@ -99,17 +104,41 @@ def test_a_long_run_says_so_once(clock, caplog):
     assert ["s more at the least" in record.message for record in caplog.records] == [True]
 
 
-def test_a_slow_search_does_not_make_the_rest_of_a_run_seem_long(clock, caplog, monkeypatch):
-    clock.pace, plan = 1e-3, Search.plan
+def slow_once(clock, monkeypatch, owner, name, when=lambda *args: True):
+    """The first such call takes 20 s, and an iteration a millisecond."""
+    clock.pace, function, calls = 1e-3, getattr(owner, name), []
 
-    def slow(search, may_move):
-        clock.seconds += 20
-        return plan(search, may_move)
+    def slow(*args):
+        if not calls and when(*args):
+            calls.append(0)
+            compiles = owner is Engine
+            with args[0]._preparing("compiling") if compiles else contextlib.nullcontext():
+                clock.seconds += 20
+        return function(*args)
 
-    monkeypatch.setattr(Search, "plan", slow)
+    monkeypatch.setattr(owner, name, slow)
+
+
+@pytest.mark.parametrize(
+    "work", [(Sampler, "begin"), (schedule, "measure"), (Search, "plan"), (Engine, "_back_end")]
+)
+def test_work_beside_the_iterations_does_not_make_a_run_seem_long(work, clock, caplog, monkeypatch):
+    slow_once(clock, monkeypatch, *work)
     # The warm-up goes on after the search that finds the second mode.
     quiet_sample(lambda x: torch.logaddexp(normal(x - 6), normal(x + 6)), INIT, 200)
     assert 20 < clock.seconds < 60 and not caplog.records
+
+
+def test_a_compilation_among_the_draws_does_not_end_them_early(clock, monkeypatch):
+    def is_drawing(engine, chains, tuning, counters, spacing, draws):
+        return has_begun and draws
+
+    has_begun, begin = [], Sampler.begin_sampling
+    monkeypatch.setattr(Sampler, "begin_sampling", lambda *a: has_begun.append(0) or begin(*a))
+    slow_once(clock, monkeypatch, Engine, "_carry", is_drawing)
+    monkeypatch.setattr(Run, "_stretch_length", lambda *args: 1)
+    assert quiet_sample(normal, INIT, 50, max_seconds=30).num_samples == 50
+    assert 20 < clock.seconds < 30
 
 
 @pytest.mark.filterwarnings("ignore:Interrupted")

@@ -20,10 +20,19 @@ class Deadline:
 
     def __init__(self, seconds: float | None, progress: Progress, ranks: Ranks) -> None:
         self._seconds, self._progress, self._ranks = seconds, progress, ranks
-        self._pace = 0.0  # the seconds of an iteration of all the chains, as last seen
+        self._timed_seconds, self._timed_iterations = 0.0, 0
 
-    def note_pace(self, seconds: float, iterations: int) -> None:
-        self._pace = seconds / max(iterations, 1)
+    @property
+    def _pace(self) -> float:
+        """The seconds of an iteration of all the chains."""
+        return self._timed_seconds / max(self._timed_iterations, 1)
+
+    def set_pace(self, seconds: float, iterations: int) -> None:
+        self._timed_seconds, self._timed_iterations = seconds, iterations
+
+    def add_to_pace(self, seconds: float, iterations: int) -> None:
+        """For steps that are too short to be believed one by one."""
+        self.set_pace(self._timed_seconds + seconds, self._timed_iterations + iterations)
 
     def seconds_for(self, iterations: float) -> float:
         return self._pace * iterations

@@ -24,7 +24,7 @@ from .._health.problems import Problem, present
 from .._result.result import Result, pooled
 from .._settings import RunOptions, Settings
 from .._target import Target
-from .._warmup import rechecking
+from .._warmup import rechecking, rounds, schedule
 from .._warmup.fit import Length
 from .._warmup.windows import EXTRA, WarmupState
 from .bridging import Finale
@@ -140,24 +140,15 @@ class Run:
         return dict(self.seconds)
 
     def _warm_up(self) -> None:
-        done, began = self.state.warmup.iterations if self.state else 0, self.progress.elapsed
+        done = self.state.warmup.iterations if self.state else 0
         self.progress.phase("Warming up", done, done + 1)
         with suppress(OutOfTime):
             if self.state is None:
                 with self._deadline.enforced(is_warming_up=True):
                     self.state = RunState(self.sampler.begin(self.ids), None)
                 self._save(together=True, force=True)
-            while self.state.warmup.window is not None:
-                iterations = self.state.warmup.iterations - done
-                self._deadline.note_pace(self.progress.elapsed - began, iterations)
-                if self._deadline.ends_the_warm_up():
-                    break
-                previous, started = self.state.warmup, self.progress.elapsed
-                self._step(previous)
-                # A step with a search says nothing of the time that an iteration takes.
-                if self.state.warmup.challenges > previous.challenges:
-                    began += self.progress.elapsed - started
-                    done += self.state.warmup.iterations - previous.iterations
+            while self.state.warmup.window is not None and not self._deadline.ends_the_warm_up():
+                self._step(self.state.warmup)
         if self.state is None or self.state.warmup.window is not None:
             self._cut_the_warm_up()
         assert self.state is not None
@@ -183,7 +174,12 @@ class Run:
             window.iterations_left + self.goal.first * previous.tuning.steps_per_sample, waiting
         )
         with self._deadline.enforced(is_warming_up=True):
-            warmup = self.sampler.warm_up(previous, report)
+            # Only the rounds are timed. A search or an audit says nothing of an iteration's time.
+            began = self._seconds_running()
+            warmup = rounds.advance(self.sampler.fit, previous, report)
+            iterations = warmup.iterations - previous.iterations
+            self._deadline.add_to_pace(self._seconds_running() - began, iterations)
+            warmup = schedule.close_window(self.sampler.fit, warmup)
         self.state = RunState(warmup, None)
         if self.hook:
             position = warmup.chains.position[: self.num_chains]
@@ -192,6 +188,10 @@ class Run:
             for step in range(self._steps_done(previous), self._steps_done(warmup)):
                 self.hook(position, "Warmup", step)
         self._save(together=True)
+
+    def _seconds_running(self) -> float:
+        """A clock that stands still during compilation, which later iterations do not repeat."""
+        return self.progress.elapsed - self.engine.compile_seconds
 
     def _foretell(self, iterations: int, cause: str = "") -> None:
         if self.options.max_seconds is None:
@@ -287,14 +287,14 @@ class Run:
                 drawn = start + share * draws
                 self.progress.update(drawn, total, self._ess_so_far(drawn))
 
-            began = self.progress.elapsed
+            began = self._seconds_running()
             try:
                 with nullcontext() if is_owed else self._deadline.enforced(is_warming_up=False):
                     stretch = self.sampler.stretch(sampling, warmup, draws, total, report)
             except OutOfTime:
                 continue
             sampling, positions = self._keep(sampling, stretch, warmup)
-            self._deadline.note_pace(self.progress.elapsed - began, draws * spacing)
+            self._deadline.set_pace(self._seconds_running() - began, draws * spacing)
             self.state = RunState(warmup, sampling)
             report(1.0)
             self._save(together=False, force=sampling.drawn == total)

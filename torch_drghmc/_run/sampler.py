@@ -46,11 +46,9 @@ class Sampler:
         """For a run that has had no time even for the descent."""
         return beginning.begin(self.fit._replace(length=self.fit.length._replace(steps=0)), ids)
 
-    def warm_up(
-        self, state: WarmupState, report: Callable[[float], None] | None = None
-    ) -> WarmupState:
+    def warm_up(self, state: WarmupState) -> WarmupState:
         """Take one step of the warm-up."""
-        return schedule.step(self.fit, state, report)
+        return schedule.step(self.fit, state)
 
     def begin_sampling(self, warmup: WarmupState, num_chains: int) -> Sampling:
         """Dismiss the helpers."""

@@ -6,8 +6,6 @@ decision is applied. ``docs/tuning.md`` says what is tuned and repaired, and by 
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 from .actions import apply
 from .checkup import Checkup, report_of
 from .deciding import decide
@@ -19,11 +17,13 @@ from .rounds import advance
 from .windows import WarmupState
 
 
-def step(
-    fit: Fit, state: WarmupState, progress: Callable[[float], None] | None = None
-) -> WarmupState:
+def step(fit: Fit, state: WarmupState) -> WarmupState:
     """Advance by a few rounds, and close the window if it is then over."""
-    state = advance(fit, state, progress)
+    return close_window(fit, advance(fit, state, None))
+
+
+def close_window(fit: Fit, state: WarmupState) -> WarmupState:
+    """A window that is not yet over is left as it is."""
     if not state.awaits_decision:
         return state
     meter = fit.target.density.meter
