@@ -10,7 +10,7 @@ from torch_drghmc import DRGHMC, MCMC
 from torch_drghmc._base import simplex
 from torch_drghmc._modes.copies import Copies, Maps
 
-from ..helpers import assert_case, assert_mean, fit
+from ..helpers import assert_case, assert_mean, assert_share, fit
 
 POINTS = torch.tensor([-3.2, -3.0, -2.7, -3.3, 2.9, 3.1, 3.4, 2.5, 3.0, 3.2, 2.8, 3.3])
 
@@ -68,6 +68,24 @@ def test_a_map_that_holds_only_about_the_chains_is_no_copy():
 
     x = torch.tensor([80.0, -80.0]).repeat(64)
     result = fit(model, initial_params={"x": x, "gain": 12 / x**3}).result
+    assert not any("copies" in note for note in result.notes)
+
+
+@pytest.mark.parametrize("place", [-40.0, 40.0])
+def test_a_peak_with_no_mirror_image_is_not_folded_away(place):
+    """The roots at -10 and 10 are alike, and the curve has a third in a narrow dip."""
+
+    def curve(x):
+        return x**2 + (100 - place**2) * (-((x - place) ** 2)).exp()
+
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 30.0))
+        pyro.sample("y", dist.Normal(curve(x), 3.0), obs=torch.tensor(100.0))
+
+    grid = torch.linspace(-50, 50, 200_001, dtype=torch.float64)
+    mass = (-((curve(grid) - 100) ** 2) / 18 - grid**2 / 1800).softmax(0)
+    result = fit(model).result
+    assert_share(result.samples["x"].abs() > 30, float(mass[grid.abs() > 30].sum()))
     assert not any("copies" in note for note in result.notes)
 
 

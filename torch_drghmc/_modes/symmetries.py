@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import collections
 import itertools
+import math
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -20,13 +21,18 @@ from torch import Tensor
 from .._base.statistics import center_and_spread
 from .._density.density import Density
 from .._density.rounding import roughness
+from .._engine import cost
 from .._engine.chains import Tuning
+from .._fitting import climbing
 from .._fitting.valleys import has_valleys
 from .._kernel.metric import HOST, moved_to
 from .._target import Target
 from .copies import Copies, Entries, Maps
 
-_PROOF_DRAWS, _TOWARDS_THE_ORIGIN = 32, (1, 1 / 8, 1 / 64)
+_PROOF_DRAWS, _HALVINGS = 32, 6  # the last, of a draw from the prior
+_FAR_SECONDS, _FEWEST_FAR = 1e-3, 96  # of a gradient at all the far points, and their number
+_MOST_CLIMBS, _LEGS = 8, 3
+_NEGLIGIBLE, _UNLIKE = 12, 0.5  # nats: below the draws, and between a point and its image
 _DIFFERS = 3.0  # sds
 _MOST_LABELS, _MOST_FREE_PARTS, _MOST_ENTRIES = 16, 7, 2**22  # the last, of all candidates
 
@@ -211,17 +217,41 @@ class Symmetries:
 
     def _holds_far_away(self, density: Density, one: Maps) -> bool:
         """At draws from the prior, and nearer to the origin. A term that breaks the symmetry can be
-        lost in rounding all over one basin. A few such points fail by their own rounding."""
+        lost in rounding all over one basin. A few such points fail by their own rounding, which is
+        forgiven unless they lead to a peak that has no copy."""
         if (prior := self._target.prior) is None:
             return True
-        draws = prior.draws[:_PROOF_DRAWS].to(self._like)
-        own = torch.cat([draws * share for share in _TOWARDS_THE_ORIGIN])
+        affordable = _FAR_SECONDS / cost.gradient_seconds(density, self._like.device)
+        draws = prior.draws[: math.ceil(max(_FEWEST_FAR, affordable) / (1 + _HALVINGS))]
+        own = torch.cat([draws.to(self._like) / 2**times for times in range(1 + _HALVINGS)])
         far = self._entries.of(self._target.in_sampler_coordinates(own, self._tuning))
         # The other entries stay, or the log density would be too vast to show a small difference.
-        mixed = torch.where(one.moved(), far, self._draws[0])
+        turn = torch.arange(len(far), device=far.device) % len(self._draws)
+        mixed = torch.where(one.moved(), far, self._draws[turn])
         points = self._entries.of(self._entries.position(mixed))
         own, images = (self._entries.own(rows) for rows in (points, one.images(points)[:, 0]))
-        return bool(_are_level(density, own, images).float().mean() > 0.85)
+        fails = ~_are_level(density, own, images)
+        if not fails.any():
+            return True
+        if fails.float().mean() > 0.15:
+            return False
+        return not self._lead_to_unlike_mass(density, one, torch.cat([own[fails], images[fails]]))
+
+    def _lead_to_unlike_mass(self, density: Density, one: Maps, own: Tensor) -> bool:
+        """Whether climbs from the highest of these points pass a place that is about as high as the
+        draws, and unlike its image. Folding would lose the mass there, or double it."""
+        starts = own[density(own)[0].nan_to_num(-torch.inf).argsort()[-_MOST_CLIMBS:]]
+        climb = climbing.begin(density, starts, self._like)
+        passed = [starts]
+        for _ in range(_LEGS):
+            passed.append((climb := climbing.leg(density, climb)).position)
+        own = torch.cat(passed)
+        entries = self._entries.of(self._target.in_sampler_coordinates(own, self._tuning))
+        here, there = (self._entries.own(rows) for rows in (entries, one.images(entries)[:, 0]))
+        level, typical = density(here)[0], density(self._entries.own(self._draws))[0].median()
+        # A comparison with NaN is false, so an image outside the support counts as unlike.
+        is_alike = (density(there)[0] - level).abs() < _UNLIKE + 8 * roughness(density, here)
+        return bool(((level > typical - _NEGLIGIBLE - own.shape[1]) & ~is_alike).any())
 
     def _predicts_alike(self, one: Maps) -> bool:
         assert self._target.predictions is not None
