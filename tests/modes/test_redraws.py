@@ -209,3 +209,21 @@ def test_a_blocks_proposal_follows_a_thin_ridge_with_heavy_tails_to_its_end(seed
     ridge = torch.tensor(on_the_ridge(np.linspace(-7.5, 7.5, 200)))
     shortfall = density(ridge.float())[0] - redraw.log_density(ridge)
     assert shortfall.max() < shortfall.median() + 3
+
+
+@pytest.mark.parametrize("truth", [5.0, -7.0])
+def test_a_frequency_far_out_in_the_priors_tail_is_found(truth):
+    t = torch.tensor([0.9, 3.8, 5.2])
+
+    def curve(frequency):
+        return (t * frequency).sin()
+
+    def model():
+        frequency = pyro.sample("frequency", dist.Normal(0.0, 1.0))
+        pyro.sample("y", dist.Normal(curve(frequency), 0.03).to_event(1), obs=curve(truth))
+
+    grid = torch.linspace(-15, 15, 300_001, dtype=torch.float64)
+    misfit = ((curve(grid[:, None]) - curve(truth)) / 0.03).square().sum(1)
+    exact = (-(misfit + grid**2) / 2).softmax(0) @ grid
+    assert abs(exact - truth) < 0.01
+    assert_mean(fit(model).result.samples["frequency"], exact)

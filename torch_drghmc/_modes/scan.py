@@ -32,6 +32,7 @@ from .table import NEGLIGIBLE
 _RUNGS = 2.0 ** np.r_[0:8, 8:42:3]  # in conditional sds
 _LADDER = np.r_[-_RUNGS[::-1], 0, _RUNGS]
 _PRIOR_CELLS = 24
+_TAIL = 0.8  # of the prior's range, on each side. That reaches about ten sds of a normal prior.
 _MOST_COORDINATES = 32
 # The seconds, the most lines for a coordinate, and the most parts of a cell: of the first look, and
 # of a closer one at the coordinates that seemed to have something.
@@ -63,6 +64,7 @@ class _Lines(NamedTuple):
     edges: np.ndarray  # one more than the cells
     values: np.ndarray
     level: np.ndarray  # the log density, less that at the chain
+    margin: np.ndarray | float = 0.0  # beyond the prior's range, within which peaks are believed
 
     def weights(self) -> np.ndarray:
         log_weight = self.level + np.log(np.diff(self.edges))
@@ -119,7 +121,8 @@ class Scanner:
         is_peak = self._peaks(lines, is_far[0])
         peaks = np.flatnonzero(is_peak)
         highest = peaks[np.argsort(-self._per_decade(lines).ravel()[peaks])[:_MOST_PEAKS]]
-        many_peaked = lines.coordinates[is_peak.sum(-1).mean(1) > _FEW_PEAKS]
+        counts = (is_peak & self._is_in_range(lines)).sum(-1).mean(1)
+        many_peaked = lines.coordinates[counts > _FEW_PEAKS]
         others = [moved_to(self._points(lines, highest), HOST), flats, self._mirrored(many_peaked)]
         return Scan(
             redraws,
@@ -201,8 +204,16 @@ class Scanner:
         )
         # A flat prior on a transformed site rises without end, and at last makes up for any loss.
         is_cut_off = _lowest_on_the_way(np.nan_to_num(level), self._offsets(lines) > 0) < -_CHASM
-        is_known = np.isfinite(level) & ~(is_cut_off & ~self._is_in_range(lines))
-        return lines._replace(level=np.where(is_known, level, -np.inf))
+
+        def within(margin: np.ndarray | float) -> _Lines:
+            is_known = np.isfinite(level) & ~(is_cut_off & ~self._is_in_range(lines, margin))
+            return lines._replace(level=np.where(is_known, level, -np.inf), margin=margin)
+
+        # A row of peaks goes on into the prior's tails, where the data may prefer one of them.
+        # Other lines are not followed so far, since rounding makes false mass there.
+        near = within(0.0)
+        peaks = self._peaks(near, self._out_of_reach(near)[0]).sum(-1).mean(1)
+        return within(_TAIL * (peaks > 1)[:, None, None])
 
     def _points(self, lines: _Lines, places: np.ndarray) -> Tensor:
         """At these places in the flattened arrays, on the density's device."""
@@ -253,11 +264,12 @@ class Scanner:
     def _peaks(self, lines: _Lines, is_beyond: np.ndarray) -> np.ndarray:
         """Peaks beyond a valley count however low they are, since the other coordinates may not
         suit them. Far outside the prior's range, though, rounding makes peaks."""
-        return is_beyond & self._is_in_range(lines) & _is_local_maximum(lines.level)
+        return is_beyond & self._is_in_range(lines, lines.margin) & _is_local_maximum(lines.level)
 
-    def _is_in_range(self, lines: _Lines) -> np.ndarray:
-        knots = self.knots(lines.coordinates)[:, None]
-        return (lines.values > knots[..., :1]) & (lines.values < knots[..., -1:])
+    def _is_in_range(self, lines: _Lines, margin: np.ndarray | float = 0.0) -> np.ndarray:
+        low, high = self.knots(lines.coordinates).T[[0, -1], :, None, None]
+        beyond = margin * (high - low)
+        return (lines.values > low - beyond) & (lines.values < high + beyond)
 
     def _flats(self, lines: _Lines, is_far: np.ndarray) -> np.ndarray:
         """For each coordinate, the heaviest far point at which the density hardly falls any more.
